@@ -1,0 +1,5 @@
+import sys
+
+from torchvex.cli import main
+
+sys.exit(main())

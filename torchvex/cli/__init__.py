@@ -1,0 +1,102 @@
+"""The command line. Nothing heavy is imported until a command runs, so that help is instant."""
+
+import argparse
+import importlib
+import os
+import sys
+from pathlib import Path
+from typing import NoReturn
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}; see `{self.prog} --help`\n")
+
+
+def _count(text: str) -> int:
+    if not 1 <= float(text) < float("inf"):
+        raise argparse.ArgumentTypeError(f"must be at least 1, not {text}")
+    return int(float(text))
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="torchvex", description="Denoise with variable-exponent diffusion.")
+    commands = parser.add_subparsers(dest="command", required=True)
+    model_help = "a model's name, or a .safetensors file"
+
+    def command(name: str, summary: str, batches: bool = False) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary)
+        if batches:
+            sub.add_argument("--device", help="cpu, cuda, cuda:1, … (default: the GPU if there is one)")
+            sub.add_argument("--batch-size", type=_count, default=4, help="images run together (default: 4)")
+        return sub
+
+    demo = command("demo", "fit a model on generated scenes and denoise a photograph")
+    demo.add_argument("--data", type=Path, help="fit on this folder of clean images instead")
+    demo.add_argument("--out", type=Path, default=Path("demo"), help="folder for the figure and the model")
+    demo.add_argument("--steps", type=_count, default=400, help="training steps (default: 400)")
+
+    command("fit", "learn a model's parameters; see `torchvex fit --help`")
+
+    evaluate = command("evaluate", "add noise to clean images and score models on them", batches=True)
+    evaluate.add_argument("models", nargs="+", metavar="MODEL", help=model_help)
+    evaluate.add_argument("--data", type=Path, required=True, help="a folder of clean images")
+    evaluate.add_argument("--sigma", type=float, nargs="+", default=[25.0], help="noise levels, out of 255")
+    evaluate.add_argument("--noise", choices=["gaussian", "gamma"], default="gaussian", help="Gamma noise multiplies, with standard deviation SIGMA/255")
+    evaluate.add_argument("--json", action="store_true", help="print JSON instead of a table")
+
+    denoise = command("denoise", "denoise image files or folders", batches=True)
+    denoise.add_argument("inputs", type=Path, nargs="+", metavar="INPUT")
+    denoise.add_argument("-o", "--output", type=Path, required=True, help="a file, or a folder for several")
+    denoise.add_argument("--model", help=f"{model_help} (default: chosen for the image and its noise)")
+    denoise.add_argument("--sigma", type=float, help="the noise level in the file's own units (default: estimated)")
+    denoise.add_argument("--noise", choices=["auto", "white", "poisson", "camera"], default="auto")
+    denoise.add_argument("--strength", type=float, default=1.0, help="multiplies the noise level")
+    denoise.add_argument("--axes", help="a letter per axis, such as TZYX: C channels, S colour, T independent")
+    denoise.add_argument("--spacing", type=float, nargs="+", help="voxel size as Z Y X (default: the file's)")
+    denoise.add_argument("--tile", type=_count, help="the size of a tile's core (default: automatic)")
+    denoise.add_argument("--max-pixels", type=_count, default=10**9, help="refuse larger files (default: 1e9)")
+    denoise.add_argument("--compare", action="store_true", help="also draw before, after and p(x)")
+    denoise.add_argument("--overwrite", action="store_true", help="replace files that exist")
+
+    inspect = command("inspect", "print a model's parameters, and draw what it does to an image")
+    inspect.add_argument("model", metavar="MODEL", help=model_help)
+    inspect.add_argument("image", type=Path, nargs="?", metavar="IMAGE", help="a noisy image")
+    inspect.add_argument("--sigma", type=float, help="its noise level in the file's own units (default: estimated)")
+    inspect.add_argument("-o", "--output", type=Path, help="the figure (default: IMAGE's name + -inspect.png, here)")
+    inspect.add_argument("--overwrite", action="store_true", help="replace the figure if it exists")
+
+    export = command("export", "write a model as ONNX or torch.export, for any batch and image size")
+    export.add_argument("model", metavar="MODEL", help=model_help)
+    export.add_argument("-o", "--output", type=Path, required=True, help="a .onnx or .pt2 file")
+    export.add_argument("--channels", type=_count, help="channels of the input (default: the model's, or 1)")
+    export.add_argument("--volume", action="store_true", help="take (B, C, D, H, W)")
+    export.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
+    return parser
+
+
+# Faults of the input. Anything else is a bug, and keeps its traceback.
+EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError)
+
+
+def complain(error: BaseException) -> None:
+    print("error:", " ".join(str(error).split()), file=sys.stderr)
+
+
+def main(argv: list[str] | None = None) -> int:
+    words = sys.argv[1:] if argv is None else argv
+    try:
+        if words[:1] == ["fit"]:
+            from torchvex.training.fit import fit
+
+            fit(words[1:])
+            return 0
+        arguments = _parser().parse_args(words)
+        return importlib.import_module(f"torchvex.cli.{arguments.command}").run(arguments) or 0
+    except EXPECTED as error:
+        if os.environ.get("TORCHVEX_DEBUG"):
+            raise
+        complain(error)
+        return 1
+    except KeyboardInterrupt:
+        return 130

@@ -1,0 +1,1 @@
+"""Fitting with Lightning. Nothing else in the package imports it."""
