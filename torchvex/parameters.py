@@ -52,6 +52,13 @@ class Bounded(Value):
         return self.low + (self.high - self.low) * _wide(self.raw).sigmoid()
 
 
+class Width(Bounded):
+    """A Gaussian's standard deviation. Its fixed upper bound sets the kernel's radius in a traced graph."""
+
+    def __init__(self, value: float, name: str, widest: float = 0.0) -> None:
+        super().__init__(value, 0.1, max(3.0, 1.5 * value, 1.5 * widest), name)
+
+
 def _wide(raw: Tensor) -> Tensor:
     return raw if raw.element_size() >= 4 else raw.float()
 

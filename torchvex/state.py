@@ -43,6 +43,13 @@ class State:
         """The image that maps are computed from: the guide, or else `u`."""
         return self.u if self.guide is None else self.guide
 
+    @property
+    def p(self) -> Tensor:
+        """The exponent map in force."""
+        if "p" not in self.maps:
+            raise ValueError("this model has no exponent map; give it an exponent module, or pass `exponent`")
+        return self.maps["p"]
+
 
 def check_image(x: Any) -> None:
     if not isinstance(x, Tensor):

@@ -33,8 +33,8 @@ class Unrolled(nn.Module):
         checkpoint: Recompute each layer in the backward pass, to save memory.
 
     Example:
-        >>> from torchvex.parts import AOS, Coherence, Divergence, PowerLaw
-        >>> model = vx.Unrolled(AOS(Divergence(PowerLaw())), Coherence(), steps=3)
+        >>> from torchvex.parts import AOS, Coherence, PowerLaw
+        >>> model = vx.Unrolled(AOS(PowerLaw()), Coherence(), steps=3)
         >>> model(torch.rand(2, 1, 16, 16), sigma=0.1).shape
         torch.Size([2, 1, 16, 16])
     """
@@ -105,7 +105,8 @@ class Unrolled(nn.Module):
         state = replace(state, _watched=True)
         for index in range(self.steps):
             state = self._layer(index, state, keywords.get("exponent") is None)
-            yield replace(state, u=_result(state, silent, x))
+            maps = {name: m.expand_as(x) if m.ndim == x.ndim else m for name, m in state.maps.items()}
+            yield replace(state, u=_result(state, silent, x), maps=maps)
 
     @torch.no_grad()
     def run(

@@ -5,14 +5,44 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from torchvex.models import baselines
+from torchvex.models.hybrid import HybridDiffusion
+from torchvex.models.kirchhoff import Kirchhoff
+from torchvex.models.mttv import MTTV
+from torchvex.models.nonstandard import NonstandardDiffusion
+from torchvex.models.pq_laplace import PQLaplace
 from torchvex.models.vexnet import VexNet
 from torchvex.unrolled import Unrolled
 
 _TABLE: dict[str, Callable[..., Unrolled]] = {
+    "mttv": MTTV,
+    "dmttv": partial(MTTV, dynamic=True),
+    "cmttv": partial(MTTV, dynamic=True),
+    "mmttv": partial(MTTV, dynamic=True, multichannel=True),
+    "mttv-gamma": partial(MTTV, dynamic=True, noise="gamma"),
+    "dmttv-3d": partial(MTTV, dynamic=True),
+    "nonstandard": NonstandardDiffusion,
+    "hybrid": HybridDiffusion,
+    "pq-laplace": PQLaplace,
+    "kirchhoff": Kirchhoff,
     "vexnet": VexNet,
     "vexnet-small": partial(VexNet, steps=4, filters=24, hidden=24),
     "vexnet-color": partial(VexNet, filters=40, hidden=32, color=True),
     "vexnet-camera": partial(VexNet, filters=40, hidden=32, color=True),
+    "heat": baselines.heat,
+    "tv": baselines.tv,
+    "p-laplace": baselines.p_laplace,
+    "perona-malik": baselines.perona_malik,
+    "chambolle-lions": baselines.chambolle_lions,
+    "blomgren": baselines.blomgren,
+    "igedv": baselines.igedv,
+    "atvdc": baselines.atvdc,
+    "laade": baselines.laade,
+    "alpha-pm": baselines.alpha_pm,
+    "bfb": baselines.bfb,
+    "vector-tv": partial(baselines.tv, vector=True),
+    "biharmonic": partial(Kirchhoff, p=2, q=2, outer=1, inner=1, fidelity=3.0),
+    "mean-curvature": baselines.mean_curvature,
 }
 
 

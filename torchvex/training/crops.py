@@ -59,6 +59,9 @@ class Stream(IterableDataset):
     def __init__(self, draw: Callable[[torch.Generator], Example], batch_size: int, length: int, seed: Callable[[], int], extra: dict[str, Any]) -> None:
         self.draw, self.batch_size, self.length, self.seed, self.extra = draw, batch_size, length, seed, extra
 
+    def __len__(self) -> int:
+        return self.length
+
     def __iter__(self) -> Iterator[dict[str, Any]]:
         generator = torch.Generator().manual_seed(self.seed())
         for _ in range(self.length):

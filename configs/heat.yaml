@@ -1,0 +1,3 @@
+model: {name: heat, lr: 0.08}
+data: {sigma: 25}
+trainer: {max_steps: 400}

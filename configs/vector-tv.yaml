@@ -1,0 +1,3 @@
+model: {name: vector-tv, lr: 0.08}
+data: {sigma: 25, channels: 3, batch_size: 4}
+trainer: {max_steps: 400}

@@ -1,0 +1,63 @@
+"""The models that the five papers compare with. All but the last are u_t = div(g ∇u), by AOS steps."""
+
+from typing import Any
+
+from torch import nn
+
+from torchvex.diffusivities import AdaptiveHuber, Huber, PeronaMalik, PowerLaw
+from torchvex.exponents import Constant, DifferenceCurvature, EdgeStop
+from torchvex.steps import AOS, Explicit
+from torchvex.terms import Curvature
+from torchvex.unrolled import Unrolled
+
+
+def _flow(g: nn.Module, p: nn.Module | None, default_tau: float, /, tau: float | None = None, fidelity: float = 0.0, **stack: Any) -> Unrolled:
+    return Unrolled(AOS(g, default_tau if tau is None else tau, fidelity), p, **stack)
+
+
+def heat(**options: Any) -> Unrolled:
+    return _flow(PowerLaw(p=2), None, 0.08, **options)
+
+
+def tv(eps: float = 0.01, vector: bool = False, **options: Any) -> Unrolled:
+    return _flow(PowerLaw(eps, 1, vector), None, 0.02, **options)
+
+
+def bfb(eps: float = 0.03, **options: Any) -> Unrolled:
+    return _flow(PowerLaw(eps, 0), None, 0.003, **options)
+
+
+def p_laplace(p: float = 1.5, eps: float = 0.01, **options: Any) -> Unrolled:
+    return _flow(PowerLaw(eps), Constant(p), 0.04, **options)
+
+
+def perona_malik(contrast: float = 0.1, exponential: bool = False, **options: Any) -> Unrolled:
+    return _flow(PeronaMalik(contrast, 0 if exponential else 2), None, 0.3, **options)
+
+
+def chambolle_lions(contrast: float = 0.02, **options: Any) -> Unrolled:
+    return _flow(Huber(contrast), None, 0.02, **options)
+
+
+def laade(eps: float = 0.01, smoothing: float = 1.0, **options: Any) -> Unrolled:
+    return _flow(AdaptiveHuber(eps, smoothing), None, 0.02, **options)
+
+
+def blomgren(k: float = 0.1, eps: float = 0.01, **options: Any) -> Unrolled:
+    return _flow(PowerLaw(eps), EdgeStop(k, scale=0), 0.02, **options)
+
+
+def igedv(k: float = 1.0, scale: float = 1.0, eps: float = 0.01, **options: Any) -> Unrolled:
+    return _flow(PowerLaw(eps), EdgeStop(k, scale, order=1), 0.025, **{"update_every": 0} | options)
+
+
+def atvdc(k: float = 10.0, gamma: float = 0.5, eps: float = 0.01, **options: Any) -> Unrolled:
+    return _flow(PowerLaw(eps), DifferenceCurvature(k, gamma), 0.04, **options)
+
+
+def alpha_pm(k: float = 0.05, scale: float = 1.0, contrast: float = 0.08, dynamic: bool = False, **options: Any) -> Unrolled:
+    return _flow(PeronaMalik(contrast, None), EdgeStop(k, scale), 0.3, **{"update_every": int(dynamic)} | options)
+
+
+def mean_curvature(eps: float = 0.01, tau: float = 0.15, steps: int = 10, **stack: Any) -> Unrolled:
+    return Unrolled(Explicit(Curvature(eps), tau, divergence=False), steps=steps, **stack)

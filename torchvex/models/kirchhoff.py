@@ -1,0 +1,62 @@
+"""A multi-scale non-standard fourth-order PDE in image denoising (Theljani)."""
+
+from typing import Any
+
+from torchvex.exponents import Lowering
+from torchvex.steps import FixedPoint
+from torchvex.unrolled import Unrolled
+
+
+class Kirchhoff(Unrolled):
+    """γ Δ(w_p Δu) − div(w_q ∇u) + λ u = λ f, w_p = (ε + |Δu|²)^(p/2−1) + 2ε²/p, w_q = (ε + |∇u|²)^(q/2−1).
+
+    Each layer freezes the weights and solves. p and q start at 2, and are lowered after every `inner` layers.
+
+    Args:
+        outer: The number of rounds.
+        inner: Fixed-point steps in each round.
+        p: With `q`, constant exponents instead.
+        q: See `p`.
+        fidelity: λ.
+        gamma: γ; 1 in the paper.
+        eps: ε.
+        rate: How fast the exponents fall: the paper's τ.
+        mu: Normalised eigenvalues below this leave the exponents alone.
+        scale: The width of the structure tensor's Gaussian.
+        normalize: Divide the eigenvalues by a ``"fixed"`` 0.01, or by each image's ``"max"``.
+        iterations: The most conjugate-gradient iterations in a solve. Off the CPU, all of them run.
+        tolerance: The relative residual that ends a solve; float64 uses its cube.
+        **stack: `Unrolled`'s `tied`, `channels`, `frozen` and `checkpoint`.
+
+    Example:
+        >>> *_, last = vx.Kirchhoff(outer=2, inner=1).states(torch.rand(1, 1, 16, 16))
+        >>> sorted(last.maps)
+        ['p', 'q']
+    """
+
+    def __init__(
+        self,
+        *,
+        outer: int = 5,
+        inner: int = 6,
+        p: float | None = None,
+        q: float | None = None,
+        fidelity: float = 10.0,
+        gamma: float = 1.0,
+        eps: float = 1e-5,
+        rate: float = 1.0,
+        mu: float = 0.1,
+        scale: float = 1.0,
+        normalize: str = "fixed",
+        iterations: int = 200,
+        tolerance: float = 1e-4,
+        **stack: Any,
+    ) -> None:
+        if (p is None) != (q is None):
+            raise ValueError("give both p and q for constant exponents, or neither")
+        if min(outer, inner, iterations) < 1:
+            raise ValueError("outer, inner and iterations must each be at least 1")
+        self._first_update = inner
+        exponent = Lowering(rate, mu, scale, normalize) if p is None else None
+        step = FixedPoint(fidelity, gamma, eps, p, q, iterations, tolerance)
+        super().__init__(step, exponent, steps=outer * inner, update_every=inner, **stack)

@@ -1,0 +1,53 @@
+"""Extension of the p-Laplace operator for image denoising (Baravdish, Cheng, Svensson, Åström 2015)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torchvex.exponents import Constant, Decaying
+from torchvex.steps import Explicit
+from torchvex.terms import Axiswise, Gauge
+from torchvex.unrolled import Unrolled
+
+
+class PQLaplace(Unrolled):
+    """u_t = |∇u|ε^(q−1) [(1 + δ) Δu + (q − 1) u_ηη], with q = k₂ exp(−|∇u|/k₁) and p = 1 + q.
+
+    It is not in divergence form, so it does not keep the mean.
+
+    Args:
+        k1: The slope at which q falls off.
+        k2: q where the image is flat.
+        p: A constant p instead.
+        q: A constant q, independent of p.
+        axis_exponents: ``(p₁, p₂)`` gives the operator L(p₁, p₂), with one exponent along x and one along y.
+        eps: ε.
+        delta: δ, a little isotropic diffusion; 0 for none.
+        tau: The step size; by default 0.99 of the stability bound ε/(4 (1 + δ)).
+        steps: The number of layers.
+        **stack: `Unrolled`'s other keywords.
+
+    Example:
+        >>> vx.PQLaplace(p=1.25, q=0.25, steps=4)(torch.rand(1, 3, 8, 8)).shape
+        torch.Size([1, 3, 8, 8])
+    """
+
+    def __init__(
+        self,
+        *,
+        k1: float = 0.1,
+        k2: float = 0.1,
+        p: float | None = None,
+        q: float | None = None,
+        axis_exponents: Sequence[float] | None = None,
+        eps: float = 0.01,
+        delta: float = 0.01,
+        tau: float | None = None,
+        steps: int = 30,
+        **stack: Any,
+    ) -> None:
+        if axis_exponents is not None and (len(axis_exponents) != 2 or (p, q) != (None, None)):
+            raise ValueError("axis_exponents must be a pair (p1, p2), and excludes p and q")
+        term = Axiswise(axis_exponents[0], axis_exponents[1], eps) if axis_exponents else Gauge(eps, delta, q)
+        exponent = None if axis_exponents else Decaying(k1, k2) if p is None else Constant(p)
+        tau = 0.99 / 4 / term.peak().item() if tau is None else tau
+        super().__init__(Explicit(term, tau, divergence=False), exponent, steps=steps, **stack)
