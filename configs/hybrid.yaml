@@ -1,3 +1,6 @@
-model: {name: hybrid, lr: 0.08, options: {dynamic: true, steps: 12, threshold: 20, k: 0.1}}
-data: {sigma: 25}
-trainer: {max_steps: 600}
+model:
+  name: hybrid
+  lr: 0.1
+  options: {dynamic: true, steps: 10, threshold: 20.0, k: 0.1}
+data: {sigma: 25, crop: [64, 64], batch_size: 6, steps_per_epoch: 400}
+trainer: {max_steps: 400}

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from torchvex import _kernels
@@ -102,10 +101,13 @@ class FixedPoint(nn.Module):
         self.p, self.q = (None if v in (None, 2) else Bounded(v, 1, 2, n) for v, n in ((p, "p"), (q, "q")))  # type: ignore[arg-type]
         self.takes, self.iterations, self.tolerance = ("exponent",) if p is None else (), iterations, tolerance
 
+    def exponents(self, state: State) -> tuple[Tensor, Tensor]:
+        two = state.u.new_full([1] * state.u.ndim, 2)
+        p = state.maps.get("p", two) if self.p is None else self.p.like(state.u)
+        return p, state.maps.get("q", p if self.takes else two) if self.q is None else self.q.like(state.u)
+
     def forward(self, state: State) -> State:
-        u, h, mass = state.u, state.spacing, self.fidelity.like(state.u)
-        p = state.maps.get("p", torch.full_like(mass, 2)) if self.p is None else self.p.like(u)
-        q = state.maps.get("q", p if self.takes else torch.full_like(mass, 2)) if self.q is None else self.q.like(u)
+        u, h, mass, (p, q) = state.u, state.spacing, self.fidelity.like(state.u), self.exponents(state)
         wp, wq = evaluate(flows.kirchhoff_weights, h, u, state.gain, p, q, self.eps.like(u), self.gamma.like(u), outputs=2)
         # Solve for the change, so that the solver's error follows the noise, and not the offset of f.
         defect = mass * (state.f - u) - conjugate.apply(evaluate, h, u, wp, wq, 0.0)

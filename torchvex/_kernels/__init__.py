@@ -78,7 +78,8 @@ def outer(h: Spacing, u: Tensor, gain: Tensor) -> tuple[Tensor, ...]:
 
 def scale_space(entries: Sequence[Tensor], taps: Sequence[Tensor]) -> list[list[Tensor]]:
     """A tensor's entries at every scale; each axis's taps are (C or 1, scales, radius + 1)."""
-    return [[separable(e, own) for e in entries] for own in zip(*[t.unbind(1) for t in taps], strict=True)]
+    stacked, each = torch.cat(list(entries)), zip(*[t.unbind(1) for t in taps], strict=True)
+    return [list(separable(stacked, own).unflatten(0, (len(entries), -1)).unbind()) for own in each]
 
 
 def choose_scale(h: Spacing, tensors: Sequence[Sequence[Tensor]], values: Tensor) -> Tensor:

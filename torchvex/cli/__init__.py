@@ -79,7 +79,7 @@ def _parser() -> argparse.ArgumentParser:
 EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError)
 
 
-def complain(error: BaseException) -> None:
+def complain(error: object) -> None:
     print("error:", " ".join(str(error).split()), file=sys.stderr)
 
 

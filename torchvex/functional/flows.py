@@ -135,9 +135,13 @@ def diffuse(h: Spacing, u: Tensor, g: Tensor, f: Tensor, tau: Tensor, fidelity: 
     return advance(h, u, grid.divergence(h, u, g), f, tau, fidelity)
 
 
-def kirchhoff_weights(h: Spacing, u: Tensor, gain: Tensor, p: Tensor, q: Tensor, eps: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
-    """γ w_p and w_q."""
-    curvature, square = grid.scaled(grid.laplacian(h, u), gain), energy(h, u, gain)
-    bend, p, q = curvature * curvature, p.clamp(min=1.0, max=2.0), q.clamp(min=1.0, max=2.0)
+def kirchhoff_laws(bend: Tensor, square: Tensor, p: Tensor, q: Tensor, eps: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
+    """γ w_p and w_q, from |Δu|² and |∇u|²."""
+    p, q = p.clamp(min=1.0, max=2.0), q.clamp(min=1.0, max=2.0)
     fourth = (power(eps + bend, p - 2) + 2 * eps * eps / p) * limiter(bend, 4)
     return gamma * fourth, power(eps + square, q - 2) * limiter(square)
+
+
+def kirchhoff_weights(h: Spacing, u: Tensor, gain: Tensor, *rest: Tensor) -> tuple[Tensor, Tensor]:
+    curvature = grid.scaled(grid.laplacian(h, u), gain)
+    return kirchhoff_laws(curvature * curvature, energy(h, u, gain), *rest)

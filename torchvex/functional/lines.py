@@ -4,13 +4,14 @@ Both solvers track each row's sum instead of its diagonal. Then nothing is ever 
 accurate for any step size.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchvex.functional.grid import concrete, total
+from torchvex.functional.grid import concrete, gradient_product, total
 
 _EXPORTED_LEVELS = 11  # exact up to 2048 pixels, and beyond while a step reaches less far than that
 
@@ -56,3 +57,16 @@ def aos(h: Sequence[float], u: Tensor, g: Tensor, tau: Tensor) -> tuple[Tensor]:
     """The mean over the n axes of (I − n τ ∂ g ∂)⁻¹ u. It keeps the mean and the range, for any τ."""
     n = len(h)
     return (total(solve_axis(u, g * (tau * (n / h[axis] ** 2)), axis) for axis in range(-n, 0)) / n,)
+
+
+def aos_gradients(
+    h: Sequence[float], solve: Callable[[Tensor, int], Tensor], evaluate: Callable[..., Tensor], grad: Tensor, u: Tensor, g: Tensor, tau: Tensor
+) -> list[Tensor]:
+    """Each line solve is self-adjoint: with y = solve(u) and a = solve(grad), its weights get −Da·Dy."""
+    adjoints, products = [], []
+    for axis in range(-len(h), 0):
+        adjoints.append(solve(grad, axis))
+        only = [step if i - len(h) == axis else math.inf for i, step in enumerate(h)]
+        products.append(evaluate(gradient_product, only, adjoints[-1], solve(u, axis)))
+    product = total(products)
+    return [total(adjoints) / len(h), product * -tau, -(product * g).sum_to_size(tau.shape)]

@@ -130,3 +130,13 @@ def stabilised(image: np.ndarray) -> np.ndarray:
     """An image ``(C, *space)`` with each channel's noise made independent of its signal."""
     lines = map(variance_line, channels(sample(image)))
     return np.stack([anscombe(x, a, b) if matters else x for x, (a, b, matters) in zip(image, lines, strict=True)])
+
+
+def relative_sigma(found: Blocks) -> float:
+    """The level of multiplicative noise."""
+    lit = found[found.mean != 0]
+    return Blocks(lit.mean, *(band / lit.mean**2 for band in (lit.low, lit.middle, lit.high))).variance() ** 0.5
+
+
+def white_sigma(found: list[Blocks]) -> float:
+    return math.sqrt(sum(b.variance() for b in found) / len(found))

@@ -4,6 +4,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+import torch
+from torch import Tensor
+
 from torchvex._files import atomic
 from torchvex.io import arrays, photos, tiff
 from torchvex.io.picture import MAX_PIXELS, Picture
@@ -21,7 +25,7 @@ def suffix(path: Path) -> str | None:
     return next((s for s in _FORMATS if path.name.lower().endswith(s)), None)
 
 
-def _known(path: Path) -> str:
+def known(path: Path) -> str:
     if (found := suffix(path)) is None:
         raise ValueError(f"{path} has no known image suffix; use one of {' '.join(_FORMATS)}")
     return found
@@ -46,7 +50,7 @@ def find(folder: Path) -> list[Path]:
 def read(path: Path, limit: int = MAX_PIXELS, axes: str | None = None) -> Picture:
     if not path.exists():
         raise FileNotFoundError(f"there is no file {path}")
-    reader = _FORMATS[_known(path)][0]
+    reader = _FORMATS[known(path)][0]
     try:
         picture = reader(path, limit)
     except (ImportError, MemoryError):
@@ -62,6 +66,16 @@ def read(path: Path, limit: int = MAX_PIXELS, axes: str | None = None) -> Pictur
 
 
 def write(path: Path, picture: Picture) -> None:
-    writer = _FORMATS[_known(path)][1]
+    writer = _FORMATS[known(path)][1]
     with atomic(path) as temporary:
         writer(temporary, picture)
+
+
+def unit_range(picture: Picture) -> Tensor:
+    """``(N, C, *space)`` in float32 and [0, 1]: 8-bit data over 255, other data by its range unless it fits."""
+    stored = np.asarray(picture.images())
+    x = torch.from_numpy(stored.astype(np.float32))
+    if stored.dtype == np.uint8:
+        return x / 255
+    low, high = x.min(), x.max()
+    return x if low >= 0 and high <= 1 else (x - low) / (high - low).clamp(min=1e-30)

@@ -1,1 +1,6 @@
 """Fitting with Lightning. Nothing else in the package imports it."""
+
+from torchvex.training.data import Images
+from torchvex.training.module import Denoiser
+
+__all__ = ["Denoiser", "Images"]

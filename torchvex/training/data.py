@@ -131,7 +131,7 @@ class Images(LightningDataModule):
         if self._kind == "gamma":
             sigma = float((noisy - example["clean"]).norm() / example["clean"].norm())
         else:
-            sigma = estimate.camera_sigma(found) if self._kind == "camera" else (sum(b.variance() for b in found) / len(found)) ** 0.5
+            sigma = estimate.camera_sigma(found) if self._kind == "camera" else estimate.white_sigma(found)
         return example | {"noisy": noisy, "sigma": torch.full([1] * noisy.ndim, max(sigma, 1e-4))}
 
     def _finish(self, example: Example, generator: torch.Generator, corrupt: crops.Corrupt) -> Example:

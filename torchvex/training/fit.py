@@ -25,6 +25,7 @@ from torchvex.unrolled import Unrolled
 
 _PACKAGE = Path(__file__).parents[1]
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+_TRAINER: dict[str, Any] = {"max_epochs": -1, "gradient_clip_val": 1.0, "num_sanity_val_steps": 0, "enable_model_summary": False}
 _NOISE = (".*does not have many workers", ".*exists and is not empty", ".*LeafSpec", ".*has `__len__` defined", ".*sync_dist=True")
 
 
@@ -80,7 +81,6 @@ def fit(arguments: list[str]) -> None:
     quieten()
     warnings.filterwarnings("ignore", ".*args parameter is intended")
     torch.set_flush_denormal(True)  # denormals slow a CPU severalfold
-    defaults = {"max_epochs": -1, "gradient_clip_val": 1.0, "num_sanity_val_steps": 0, "enable_model_summary": False}
     try:
         cli = _Cli(
             Denoiser,
@@ -88,7 +88,7 @@ def fit(arguments: list[str]) -> None:
             args=_with_shipped_configs(arguments),
             run=False,
             seed_everything_default=0,
-            trainer_defaults=defaults,
+            trainer_defaults=dict(_TRAINER),
             save_config_kwargs={"overwrite": True},
             auto_configure_optimizers=False,
             parser_kwargs={"prog": "torchvex fit", "exit_on_error": False},
@@ -113,3 +113,10 @@ def fit(arguments: list[str]) -> None:
         with atomic(path) as temporary:
             safetensors.torch.save_model(model, str(temporary))
     print(*(f"{k}: {v:.3f}" for score in scores for k, v in score.items() if k.startswith("val_")), f"Saved {path}", sep="\n")
+
+
+def fit_briefly(module: Denoiser, data: Images, steps: int) -> None:
+    """A fit with no logs, checkpoints or validation."""
+    quieten()
+    trainer = Trainer(max_steps=steps, devices=1, logger=False, enable_checkpointing=False, limit_val_batches=0, callbacks=[TQDMProgressBar(10)], **_TRAINER)
+    trainer.fit(module, data)

@@ -41,7 +41,8 @@ class Denoiser(LightningModule):
         super().__init__()
         if network is None:
             network = resolve(weights, **(options or {})) if weights else build(name, options or {})
-        self.model, self.lr, self.optimizer = network, lr, optimizer
+        self.model: Any = network
+        self.lr, self.optimizer = lr, optimizer
 
     def forward(self, x: Tensor, sigma: Any = None, **keywords: Any) -> Tensor:
         return self.model(x, sigma, **keywords)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchvex._kernels.cpu import simd, stencil
 from torchvex._kernels.cpu.runtime import array, empty, parallel
 from torchvex._kernels.cpu.simd import HALF, LANES, Array, helper, kernel, load, load_first, scratch, store
-from torchvex.functional.grid import gradient_product
+from torchvex.functional.lines import aos_gradients
 
 _STRIP = 8 * LANES  # columns swept together: whole cache lines, and several chains to hide the division
 
@@ -113,13 +113,11 @@ def forward(h: Sequence[float], u: Tensor, g: Tensor, tau: Tensor) -> list[Tenso
 
 
 def backward(h: Sequence[float], grads: Sequence[Tensor], u: Tensor, g: Tensor, tau: Tensor) -> list[Tensor]:
-    """Each solve is self-adjoint: with y = solve(u) and a = solve(grad), the weights get −Da·Dy."""
-    rates, weights, y, a = _rates(h, u, tau), array(g), empty(u.shape), empty(u.shape)
-    d_u, products = u.new_zeros(u.shape), u.new_zeros(u.shape)
-    for axis in range(-len(h), 0):
-        solve_axis(array(u), weights, rates[axis], axis, y.numpy(), 1.0, add=False)
-        solve_axis(array(grads[0]), weights, rates[axis], axis, a.numpy(), 1.0, add=False)
-        only = [step if i - len(h) == axis else math.inf for i, step in enumerate(h)]
-        products -= stencil.forward((gradient_product, only, 1), a, y)[0]
-        d_u.add_(a, alpha=1 / len(h))
-    return [d_u, products * tau, (products * g).sum_to_size(tau.shape)]
+    rates, weights = _rates(h, u, tau), array(g)
+
+    def solve(b: Tensor, axis: int) -> Tensor:
+        out = empty(b.shape)
+        solve_axis(array(b), weights, rates[axis], axis, out.numpy(), 1.0, add=False)
+        return out
+
+    return aos_gradients(h, solve, lambda f, h, *a: stencil.forward((f, h, 1), *a)[0], grads[0], u, g, tau)

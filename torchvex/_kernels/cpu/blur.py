@@ -21,45 +21,45 @@ def _reach(taps: Array) -> int:
 
 
 @helper
-def _neighbours(x: Array, block: int, i: int, count: int, line: Array, offsets: Array) -> None:
-    """Where the neighbours 0, ±1, ±2, … of row `i` lie: in `x`, or for the last axis in a mirrored `line`."""
-    _, n, inner = x.shape
-    if inner > 1:
-        for k in range(count):
-            offsets[2 * k] = (block * n + simd.reflect(i + k, n)) * inner
-            offsets[2 * k + 1] = (block * n + simd.reflect(i - k, n)) * inner
-        return
-    for j in range(0, n, LANES):
-        simd.store(line, count + j, load_first(x, block * n + j, n - j))
-    for k in range(count):
-        offsets[2 * k], offsets[2 * k + 1] = count + k, count - k
-        line[count - 1 - k], line[count + n + k] = x[block, simd.reflect(-1 - k, n), 0], x[block, simd.reflect(n + k, n), 0]
+def _smooth(src: Array, at: int, places: Array, i: int, taps: Array, count: int, left: int) -> simd.Vector:
+    ahead, behind = load_first(src, at + places[i], left) * taps[0], simd.splat(0.0)
+    for k in range(1, count):
+        ahead += load_first(src, at + places[np.uint64(i + k)], left) * taps[k]
+        behind += load_first(src, at + places[np.uint64(i - k)], left) * taps[k]
+    return ahead + behind
 
 
 @kernel
 def _filter(start: int, stop: int, x: Array, taps: Array, per_plane: int, grad: Array, out: Array) -> None:
-    """`x` is (blocks, n, inner). With a `grad` of its shape, `out` gets the taps' gradients per block instead."""
-    _, n, inner = x.shape
+    """`x` is (blocks, n, inner). With a `grad` of its size, the taps' gradients go to the rows of `out` instead."""
+    (_, n, inner), r = x.shape, taps.shape[1]
     rows, width = (n, inner) if inner > 1 else (1, n)
-    line, offsets = simd.scratch(n + 2 * taps.shape[1] + 2 * LANES), np.empty(2 * taps.shape[1], np.int64)
-    src = x.reshape(-1) if inner > 1 else line
-    for index in range(start, stop):
-        block, i = divmod(index, rows)
-        own = taps[block // per_plane % len(taps)]
+    mirrored = np.array([simd.reflect(i, n) for i in range(-r, n + r)])
+    line, sums = simd.scratch(n + 2 * r + LANES), simd.scratch(r * LANES)
+    # Along the last axis, each line is copied out with its mirrored ends.
+    src, places = (x.reshape(-1), mirrored * inner) if inner > 1 else (line, np.arange(2 * r))
+    for plane in range(start // (rows * per_plane), -(-stop // (rows * per_plane))):
+        own, first = taps[plane % len(taps)], max(start, plane * rows * per_plane)
         count = _reach(own)
-        _neighbours(x, block, i, count, line, offsets)
-        for k in range(count if grad.size else 0):
-            total = simd.splat(0.0)
+        simd.clear(sums)
+        for index in range(first, min(stop, (plane + 1) * rows * per_plane)):
+            at, i = (index // n * n * inner, index % n + r) if inner > 1 else (0, r)
+            if inner == 1:
+                for j in range(0, n, LANES):
+                    simd.store(line, r + j, load_first(x, index * n + j, n - j))
+                for k in range(count - 1):
+                    line[r - 1 - k], line[r + n + k] = x[index, mirrored[r - 1 - k], 0], x[index, mirrored[r + n + k], 0]
             for j in range(0, width, LANES):
-                pair = load_first(src, offsets[2 * k] + j, width - j) + load_first(src, offsets[2 * k + 1] + j, width - j)
-                total += pair * load_first(grad, index * width + j, width - j)
-            out[index, k, 0] = simd.lane_sum(total) * (1.0 if k else 0.5)
-        for j in range(0, 0 if grad.size else width, LANES):
-            ahead, behind = load_first(src, offsets[0] + j, width - j) * own[0], simd.splat(0.0)
-            for k in range(1, count):
-                ahead += load_first(src, offsets[2 * k] + j, width - j) * own[k]
-                behind += load_first(src, offsets[2 * k + 1] + j, width - j) * own[k]
-            store_first(out, index * width + j, ahead + behind, width - j)
+                left, to = width - j, index * width + j
+                if grad.size:
+                    seed = load_first(grad, to, left)
+                    for k in range(count):
+                        pair = load_first(src, at + j + places[np.uint64(i + k)], left) + load_first(src, at + j + places[np.uint64(i - k)], left)
+                        simd.accumulate(sums, k * LANES, pair * seed)
+                else:
+                    store_first(out, to, _smooth(src, at + j, places, i, own, count, left), left)
+        for k in range(count if grad.size else 0):
+            out[first, k, 0] = simd.lane_sum(simd.load(sums, k * LANES)) * (1.0 if k else 0.5)
 
 
 def _run(axis: int, x: Tensor, taps: Tensor, grad: Tensor | None) -> Tensor:
