@@ -26,4 +26,6 @@ def require(module: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise ImportError(f'{module} is missing; install the `{extra}` extra: pip install ".[{extra}]"') from None
+        raise ImportError(
+            f'{module} is missing; install the `{extra}` extra: pip install ".[{extra}]"'
+        ) from None

@@ -69,7 +69,9 @@ class AdaptiveHuber(nn.Module):
 
     def forward(self, state: State) -> Tensor:
         s = evaluate(flows.magnitude, state.spacing, state.u, state.gain, self.eps.like(state.u))
-        return 1 / torch.maximum(s, _kernels.aos(state.spacing, s / 2, torch.ones_like(s), self.smoothing.like(s)))
+        return 1 / torch.maximum(
+            s, _kernels.aos(state.spacing, s / 2, torch.ones_like(s), self.smoothing.like(s))
+        )
 
 
 class Nonstandard(nn.Module):
@@ -79,7 +81,11 @@ class Nonstandard(nn.Module):
 
     def __init__(self, threshold: float, beta: float, convex: bool) -> None:
         super().__init__()
-        self.threshold, self.beta, self.convex = Positive(threshold, "threshold"), Positive(beta, "beta"), convex
+        self.threshold, self.beta, self.convex = (
+            Positive(threshold, "threshold"),
+            Positive(beta, "beta"),
+            convex,
+        )
 
     def peak(self) -> Tensor:
         return (1 / self.beta()).clamp(min=1)
@@ -91,7 +97,9 @@ class Nonstandard(nn.Module):
 
     def forward(self, state: State) -> Tensor:
         u, formula = state.u, flows.nonstandard_convex if self.convex else flows.nonstandard
-        return evaluate(formula, state.spacing, u, state.gain * 255, state.p, self.beta.like(u), self.threshold.like(u))
+        return evaluate(
+            formula, state.spacing, u, state.gain * 255, state.p, self.beta.like(u), self.threshold.like(u)
+        )
 
 
 class Hybrid(nn.Module):
@@ -117,7 +125,9 @@ class Hybrid(nn.Module):
         if self.per_image:
             s = evaluate(flows.magnitude, h, u, gain, 1e-2).flatten(2)
             # Midway between two ranks, so that no pixel sits on the kink of g.
-            top = s.topk(min(s.shape[2], 2 + int((1 - self.quantile) * (s.shape[2] - 1))), sorted=False).values
+            top = s.topk(
+                min(s.shape[2], 2 + int((1 - self.quantile) * (s.shape[2] - 1))), sorted=False
+            ).values
             level = top.topk(min(2, s.shape[2]), largest=False).values.mean(2)
             threshold = threshold * level.view(*level.shape, *[1] * len(h))
         return evaluate(flows.hybrid, h, u, gain, state.maps["alpha"], a, a * self.ratio.like(u), threshold)

@@ -47,7 +47,10 @@ class Coherence(nn.Module):
         if scales < 1 or scale_min > scale_max:
             raise ValueError("scales must be at least 1, and scale_min no more than scale_max")
         self.k, self.alpha, self.beta = Positive(k, "k"), Positive(alpha, "alpha"), Positive(beta, "beta")
-        self.scale_min, self.scale_max = Width(scale_min, "scale_min", scale_max), Width(scale_max, "scale_max")
+        self.scale_min, self.scale_max = (
+            Width(scale_min, "scale_min", scale_max),
+            Width(scale_max, "scale_max"),
+        )
         self.temperature = Positive(temperature, "temperature") if temperature else None
         self.presmooth = Width(presmooth, "presmooth") if presmooth else None
         self.rule = one_of(scale_rule, ("largest", "separate", "exponent"), "scale_rule")
@@ -72,7 +75,11 @@ class Coherence(nn.Module):
 
     def _values(self, u: Tensor) -> Tensor:
         assert self.temperature is not None
-        return torch.stack([v() for v in (self.k, self.alpha, self.beta, self.temperature)], -1).reshape(-1, 4).to(u.dtype)
+        return (
+            torch.stack([v() for v in (self.k, self.alpha, self.beta, self.temperature)], -1)
+            .reshape(-1, 4)
+            .to(u.dtype)
+        )
 
     def _choice(self, scores: list[Tensor]) -> list[Tensor]:
         if self.temperature is not None:
@@ -92,7 +99,9 @@ class Coherence(nn.Module):
 
         if self.rule == "largest":
             weights = self._choice([structure.strength(tensor) for tensor in tensors])
-            return exponent(*structure.extremes([structure.blend(weights, e) for e in zip(*tensors, strict=True)]))
+            return exponent(
+                *structure.extremes([structure.blend(weights, e) for e in zip(*tensors, strict=True)])
+            )
         pairs = [structure.extremes(tensor) for tensor in tensors]
         if self.rule == "separate":
             return exponent(*[structure.blend(self._choice(list(x)), x) for x in zip(*pairs, strict=True)])
@@ -103,7 +112,15 @@ class Coherence(nn.Module):
 class EdgeStop(nn.Module):
     """From `flat` down to `steep` as 1/(1 + k |∇G_σ ∗ u|^order) falls; u counts from 0 to 255."""
 
-    def __init__(self, k: float = 0.0025, scale: float = 0.7, order: float = 2, flat: float = 2, steep: float = 1, name: str = "p") -> None:
+    def __init__(
+        self,
+        k: float = 0.0025,
+        scale: float = 0.7,
+        order: float = 2,
+        flat: float = 2,
+        steep: float = 1,
+        name: str = "p",
+    ) -> None:
         super().__init__()
         self.k, self.scale = Positive(k, "k"), Width(scale, "scale") if scale else None
         self.order, self.flat, self.steep, self.name = order, flat, steep, name
@@ -112,7 +129,16 @@ class EdgeStop(nn.Module):
         u = state.source
         if self.scale is not None:
             u = _kernels.gaussian(u, self.scale(), self.scale.high, state.spacing)
-        found = evaluate(flows.edge_stop, state.spacing, u, state.gain * 255, self.k.like(u), self.order, self.flat, self.steep)
+        found = evaluate(
+            flows.edge_stop,
+            state.spacing,
+            u,
+            state.gain * 255,
+            self.k.like(u),
+            self.order,
+            self.flat,
+            self.steep,
+        )
         return replace(state, maps={**state.maps, self.name: found})
 
 
@@ -125,7 +151,9 @@ class Decaying(nn.Module):
 
     def forward(self, state: State) -> Tensor:
         u = state.source
-        return evaluate(flows.decaying_exponent, state.spacing, u, state.gain, self.k1.like(u), self.k2.like(u))
+        return evaluate(
+            flows.decaying_exponent, state.spacing, u, state.gain, self.k1.like(u), self.k2.like(u)
+        )
 
 
 class DifferenceCurvature(nn.Module):
@@ -137,7 +165,9 @@ class DifferenceCurvature(nn.Module):
 
     def forward(self, state: State) -> Tensor:
         u = state.source
-        return evaluate(flows.curvature_exponent, state.spacing, u, state.gain, self.k.like(u), self.gamma.like(u))
+        return evaluate(
+            flows.curvature_exponent, state.spacing, u, state.gain, self.k.like(u), self.gamma.like(u)
+        )
 
 
 class Lowering(nn.Module):
@@ -150,13 +180,18 @@ class Lowering(nn.Module):
 
     def forward(self, state: State) -> State:
         u, h = state.source, state.spacing
-        taps, before = _kernels.taps_per_axis(self.scale().to(u.dtype).reshape(-1), self.scale.high, h), state._memory
+        taps, before = (
+            _kernels.taps_per_axis(self.scale().to(u.dtype).reshape(-1), self.scale.high, h),
+            state._memory,
+        )
         numbers, memory = (self.rate.like(u), self.mu.like(u)), {}
         for name, image in {"q": u, **{f"p{a}": grid.central(h, u, a) for a in grid.axes(h)}}.items():
             tensor = [_kernels.separable(entry, taps) for entry in _kernels.outer(h, image, state.gain)]
             norms: list[Tensor] | list[float] = [0.01, 0.01]
             if self.per_image:
-                norms = [x.amax(tuple(grid.axes(h)), True).clamp(min=1e-6) for x in structure.extremes(tensor)]
+                norms = [
+                    x.amax(tuple(grid.axes(h)), True).clamp(min=1e-6) for x in structure.extremes(tensor)
+                ]
             old = before[name] if name in before else torch.full_like(u, 2)
             memory[name] = evaluate(structure.lowered, h, old, *numbers, *norms, *tensor)
         p = grid.total(memory[f"p{a}"] for a in grid.axes(h)) / len(h)

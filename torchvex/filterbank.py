@@ -47,7 +47,14 @@ class BankStep(nn.Module):
     """u ← u − Kᵀ τ σ flux(K u/σ) − λ (u − f) + m (u − u_previous), with an exponent map per filter."""
 
     def __init__(
-        self, footprints: list[Taps], filters: int, hidden: int, context: int, dilation: int, progress: float, adaptive: str
+        self,
+        footprints: list[Taps],
+        filters: int,
+        hidden: int,
+        context: int,
+        dilation: int,
+        progress: float,
+        adaptive: str,
     ) -> None:
         super().__init__()
         self.layout = [dilation, *(v for c, taps in enumerate(footprints) for tap in taps for v in (c, *tap))]
@@ -71,7 +78,9 @@ class BankStep(nn.Module):
 
         blocks = [block - block.mean(1, keepdim=True) for block in cast(self.filters).split(self.sizes, 1)]
         filters = blocks[0] if len(blocks) == 1 else torch.cat(blocks, 1)
-        mix_bias, context_bias, readout_bias = cast(self.bias).split([len(self.mix), len(self.local), len(self.readout)])
+        mix_bias, context_bias, readout_bias = cast(self.bias).split(
+            [len(self.mix), len(self.local), len(self.readout)]
+        )
         readout = cast(self.readout)
         if self.adaptive != "pw":
             halves = zip("pw", readout.chunk(2), strict=True)
@@ -91,7 +100,11 @@ class BankStep(nn.Module):
 
     def derived(self) -> dict[str, Tensor]:
         inertia = self.bias.new_zeros(2) if self.inertia is None else self.inertia
-        return {"tau": self.log_tau.exp().mean() / self.amplify, "fidelity": inertia[0], "momentum": inertia[1]}
+        return {
+            "tau": self.log_tau.exp().mean() / self.amplify,
+            "fidelity": inertia[0],
+            "momentum": inertia[1],
+        }
 
     def forward(self, state: State) -> State:
         u, weights = state.u, self.weights(state.u.dtype)
@@ -100,7 +113,9 @@ class BankStep(nn.Module):
         if hidden is None:
             hidden = u.new_zeros(planes.shape[0], (u.shape[2] + 1) // 2, len(self.mix), (u.shape[3] + 1) // 2)
         flow, updated = _kernels.bank_flow(self.layout, planes, hidden, sigma, weights)
-        new = u - (flow.view_as(u) if len(self.sizes) == 1 else _rotate(flow, list(zip(*_OPPONENT, strict=True))))
+        new = u - (
+            flow.view_as(u) if len(self.sizes) == 1 else _rotate(flow, list(zip(*_OPPONENT, strict=True)))
+        )
         if self.inertia is not None:
             fidelity, momentum = self.inertia.to(u.dtype).unbind()
             new = new.addcmul(state.f - u, fidelity).addcmul(u - state._memory["previous"], momentum)

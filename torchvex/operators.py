@@ -24,7 +24,9 @@ class Operator:
         >>> inpainting = vx.Operator(lambda u: mask * u, lambda v: mask * v, norm=1.0)
     """
 
-    def __init__(self, forward: Callable[[Tensor], Tensor], adjoint: Callable[[Tensor], Tensor], norm: float) -> None:
+    def __init__(
+        self, forward: Callable[[Tensor], Tensor], adjoint: Callable[[Tensor], Tensor], norm: float
+    ) -> None:
         self.forward, self.adjoint, self.norm = forward, adjoint, norm
 
     def __call__(self, u: Tensor) -> Tensor:
@@ -46,7 +48,9 @@ class Blur(nn.Module):
         super().__init__()
         kernel = torch.as_tensor(kernel)
         if kernel.ndim not in (2, 3) or any(n % 2 == 0 for n in kernel.shape):
-            raise ValueError(f"a blur kernel needs 2 or 3 odd sizes, not {tuple(kernel.shape)}; pad it with zeros")
+            raise ValueError(
+                f"a blur kernel needs 2 or 3 odd sizes, not {tuple(kernel.shape)}; pad it with zeros"
+            )
         # Mirroring can count a corner pixel once per orthant, unless the kernel is symmetric too.
         skew = sum(not torch.allclose(kernel, kernel.flip(axis)) for axis in range(kernel.ndim))
         self.register_buffer("kernel", kernel)
@@ -57,7 +61,13 @@ class Blur(nn.Module):
         """A Gaussian of standard deviation `sigma` pixels, cut at four of them."""
         if not sigma > 0:
             raise ValueError(f"the blur's width must be positive, not {sigma}")
-        line = torch.arange(-math.ceil(4 * sigma), math.ceil(4 * sigma) + 1.0).div(sigma).square().div(-2).softmax(0)
+        line = (
+            torch.arange(-math.ceil(4 * sigma), math.ceil(4 * sigma) + 1.0)
+            .div(sigma)
+            .square()
+            .div(-2)
+            .softmax(0)
+        )
         return cls(line.outer(line) if dimensions == 2 else line.outer(line) * line[:, None, None])
 
     def _correlate(self, x: Tensor, kernel: Tensor, full: bool) -> Tensor:

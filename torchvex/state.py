@@ -94,7 +94,13 @@ def matching(value: Tensor, x: Tensor, name: str, others: str = "") -> Tensor:
 def grid_spacing(spacing: Any, dimensions: int) -> Spacing:
     if spacing is None:
         return (1.0,) * dimensions
-    steps = (float(spacing),) * dimensions if isinstance(spacing, int | float) else tuple(float(h) for h in spacing)
+    steps = (
+        (float(spacing),) * dimensions
+        if isinstance(spacing, int | float)
+        else tuple(float(h) for h in spacing)
+    )
     if len(steps) != dimensions or not all(0 < h < math.inf for h in steps):
-        raise ValueError(f"spacing must be {dimensions} positive numbers, one per spatial axis, not {spacing}")
+        raise ValueError(
+            f"spacing must be {dimensions} positive numbers, one per spatial axis, not {spacing}"
+        )
     return steps

@@ -27,9 +27,15 @@ class AOS(nn.Module):
         noise: With ``"gamma"`` the fidelity term is μ (u − f)/(2u²), for u over the image's mean.
     """
 
-    def __init__(self, diffusivity: nn.Module, tau: float = 0.2, fidelity: float = 0.0, noise: str = "gaussian") -> None:
+    def __init__(
+        self, diffusivity: nn.Module, tau: float = 0.2, fidelity: float = 0.0, noise: str = "gaussian"
+    ) -> None:
         super().__init__()
-        self.diffusivity, self.tau, self.fidelity = diffusivity, Positive(tau, "tau"), optional(fidelity, "fidelity")
+        self.diffusivity, self.tau, self.fidelity = (
+            diffusivity,
+            Positive(tau, "tau"),
+            optional(fidelity, "fidelity"),
+        )
         self.per_image = one_of(noise, ("gaussian", "gamma"), "noise") == "gamma"
 
     def forward(self, state: State) -> State:
@@ -59,18 +65,29 @@ class Explicit(nn.Module):
         inverse: Whether the step accepts an operator T.
     """
 
-    def __init__(self, term: nn.Module, tau: float, fidelity: float = 0.0, divergence: bool = True, inverse: bool = False) -> None:
+    def __init__(
+        self,
+        term: nn.Module,
+        tau: float,
+        fidelity: float = 0.0,
+        divergence: bool = True,
+        inverse: bool = False,
+    ) -> None:
         super().__init__()
         self.term: Any = term
         self.fidelity, self.divergence = optional(fidelity, "fidelity"), divergence
         self.takes = ("operator",) if inverse and fidelity else ()
         bound = float(self._bound(8).detach())
         if not 0 < tau <= bound * (1 + 1e-6):
-            raise ValueError(f"tau must be positive and at most {bound:.4g}, the stability bound, but is {tau}")
+            raise ValueError(
+                f"tau must be positive and at most {bound:.4g}, the stability bound, but is {tau}"
+            )
         self.courant = Bounded(min(tau / bound, 1), 0, 1)
 
     def _bound(self, stiffness: float, norm: Any = 1.0) -> Tensor:
-        return 2 / (stiffness * self.term.peak() + (0 if self.fidelity is None else self.fidelity() * norm**2))
+        return 2 / (
+            stiffness * self.term.peak() + (0 if self.fidelity is None else self.fidelity() * norm**2)
+        )
 
     def derived(self) -> dict[str, Tensor]:
         return {"tau": self.courant() * self._bound(8)}
@@ -78,7 +95,9 @@ class Explicit(nn.Module):
     def forward(self, state: State) -> State:
         u, f, h, operator = state.u, state.f, state.spacing, state.operator
         # Never longer than at unit spacing in 2-D, so that a coarser grid means weaker coupling.
-        bound = self._bound(max(8, sum(4 / step**2 for step in h)), 1.0 if operator is None else operator.norm)
+        bound = self._bound(
+            max(8, sum(4 / step**2 for step in h)), 1.0 if operator is None else operator.norm
+        )
         tau = (self.courant() * bound).to(u).view(1, -1, *[1] * len(h))
         if operator is not None:
             f = u - operator.adjoint(operator(u) - f)
@@ -95,11 +114,28 @@ class FixedPoint(nn.Module):
     Without exponents of its own, it reads the state's; where there are none yet, they are 2.
     """
 
-    def __init__(self, fidelity: float, gamma: float, eps: float, p: float | None, q: float | None, iterations: int, tolerance: float) -> None:
+    def __init__(
+        self,
+        fidelity: float,
+        gamma: float,
+        eps: float,
+        p: float | None,
+        q: float | None,
+        iterations: int,
+        tolerance: float,
+    ) -> None:
         super().__init__()
-        self.fidelity, self.gamma, self.eps = Positive(fidelity, "fidelity"), Positive(gamma, "gamma"), Positive(eps, "eps")
+        self.fidelity, self.gamma, self.eps = (
+            Positive(fidelity, "fidelity"),
+            Positive(gamma, "gamma"),
+            Positive(eps, "eps"),
+        )
         self.p, self.q = (None if v in (None, 2) else Bounded(v, 1, 2, n) for v, n in ((p, "p"), (q, "q")))  # type: ignore[arg-type]
-        self.takes, self.iterations, self.tolerance = ("exponent",) if p is None else (), iterations, tolerance
+        self.takes, self.iterations, self.tolerance = (
+            ("exponent",) if p is None else (),
+            iterations,
+            tolerance,
+        )
 
     def exponents(self, state: State) -> tuple[Tensor, Tensor]:
         two = state.u.new_full([1] * state.u.ndim, 2)
@@ -108,7 +144,9 @@ class FixedPoint(nn.Module):
 
     def forward(self, state: State) -> State:
         u, h, mass, (p, q) = state.u, state.spacing, self.fidelity.like(state.u), self.exponents(state)
-        wp, wq = evaluate(flows.kirchhoff_weights, h, u, state.gain, p, q, self.eps.like(u), self.gamma.like(u), outputs=2)
+        wp, wq = evaluate(
+            flows.kirchhoff_weights, h, u, state.gain, p, q, self.eps.like(u), self.gamma.like(u), outputs=2
+        )
         # Solve for the change, so that the solver's error follows the noise, and not the offset of f.
         defect = mass * (state.f - u) - conjugate.apply(evaluate, h, u, wp, wq, 0.0)
         u = u + implicit_solve(h, self.iterations, self.tolerance, defect, wp, wq, mass)

@@ -44,7 +44,9 @@ class Curvature(nn.Module):
         return self.eps().new_ones(())
 
     def forward(self, state: State) -> Tensor:
-        return evaluate(flows.gauge, state.spacing, state.u, state.gain, 1.0, 1.0, self.eps.like(state.u), 0.0)
+        return evaluate(
+            flows.gauge, state.spacing, state.u, state.gain, 1.0, 1.0, self.eps.like(state.u), 0.0
+        )
 
 
 class Axiswise(nn.Module):

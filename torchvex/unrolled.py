@@ -62,11 +62,15 @@ class Unrolled(nn.Module):
     ) -> None:
         super().__init__()
         if steps < 1 or update_every < 0:
-            raise ValueError(f"steps must be at least 1 and update_every at least 0, not {steps} and {update_every}")
+            raise ValueError(
+                f"steps must be at least 1 and update_every at least 0, not {steps} and {update_every}"
+            )
         self.steps, self.checkpoint, self._channels = steps, checkpoint, channels
         self._update_every = update_every
         updates = 0 if exponent is None else sum(self._update(i) is not None for i in range(steps))
-        self.layers = _copies(step, 1 if tied else steps) if isinstance(step, nn.Module) else nn.ModuleList(step)
+        self.layers = (
+            _copies(step, 1 if tied else steps) if isinstance(step, nn.Module) else nn.ModuleList(step)
+        )
         self.exponents = _copies(exponent, min(updates, 1) if tied else updates)
         for value in self.modules():
             if channels is not None and isinstance(value, Value):
@@ -110,7 +114,13 @@ class Unrolled(nn.Module):
 
     @torch.no_grad()
     def run(
-        self, x: Tensor, sigma: Sigma = None, *, until: float | str = 1e-4, max_steps: int = 1000, **keywords: Any
+        self,
+        x: Tensor,
+        sigma: Sigma = None,
+        *,
+        until: float | str = 1e-4,
+        max_steps: int = 1000,
+        **keywords: Any,
     ) -> Tensor:
         """Diffuse each image until it meets a stop rule, repeating the last layer. Not differentiable.
 
@@ -132,7 +142,9 @@ class Unrolled(nn.Module):
             if isinstance(until, str):
                 done = done | (self._residual(state).square().mean(axes, keepdim=True) >= 1)
             else:
-                done = done | (((state.u - before.u) * state.gain).square().mean(axes, keepdim=True) <= until**2)
+                done = done | (
+                    ((state.u - before.u) * state.gain).square().mean(axes, keepdim=True) <= until**2
+                )
             if done.all():
                 break
         else:
@@ -146,7 +158,9 @@ class Unrolled(nn.Module):
         for index in range(self.steps):
             slot = self._update(index) or slot
             parts = [_nth(self.exponents, slot)] if len(self.exponents) else []
-            rows.append({k: v for part in [*parts, _nth(self.layers, index)] for k, v in _physical(part).items()})
+            rows.append(
+                {k: v for part in [*parts, _nth(self.layers, index)] for k, v in _physical(part).items()}
+            )
         return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
 
     def freeze(self, *names: str) -> Self:
@@ -154,7 +168,9 @@ class Unrolled(nn.Module):
         values = [(path.split(".")[-1], m) for path, m in self.named_modules() if isinstance(m, Value)]
         for name in names:
             if name not in dict(values):
-                raise ValueError(f"there is no parameter {name!r} to freeze; choose from {', '.join(dict(values))}")
+                raise ValueError(
+                    f"there is no parameter {name!r} to freeze; choose from {', '.join(dict(values))}"
+                )
         for name, value in values:
             if name in names:
                 value.requires_grad_(False)
@@ -182,7 +198,9 @@ class Unrolled(nn.Module):
             if own_exponent and slot is not None and len(self.exponents):
                 found = _nth(self.exponents, slot)(state)
                 if not isinstance(found, State):
-                    found = replace(state, maps={**state.maps, "p": matching(found, state.u, "the exponent map")})
+                    found = replace(
+                        state, maps={**state.maps, "p": matching(found, state.u, "the exponent map")}
+                    )
                 state = found
             return _nth(self.layers, index)(state)
 
@@ -209,7 +227,9 @@ class Unrolled(nn.Module):
             guide = matching(guide, f, "guide").expand_as(f)
         maps = {} if exponent is None else {"p": matching(exponent, f, "exponent")}
         loud = operator is not None or sigma is None or (isinstance(sigma, float) and sigma > 0)
-        return State(f, f, gain, grid_spacing(spacing, x.ndim - 2), maps, guide, as_operator(operator)), None if loud else level == 0
+        return State(
+            f, f, gain, grid_spacing(spacing, x.ndim - 2), maps, guide, as_operator(operator)
+        ), None if loud else level == 0
 
     def _takes(self, keyword: str) -> bool:
         declared = any(keyword in getattr(part, "takes", ()) for part in self.modules())

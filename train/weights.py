@@ -15,7 +15,16 @@ def rebuild(name, data, extra=()):
     if name == "vexnet-camera":
         sources += ["--data.clean", data / "PolyU/train/clean", "--data.noisy", data / "PolyU/train/noisy"]
     unfinished = (out / "last.ckpt").exists() and not (out / "model.safetensors").exists()
-    words = ["fit", "--config", name, "--out", out, "--resume" if unfinished else "--overwrite", *sources, *extra]
+    words = [
+        "fit",
+        "--config",
+        name,
+        "--out",
+        out,
+        "--resume" if unfinished else "--overwrite",
+        *sources,
+        *extra,
+    ]
     if main([str(word) for word in words]):
         sys.exit(1)
     shutil.copy(out / "model.safetensors", WEIGHTS / f"{name}.safetensors")

@@ -20,7 +20,9 @@ def _triton_works(name: str, x: Tensor) -> bool:
         try:
             module(name).check(x.device)
         except Exception as error:  # a build can fail in the compiler, the driver or the C toolchain
-            warnings.warn(f"the Triton kernel {name} failed to build, so the reference runs: {error}", stacklevel=2)
+            warnings.warn(
+                f"the Triton kernel {name} failed to build, so the reference runs: {error}", stacklevel=2
+            )
             _BROKEN.add(name)
     return name not in _BROKEN or current() != "auto"
 
@@ -32,7 +34,9 @@ def _plain(options: Any, *tensors: Tensor) -> Any:
     return options[0](options[1], *tensors)
 
 
-def evaluate(formula: Callable[..., Any], h: Spacing, x: Tensor, *args: Tensor | float, outputs: int = 1) -> Any:
+def evaluate(
+    formula: Callable[..., Any], h: Spacing, x: Tensor, *args: Tensor | float, outputs: int = 1
+) -> Any:
     """``formula(h, x, *args)``, fused into one loop on the CPU. A compiler fuses it by itself."""
     tensors = [x, *(a if isinstance(a, Tensor) else x.new_full([1] * x.ndim, a) for a in args)]
     if choose(tensors) != "numba" or torch.compiler.is_compiling():
@@ -55,7 +59,10 @@ def separable(x: Tensor, taps: Sequence[Tensor]) -> Tensor:
 
 
 def taps_per_axis(sigma: Tensor, bound: float, h: Spacing) -> list[Tensor]:
-    made = {step: smoothing.gaussian_taps(sigma if step == 1 else sigma / step, bound / step) for step in sorted(set(h))}
+    made = {
+        step: smoothing.gaussian_taps(sigma if step == 1 else sigma / step, bound / step)
+        for step in sorted(set(h))
+    }
     return [made[step] for step in h]
 
 
@@ -98,12 +105,19 @@ def coherence(h: Spacing, u: Tensor, gain: Tensor, values: Tensor, taps: Sequenc
     backend, learning = choose(tensors), needs_grad(tensors)
     if len(h) == 2 and backend == "triton" and not learning and _triton_works("gpu.coherence", u):
         return launch("gpu.coherence", _coherence_in_stages, h, tensors)[0]
-    if len(h) == 2 and backend == "numba" and taps[0].shape[1] == 4 and not (learning and torch.compiler.is_compiling()):
+    if (
+        len(h) == 2
+        and backend == "numba"
+        and taps[0].shape[1] == 4
+        and not (learning and torch.compiler.is_compiling())
+    ):
         return launch("cpu.coherence", _coherence_in_stages, h, tensors, own_backward=False)[0]
     return _coherence_in_stages(h, *tensors)[0]
 
 
-def bank_flow(layout: Sequence[float], u: Tensor, hidden: Tensor, sigma: Tensor, weights: bank.Weights) -> Sequence[Tensor]:
+def bank_flow(
+    layout: Sequence[float], u: Tensor, hidden: Tensor, sigma: Tensor, weights: bank.Weights
+) -> Sequence[Tensor]:
     tensors = [u, hidden, sigma, *weights]
     if choose(tensors) != "numba" or needs_grad([sigma]):
         return bank.bank_flow(layout, *tensors)

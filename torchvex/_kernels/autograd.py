@@ -42,7 +42,9 @@ class _Eager(torch.autograd.Function):
             return None, None, None, None, *_backward(name, options, grads, tensors)
         with torch.enable_grad(), torch.autocast(tensors[0].device.type, enabled=False):
             # Views cut the graph, so that inputs which depend on each other get partial derivatives.
-            inputs = [t.view_as(t) if again and t.requires_grad else t.detach().requires_grad_() for t in tensors]
+            inputs = [
+                t.view_as(t) if again and t.requires_grad else t.detach().requires_grad_() for t in tensors
+            ]
             outputs = plain(options, *inputs)
             found = torch.autograd.grad(outputs, inputs, grads, create_graph=again, allow_unused=True)
         return None, None, None, None, *found
@@ -76,7 +78,12 @@ def needs_grad(tensors: Sequence[Tensor]) -> bool:
 
 
 def launch(
-    name: str, plain: Callable[..., Any], options: Any, tensors: Sequence[Tensor], outputs: int = 1, own_backward: bool = True
+    name: str,
+    plain: Callable[..., Any],
+    options: Any,
+    tensors: Sequence[Tensor],
+    outputs: int = 1,
+    own_backward: bool = True,
 ) -> Sequence[Tensor]:
     """Run kernel `name`. Autograd differentiates `plain` wherever the kernel's own backward pass won't do."""
     if torch.compiler.is_compiling():

@@ -40,18 +40,26 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, _: Any, b: Tensor, wp: Tensor, wq: Tensor, mass: Tensor) -> Tensor:
         if sum(level.key().name == "Jvp" for level in torch._C._functorch.get_interpreter_stack() or ()) > 1:
-            raise RuntimeError("PyTorch cannot nest forward mode through Kirchhoff's solve; use torch.func.hessian")
+            raise RuntimeError(
+                "PyTorch cannot nest forward mode through Kirchhoff's solve; use torch.func.hessian"
+            )
         x, *weights = ctx.saved_tensors
-        return _Solve.apply(ctx.options, b - conjugate.apply(evaluate, ctx.options()[0], x, wp, wq, mass), *weights)
+        return _Solve.apply(
+            ctx.options, b - conjugate.apply(evaluate, ctx.options()[0], x, wp, wq, mass), *weights
+        )
 
 
 _WHY = "the Kirchhoff model's conjugate-gradient solve is a long loop that cannot be put in one graph; use 'dmttv'"
 
 
 @torch.compiler.disable(reason=_WHY)
-def implicit_solve(h: grid.Spacing, iterations: int, tolerance: float, b: Tensor, wp: Tensor, wq: Tensor, mass: Tensor) -> Tensor:
+def implicit_solve(
+    h: grid.Spacing, iterations: int, tolerance: float, b: Tensor, wp: Tensor, wq: Tensor, mass: Tensor
+) -> Tensor:
     """x with (L W_p L + Dᵀ W_q D + mass) x = b."""
     if torch.compiler.is_exporting():
         raise ValueError(_WHY)
     tolerance = tolerance**3 if b.dtype == torch.float64 else tolerance
-    return _Solve.apply(lambda: (h, iterations, tolerance), b, wp, wq, mass)  # opaque to vmap, which flattens tuples
+    return _Solve.apply(
+        lambda: (h, iterations, tolerance), b, wp, wq, mass
+    )  # opaque to vmap, which flattens tuples

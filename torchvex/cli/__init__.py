@@ -42,28 +42,43 @@ def _parser() -> argparse.ArgumentParser:
     evaluate.add_argument("models", nargs="+", metavar="MODEL", help=model_help)
     evaluate.add_argument("--data", type=Path, required=True, help="a folder of clean images")
     evaluate.add_argument("--sigma", type=float, nargs="+", default=[25.0], help="noise levels, out of 255")
-    evaluate.add_argument("--noise", choices=["gaussian", "gamma"], default="gaussian", help="Gamma noise multiplies, with standard deviation SIGMA/255")
+    evaluate.add_argument(
+        "--noise",
+        choices=["gaussian", "gamma"],
+        default="gaussian",
+        help="Gamma noise multiplies, with standard deviation SIGMA/255",
+    )
     evaluate.add_argument("--json", action="store_true", help="print JSON instead of a table")
 
     denoise = command("denoise", "denoise image files or folders", batches=True)
     denoise.add_argument("inputs", type=Path, nargs="+", metavar="INPUT")
     denoise.add_argument("-o", "--output", type=Path, required=True, help="a file, or a folder for several")
     denoise.add_argument("--model", help=f"{model_help} (default: chosen for the image and its noise)")
-    denoise.add_argument("--sigma", type=float, help="the noise level in the file's own units (default: estimated)")
+    denoise.add_argument(
+        "--sigma", type=float, help="the noise level in the file's own units (default: estimated)"
+    )
     denoise.add_argument("--noise", choices=["auto", "white", "poisson", "camera"], default="auto")
     denoise.add_argument("--strength", type=float, default=1.0, help="multiplies the noise level")
-    denoise.add_argument("--axes", help="a letter per axis, such as TZYX: C channels, S colour, T independent")
+    denoise.add_argument(
+        "--axes", help="a letter per axis, such as TZYX: C channels, S colour, T independent"
+    )
     denoise.add_argument("--spacing", type=float, nargs="+", help="voxel size as Z Y X (default: the file's)")
     denoise.add_argument("--tile", type=_count, help="the size of a tile's core (default: automatic)")
-    denoise.add_argument("--max-pixels", type=_count, default=10**9, help="refuse larger files (default: 1e9)")
+    denoise.add_argument(
+        "--max-pixels", type=_count, default=10**9, help="refuse larger files (default: 1e9)"
+    )
     denoise.add_argument("--compare", action="store_true", help="also draw before, after and p(x)")
     denoise.add_argument("--overwrite", action="store_true", help="replace files that exist")
 
     inspect = command("inspect", "print a model's parameters, and draw what it does to an image")
     inspect.add_argument("model", metavar="MODEL", help=model_help)
     inspect.add_argument("image", type=Path, nargs="?", metavar="IMAGE", help="a noisy image")
-    inspect.add_argument("--sigma", type=float, help="its noise level in the file's own units (default: estimated)")
-    inspect.add_argument("-o", "--output", type=Path, help="the figure (default: IMAGE's name + -inspect.png, here)")
+    inspect.add_argument(
+        "--sigma", type=float, help="its noise level in the file's own units (default: estimated)"
+    )
+    inspect.add_argument(
+        "-o", "--output", type=Path, help="the figure (default: IMAGE's name + -inspect.png, here)"
+    )
     inspect.add_argument("--overwrite", action="store_true", help="replace the figure if it exists")
 
     export = command("export", "write a model as ONNX or torch.export, for any batch and image size")

@@ -24,7 +24,9 @@ def explain(plan: Plan, image: Any, path: Path, residual: bool) -> None:
     from torchvex import plotting
 
     sides = [_SLICES, _SHOWN // 2, _SHOWN // 2] if image.ndim == 4 else [_SHOWN] * 2
-    box = [slice(max(n - side, 0) // 2, (n + side) // 2) for n, side in zip(image.shape[1:], sides, strict=True)]
+    box = [
+        slice(max(n - side, 0) // 2, (n + side) // 2) for n, side in zip(image.shape[1:], sides, strict=True)
+    ]
     x = blocks.to_tensor(plan, np.asarray(image[(slice(None), *box)]))
     x, sigma = blocks.arrange(plan.model, x, torch.from_numpy(plan.sigma[None]).to(x.device))
     if image.ndim > x.ndim - 1:  # slices have become a batch

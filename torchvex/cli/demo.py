@@ -20,16 +20,23 @@ from torchvex.training.module import Denoiser
 
 def run(arguments: Namespace) -> None:
     # A US Navy photograph of Grace Hopper, in the public domain.
-    photograph = io.unit_range(io.read(Path(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False))))).mean(1, True)
+    photograph = io.unit_range(
+        io.read(Path(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False))))
+    ).mean(1, True)
     noisy = corrupt([photograph], SIGMA_REF)[0]
     module = Denoiser("dmttv", lr=0.08)
     before = deepcopy(module.model)
-    print(f"Fitting D-MTTV on {arguments.data or 'generated scenes'}. The first run also compiles the kernels.")
+    print(
+        f"Fitting D-MTTV on {arguments.data or 'generated scenes'}. The first run also compiles the kernels."
+    )
     fit_briefly(module, Images(arguments.data, generated=40, drawings=0.1, crop=(64, 64)), arguments.steps)
     with torch.no_grad():
         *_, state = module.cpu().model.states(noisy)
         images = {"noisy": noisy, "before fitting": before(noisy), "after fitting": state.u}
-    titles = {f"{name}: {float(psnr(x if x is noisy else x.clamp(0, 1), photograph)):.2f} dB": x for name, x in images.items()}
+    titles = {
+        f"{name}: {float(psnr(x if x is noisy else x.clamp(0, 1), photograph)):.2f} dB": x
+        for name, x in images.items()
+    }
     print(parameter_table(module.model), *titles, sep="\n")
     plotting.write(plotting.draw(titles, state), arguments.out / "demo.png")
     save(module.model, arguments.out / "dmttv.safetensors")

@@ -43,7 +43,9 @@ def _pairs(inputs: list[Path], output: Path) -> list[tuple[Path, Path]]:
                 continue  # an earlier result
             target = output / (source.relative_to(place) if is_folder(place) else source.name)
             if pairs.setdefault(target, source) != source:
-                raise ValueError(f"{pairs[target]} and {source} would both become {target}; run them separately")
+                raise ValueError(
+                    f"{pairs[target]} and {source} would both become {target}; run them separately"
+                )
     return [(source, target) for target, source in pairs.items()]
 
 
@@ -59,7 +61,10 @@ def _open(source: Path, target: Path, arguments: Namespace) -> _Job:
     # A picture's dots per inch say nothing about its content; a volume's voxel size does.
     spacing = arguments.spacing or (picture.steps() if "Z" in picture.axes else None)
     options = {"noise": arguments.noise, "strength": arguments.strength, "device": arguments.device}
-    plans = [choose(x, arguments.sigma, arguments.model, spacing=spacing, colour="S" in picture.axes, **options) for x in images]
+    plans = [
+        choose(x, arguments.sigma, arguments.model, spacing=spacing, colour="S" in picture.axes, **options)
+        for x in images
+    ]
     return _Job(source, target, picture, images, plans)
 
 
@@ -67,7 +72,12 @@ def _finish(jobs: list[_Job], arguments: Namespace) -> int:
     """Denoise and write; returns the number of failures."""
     try:
         if hasattr(jobs[0].images, "dask"):
-            outs = [np.stack([tiling.lazy(*pair, arguments.tile) for pair in zip(job.plans, job.images, strict=True)]) for job in jobs]
+            outs = [
+                np.stack(
+                    [tiling.lazy(*pair, arguments.tile) for pair in zip(job.plans, job.images, strict=True)]
+                )
+                for job in jobs
+            ]
         else:
             outs = [np.empty_like(job.images) for job in jobs]
             plans, images = [p for job in jobs for p in job.plans], [x for job in jobs for x in job.images]

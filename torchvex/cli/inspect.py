@@ -19,6 +19,8 @@ def run(arguments: Namespace) -> None:
         check_free(path, arguments.overwrite)
         picture = io.read(arguments.image)
         image = picture.images()[0]
-        plan = choose(image, arguments.sigma, arguments.model, spacing=picture.steps() if "Z" in picture.axes else None)
+        plan = choose(
+            image, arguments.sigma, arguments.model, spacing=picture.steps() if "Z" in picture.axes else None
+        )
         explain(plan, image, path, residual=True)
         print(f"{plan}\nWrote {path}")

@@ -34,8 +34,17 @@ class Solution:
         panels[0].imshow(self.u, cmap="gray")
         panels[1].triplot(triangles, color="black", linewidth=0.2)
         figure.colorbar(panels[2].tripcolor(triangles, self.q, vmin=1, vmax=2), ax=panels[2], shrink=0.7)
-        for axes, title in zip(panels, ("result", f"mesh: {len(self.q):,} triangles", "exponent q"), strict=True):
-            axes.set(title=title, xticks=[], yticks=[], aspect=1, xlim=(0, self.u.shape[1] - 1), ylim=(self.u.shape[0] - 1, 0))
+        for axes, title in zip(
+            panels, ("result", f"mesh: {len(self.q):,} triangles", "exponent q"), strict=True
+        ):
+            axes.set(
+                title=title,
+                xticks=[],
+                yticks=[],
+                aspect=1,
+                xlim=(0, self.u.shape[1] - 1),
+                ylim=(self.u.shape[0] - 1, 0),
+            )
         return figure
 
 
@@ -45,22 +54,30 @@ def _sampling(mesh: Any, shape: tuple[int, ...]) -> tuple[Any, np.ndarray]:
     nudged = pixels.clip(1e-6, np.array(shape)[:, None] - 1 - 2e-6)  # the border belongs to the mesh
     owner = Triangulation(*mesh.p, mesh.t.T).get_trifinder()(*nudged)
     corners = mesh.p[:, mesh.t[:, owner]] - pixels[:, None]
-    areas = np.roll(corners[0], 1, 0) * np.roll(corners[1], 2, 0) - np.roll(corners[0], 2, 0) * np.roll(corners[1], 1, 0)
+    areas = np.roll(corners[0], 1, 0) * np.roll(corners[1], 2, 0) - np.roll(corners[0], 2, 0) * np.roll(
+        corners[1], 1, 0
+    )
     rows = np.tile(np.arange(len(owner)), 3)
-    matrix = sparse.csr_array(((areas / areas.sum(0)).ravel(), (rows, mesh.t[:, owner].ravel())), (len(owner), mesh.p.shape[1]))
+    matrix = sparse.csr_array(
+        ((areas / areas.sum(0)).ravel(), (rows, mesh.t[:, owner].ravel())), (len(owner), mesh.p.shape[1])
+    )
     matrix.eliminate_zeros()
     return matrix, owner
 
 
 def _refined(mesh: Any, area: np.ndarray, owner: np.ndarray, removed: np.ndarray, q: np.ndarray) -> Any:
     """Split triangles on an edge, or where more was removed than noise explains, down to half a pixel."""
-    leak = np.abs(ndimage.gaussian_filter(removed, 1.5)) * (2 * 1.5 * np.pi**0.5)  # noise alone has deviation 1
+    leak = np.abs(ndimage.gaussian_filter(removed, 1.5)) * (
+        2 * 1.5 * np.pi**0.5
+    )  # noise alone has deviation 1
     marked = np.bincount(owner, ((leak > 2.5) | (q < 1.5)).ravel(), len(area)) > 0
     return mesh.refined(np.flatnonzero(marked & (area > 1.5)))
 
 
 @torch.no_grad()
-def denoise(image: np.ndarray, sigma: float | None = None, model: Unrolled | None = None, *, adapt: bool = True) -> Solution:
+def denoise(
+    image: np.ndarray, sigma: float | None = None, model: Unrolled | None = None, *, adapt: bool = True
+) -> Solution:
     """Solve the Kirchhoff model for one grey image by finite elements.
 
     Args:
@@ -78,12 +95,18 @@ def denoise(image: np.ndarray, sigma: float | None = None, model: Unrolled | Non
         raise TypeError("model must be a torchvex.Kirchhoff layer without per-channel parameters")
     image = np.asarray(image, float)
     if image.ndim != 2 or not image.size or not np.isfinite(image).all():
-        raise ValueError(f"the image must be (H, W) and finite, but its shape is {image.shape}; pass one channel at a time")
+        raise ValueError(
+            f"the image must be (H, W) and finite, but its shape is {image.shape}; pass one channel at a time"
+        )
     rounds = [i for i in range(layer.steps) if layer._update(i) is not None] if adapt else []
     cell = 2 ** min(len(rounds), 3)
     f = np.pad(image, [(0, -(n - 1) % cell if n > 1 else cell) for n in image.shape], mode="symmetric")
     state = layer._start(torch.from_numpy(f)[None, None], sigma)[0]
-    mesh, u, gain = skfem.MeshTri.init_tensor(*[np.arange(0.0, n, cell) for n in f.shape]), f, float(state.gain)
+    mesh, u, gain = (
+        skfem.MeshTri.init_tensor(*[np.arange(0.0, n, cell) for n in f.shape]),
+        f,
+        float(state.gain),
+    )
     space, (pixels, owner) = Morley(mesh), _sampling(mesh, f.shape)
     dofs = None
     for index in range(layer.steps):
@@ -91,10 +114,15 @@ def denoise(image: np.ndarray, sigma: float | None = None, model: Unrolled | Non
         if (slot := layer._update(index)) is not None and len(layer.exponents):
             state = _nth(layer.exponents, slot)(replace(state, u=torch.from_numpy(u)[None, None]))
             if adapt:
-                mesh = _refined(mesh, space.area, owner, (f - u) * gain / SIGMA_REF, state.maps["q"].numpy()[0, 0])
+                mesh = _refined(
+                    mesh, space.area, owner, (f - u) * gain / SIGMA_REF, state.maps["q"].numpy()[0, 0]
+                )
                 space, (pixels, owner), dofs = Morley(mesh), _sampling(mesh, f.shape), None
         centres = mesh.p[:, mesh.t].mean(1)
-        p, q = (ndimage.map_coordinates(m.expand_as(state.u).numpy()[0, 0], centres, order=1) for m in step.exponents(state))
+        p, q = (
+            ndimage.map_coordinates(m.expand_as(state.u).numpy()[0, 0], centres, order=1)
+            for m in step.exponents(state)
+        )
         if dofs is None:  # a new mesh takes the last image as its starting point, by a lightly damped fit
             dofs = space.solve(1e-3, 1e-3, pixels.T @ pixels, pixels.T @ u.ravel())
         inputs = [torch.from_numpy(a) for a in (*(gain**2 * s for s in space.squares(dofs)), p, q)]

@@ -28,7 +28,10 @@ class Morley:
     def _operator(self, values: list[np.ndarray], dofs: np.ndarray) -> Any:
         """From degrees of freedom to a derivative's components, one block of rows each."""
         data = np.reshape(values, (len(dofs), -1))
-        rows, columns = np.broadcast_to(np.arange(data.shape[1]), data.shape), np.tile(dofs, data.shape[1] // dofs.shape[1])
+        rows, columns = (
+            np.broadcast_to(np.arange(data.shape[1]), data.shape),
+            np.tile(dofs, data.shape[1] // dofs.shape[1]),
+        )
         return sparse.csr_array((data.ravel(), (rows.ravel(), columns.ravel())), (data.shape[1], self.size))
 
     def squares(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -36,13 +39,19 @@ class Morley:
         hessian = (self.hessian @ u).reshape(4, -1)
         return (hessian[0] + hessian[3]) ** 2, ((self.gradient @ u).reshape(2, -1) ** 2).sum(0)
 
-    def solve(self, wp: np.ndarray | float, wq: np.ndarray | float, mass: Any, load: np.ndarray) -> np.ndarray:
+    def solve(
+        self, wp: np.ndarray | float, wq: np.ndarray | float, mass: Any, load: np.ndarray
+    ) -> np.ndarray:
         """`mass` and `load` are given on the vertices."""
         matrix = self.vertices.T @ mass @ self.vertices
         for operator, weight, components in ((self.hessian, wp, 4), (self.gradient, wq, 2)):
-            matrix = matrix + operator.T @ sparse.diags_array(np.tile(weight * self.area, components)) @ operator
+            matrix = (
+                matrix + operator.T @ sparse.diags_array(np.tile(weight * self.area, components)) @ operator
+            )
         matrix = matrix.tocsr()[self.free][:, self.free].tocsc()
-        factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        factors = splu(
+            matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        )
         u = np.zeros(self.size)
         u[self.free] = factors.solve((self.vertices.T @ load)[self.free])
         return u

@@ -39,7 +39,16 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(tuple(range(2, a.ndim)), keepdim=True)
 
 
-def solve(evaluate: Evaluate, h: Spacing, iterations: int, tolerance: float, b: Tensor, wp: Tensor, wq: Tensor, mass: Tensor) -> Tensor:
+def solve(
+    evaluate: Evaluate,
+    h: Spacing,
+    iterations: int,
+    tolerance: float,
+    b: Tensor,
+    wp: Tensor,
+    wq: Tensor,
+    mass: Tensor,
+) -> Tensor:
     """A⁻¹ b, to a relative residual of `tolerance`. An image that has converged stops changing."""
     size = b.abs().amax(tuple(range(2, b.ndim)), keepdim=True).clamp(min=1e-30)  # any units fit in float32
     residual, scaling = b / size, evaluate(inverse_diagonal, h, wp, wq, mass)

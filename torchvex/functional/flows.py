@@ -47,7 +47,9 @@ def huber(h: Spacing, u: Tensor, gain: Tensor, contrast: Tensor) -> Tensor:
     return energy(h, u, gain).clamp(min=contrast * contrast).rsqrt()
 
 
-def edge_stop(h: Spacing, u: Tensor, gain: Tensor, k: Tensor, order: Tensor, flat: Tensor, steep: Tensor) -> Tensor:
+def edge_stop(
+    h: Spacing, u: Tensor, gain: Tensor, k: Tensor, order: Tensor, flat: Tensor, steep: Tensor
+) -> Tensor:
     """From `flat` to `steep` as 1/(1 + k |∇u|^order) falls, by central differences."""
     return steep + (flat - steep) / (1 + k * power(grid.central_energy(h, u, gain) + 1e-8, order))
 
@@ -57,24 +59,32 @@ def switch(s: Tensor, threshold: Tensor) -> Tensor:
     return ((s / threshold - 1) * 10).sigmoid()
 
 
-def _nonstandard(h: Spacing, u: Tensor, gain: Tensor, p: Tensor, beta: Tensor, threshold: Tensor, convex: bool) -> Tensor:
+def _nonstandard(
+    h: Spacing, u: Tensor, gain: Tensor, p: Tensor, beta: Tensor, threshold: Tensor, convex: bool
+) -> Tensor:
     raw, p = energy(h, u, gain), p.clamp(min=1.0, max=2.0)
     square = raw + beta * beta
     s = square.sqrt()
     below = power(square, p - 2)
     above = power(threshold * threshold, p - 1) / s.clamp(min=threshold) if convex else 1 / s
-    return (below + switch(s, threshold) * (above - below)).clamp(max=(1 / beta).clamp(min=1.0)) * limiter(raw, 255)
+    return (below + switch(s, threshold) * (above - below)).clamp(max=(1 / beta).clamp(min=1.0)) * limiter(
+        raw, 255
+    )
 
 
 def nonstandard(h: Spacing, u: Tensor, gain: Tensor, p: Tensor, beta: Tensor, threshold: Tensor) -> Tensor:
     return _nonstandard(h, u, gain, p, beta, threshold, convex=False)
 
 
-def nonstandard_convex(h: Spacing, u: Tensor, gain: Tensor, p: Tensor, beta: Tensor, threshold: Tensor) -> Tensor:
+def nonstandard_convex(
+    h: Spacing, u: Tensor, gain: Tensor, p: Tensor, beta: Tensor, threshold: Tensor
+) -> Tensor:
     return _nonstandard(h, u, gain, p, beta, threshold, convex=True)
 
 
-def hybrid(h: Spacing, u: Tensor, gain: Tensor, weight: Tensor, a: Tensor, b: Tensor, threshold: Tensor) -> Tensor:
+def hybrid(
+    h: Spacing, u: Tensor, gain: Tensor, weight: Tensor, a: Tensor, b: Tensor, threshold: Tensor
+) -> Tensor:
     """α·g, where g = 2a up to the threshold M and 2b + 2M(a − b)/s beyond it, but never negative."""
     square = energy(h, u, gain)
     share = threshold * square.clamp(min=threshold * threshold).rsqrt()
@@ -135,7 +145,9 @@ def diffuse(h: Spacing, u: Tensor, g: Tensor, f: Tensor, tau: Tensor, fidelity: 
     return advance(h, u, grid.divergence(h, u, g), f, tau, fidelity)
 
 
-def kirchhoff_laws(bend: Tensor, square: Tensor, p: Tensor, q: Tensor, eps: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
+def kirchhoff_laws(
+    bend: Tensor, square: Tensor, p: Tensor, q: Tensor, eps: Tensor, gamma: Tensor
+) -> tuple[Tensor, Tensor]:
     """γ w_p and w_q, from |Δu|² and |∇u|²."""
     p, q = p.clamp(min=1.0, max=2.0), q.clamp(min=1.0, max=2.0)
     fourth = (power(eps + bend, p - 2) + 2 * eps * eps / p) * limiter(bend, 4)

@@ -39,7 +39,10 @@ def cyclic_reduction(w: Tensor, b: Tensor) -> Tensor:
     for level in range(levels):
         stride = 2**level
         rows = torch.stack([left, right, excess, b]) / (left + right + excess)
-        before, after = F.pad(rows, (stride, 0))[..., :-stride] * left, F.pad(rows, (0, stride))[..., stride:] * right
+        before, after = (
+            F.pad(rows, (stride, 0))[..., :-stride] * left,
+            F.pad(rows, (0, stride))[..., stride:] * right,
+        )
         left, right = before[0], after[1]
         excess, b = excess + before[2] + after[2], b + before[3] + after[3]
     return b / (left + right + excess)
@@ -60,7 +63,13 @@ def aos(h: Sequence[float], u: Tensor, g: Tensor, tau: Tensor) -> tuple[Tensor]:
 
 
 def aos_gradients(
-    h: Sequence[float], solve: Callable[[Tensor, int], Tensor], evaluate: Callable[..., Tensor], grad: Tensor, u: Tensor, g: Tensor, tau: Tensor
+    h: Sequence[float],
+    solve: Callable[[Tensor, int], Tensor],
+    evaluate: Callable[..., Tensor],
+    grad: Tensor,
+    u: Tensor,
+    g: Tensor,
+    tau: Tensor,
 ) -> list[Tensor]:
     """Each line solve is self-adjoint: with y = solve(u) and a = solve(grad), its weights get −Da·Dy."""
     adjoints, products = [], []

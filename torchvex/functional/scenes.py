@@ -8,7 +8,9 @@ def _grid(shape: tuple[int, ...]) -> Tensor:
     return torch.stack(torch.meshgrid(*[torch.arange(float(n)) for n in shape], indexing="ij"), -1)
 
 
-def dead_leaves(shape: tuple[int, ...], generator: torch.Generator, channels: int = 1, count: int = 300) -> Tensor:
+def dead_leaves(
+    shape: tuple[int, ...], generator: torch.Generator, channels: int = 1, count: int = 300
+) -> Tensor:
     """Shaded, faintly textured balls and boxes of all sizes that hide each other; ``(channels, *shape)``."""
     grid, n = _grid(shape), len(shape)
 
@@ -22,7 +24,9 @@ def dead_leaves(shape: tuple[int, ...], generator: torch.Generator, channels: in
         centre = rand(n) * torch.tensor(shape)
         box = tuple(slice(max(0, int(c - 2 * radius - 1)), int(c + 2 * radius + 2)) for c in centre.tolist())
         offset = (grid[box] - centre) @ torch.linalg.qr(rand(n, n) - 0.5).Q
-        distance = torch.linalg.vector_norm(offset * (1 + rand(n) ** 2), 2 if rand(1) < 0.7 else torch.inf, dim=-1)
+        distance = torch.linalg.vector_norm(
+            offset * (1 + rand(n) ** 2), 2 if rand(1) < 0.7 else torch.inf, dim=-1
+        )
         cover = ((radius - distance) / (0.7 + 2 * rand(1) ** 2) + 0.5).clamp(0, 1)
         texture = 0.06 * rand(1) ** 2 * (offset @ (2 * rand(n))).sin()
         colour = (0.15 + 0.7 * rand(1) + 0.2 * (rand(channels) - 0.5)).view(-1, *[1] * n)

@@ -66,15 +66,21 @@ def multiscale_exponent(h: Spacing, *inputs: Tensor) -> Tensor:
     """MTTV's default map, from the normalised tensors of all scales, then k, α, β and the temperature."""
     *entries, k, alpha, beta, temperature = inputs
     size = len(h) * (len(h) + 1) // 2
-    weights = soft_choice([strength(entries[i : i + size]) for i in range(0, len(entries), size)], temperature)
-    return exponent(len(h), *invariants([blend(weights, entries[i::size]) for i in range(size)]), k, alpha, beta)
+    weights = soft_choice(
+        [strength(entries[i : i + size]) for i in range(0, len(entries), size)], temperature
+    )
+    return exponent(
+        len(h), *invariants([blend(weights, entries[i::size]) for i in range(size)]), k, alpha, beta
+    )
 
 
 def softplus(x: Tensor) -> Tensor:
     return x.clamp(min=0.0) + (1 + (x - 2 * x.clamp(min=0.0)).exp()).log()
 
 
-def lowered(h: Spacing, p: Tensor, rate: Tensor, mu: Tensor, upper: Tensor, lower: Tensor, *tensor: Tensor) -> Tensor:
+def lowered(
+    h: Spacing, p: Tensor, rate: Tensor, mu: Tensor, upper: Tensor, lower: Tensor, *tensor: Tensor
+) -> Tensor:
     """Theljani's eq. 20 with soft hinges; `upper` and `lower` normalise the two eigenvalues."""
     large, small = extremes(tensor)
     excess = total(softplus((value / mu - 1) * 8) for value in (large / upper, small / lower)) * mu * (1 / 8)

@@ -18,7 +18,9 @@ def _array(image: Any) -> Any:
     elif not hasattr(image, "dask"):
         image = np.asarray(image)
     if image.dtype.kind not in "biuf":
-        raise TypeError(f"the image must hold real numbers, not {image.dtype}; pass real and imaginary parts as channels")
+        raise TypeError(
+            f"the image must hold real numbers, not {image.dtype}; pass real and imaginary parts as channels"
+        )
     return image
 
 
@@ -27,8 +29,12 @@ class _Layout:
 
     def __init__(self, shape: tuple[int, ...], channel_axis: int | None, batch_axis: int | None) -> None:
         given, rank = [axis for axis in (batch_axis, channel_axis) if axis is not None], len(shape)
-        if any(not -rank <= axis < rank for axis in given) or len({axis % rank for axis in given}) < len(given):
-            raise ValueError(f"channel_axis and batch_axis must be different axes of an image of shape {shape}")
+        if any(not -rank <= axis < rank for axis in given) or len({axis % rank for axis in given}) < len(
+            given
+        ):
+            raise ValueError(
+                f"channel_axis and batch_axis must be different axes of an image of shape {shape}"
+            )
         self.order = [axis % rank for axis in given]
         self.order += [axis for axis in range(rank) if axis not in self.order]
         space = [shape[axis] for axis in self.order[len(given) :]]
@@ -45,10 +51,14 @@ class _Layout:
         self.missing = [axis is None for axis in (batch_axis, channel_axis)]
 
     def enter(self, array: Any) -> Any:
-        return array.transpose(self.order)[tuple(None if missing else slice(None) for missing in self.missing)]
+        return array.transpose(self.order)[
+            tuple(None if missing else slice(None) for missing in self.missing)
+        ]
 
     def leave(self, array: Any) -> Any:
-        return array[tuple(0 if missing else slice(None) for missing in self.missing)].transpose(np.argsort(self.order).tolist())
+        return array[tuple(0 if missing else slice(None) for missing in self.missing)].transpose(
+            np.argsort(self.order).tolist()
+        )
 
 
 def denoise(
@@ -95,8 +105,12 @@ def denoise(
     levels = [sigma if sigma is None else _array(sigma)] * len(images)
     if np.ndim(levels[0] if levels else 0):
         level = np.asarray(levels[0])
-        if level.ndim != array.ndim or any(a not in (1, b) for a, b in zip(level.shape, array.shape, strict=True)):
-            raise ValueError(f"sigma of shape {level.shape} must be a number, or of the image's rank and broadcast to {array.shape}")
+        if level.ndim != array.ndim or any(
+            a not in (1, b) for a, b in zip(level.shape, array.shape, strict=True)
+        ):
+            raise ValueError(
+                f"sigma of shape {level.shape} must be a number, or of the image's rank and broadcast to {array.shape}"
+            )
         levels = list(layout.enter(level)) * (len(images) // len(layout.enter(level)))
     device = image.device if device is None and isinstance(image, Tensor) else device
     plans = [
@@ -104,7 +118,11 @@ def denoise(
         for one, level in zip(images, levels, strict=True)
     ]
     if hasattr(array, "dask"):
-        return layout.leave(np.stack([tiling.lazy(*pair, tile) for pair in zip(plans, images, strict=True)])) if plans else array
+        return (
+            layout.leave(np.stack([tiling.lazy(*pair, tile) for pair in zip(plans, images, strict=True)]))
+            if plans
+            else array
+        )
     out = np.empty(array.shape, array.dtype)
     tiling.in_memory(plans, images, layout.enter(out), tile)
     return torch.from_numpy(out).to(image.device, image.dtype) if isinstance(image, Tensor) else out
@@ -122,5 +140,7 @@ def estimate_sigma(image: Any, *, channel_axis: int | None = None, batch_axis: i
     """
     array = _array(image)
     images = _Layout(array.shape, channel_axis, batch_axis).enter(array)
-    found = np.array([estimate.white_sigma(estimate.channels(estimate.sample(one))) if one.size else 0.0 for one in images])
+    found = np.array(
+        [estimate.white_sigma(estimate.channels(estimate.sample(one))) if one.size else 0.0 for one in images]
+    )
     return float(found[0]) if batch_axis is None else found

@@ -17,7 +17,9 @@ def _filled(x: Tensor) -> Tensor:
     good, h = x.isfinite(), (1.0,) * (x.ndim - 2)
     for width in (1.0, 4.0):
         values = torch.where(good, x, 0)
-        total, weight = (_kernels.gaussian(v, x.new_tensor(width), width, h) for v in (values, good.to(x.dtype)))
+        total, weight = (
+            _kernels.gaussian(v, x.new_tensor(width), width, h) for v in (values, good.to(x.dtype))
+        )
         x, good = torch.where(good, x, total / weight), good | (weight > 1e-4)
         if good.all():
             return x
@@ -28,7 +30,13 @@ def to_tensor(plan: Plan, block: np.ndarray) -> Tensor:
     """``(1, C, *space)`` in float32, finite, and with white noise."""
     x = torch.empty(1, *block.shape, dtype=torch.float32)
     for c, line in enumerate(plan.lines):
-        x.numpy()[0, c] = anscombe(block[c].astype(np.float64), *line) if line else block[c] - plan.offset[c] if plan.offset[c] else block[c]
+        x.numpy()[0, c] = (
+            anscombe(block[c].astype(np.float64), *line)
+            if line
+            else block[c] - plan.offset[c]
+            if plan.offset[c]
+            else block[c]
+        )
     if block.dtype.kind == "f" and not (finite := np.isfinite(block)).all():
         x = _filled(x.masked_fill(torch.from_numpy(~finite), torch.nan))
     return x.to(plan.device)
@@ -37,12 +45,20 @@ def to_tensor(plan: Plan, block: np.ndarray) -> Tensor:
 def _to_array(plan: Plan, result: np.ndarray, block: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     out = np.empty(block.shape, block.dtype)
     for c, line in enumerate(plan.lines):
-        y = inverse_anscombe(result[c].astype(np.float64), *line) if line else result[c] + plan.offset[c] if plan.offset[c] else result[c]
+        y = (
+            inverse_anscombe(result[c].astype(np.float64), *line)
+            if line
+            else result[c] + plan.offset[c]
+            if plan.offset[c]
+            else result[c]
+        )
         if block.dtype.kind == "f":
             limit = np.finfo(block.dtype).max
             out[c] = y.clip(-limit, limit) if block.dtype.itemsize < 4 else y
         else:
-            low, high = (0, 1) if block.dtype == bool else (np.iinfo(block.dtype).min, np.iinfo(block.dtype).max)
+            low, high = (
+                (0, 1) if block.dtype == bool else (np.iinfo(block.dtype).min, np.iinfo(block.dtype).max)
+            )
             # The largest float that is no more than `high`: a wide integer's maximum may round upwards.
             top = y.dtype.type(high)
             out[c] = np.rint(y).clip(low, top if int(top) <= high else np.nextafter(top, top.dtype.type(0)))
@@ -57,7 +73,9 @@ def arrange(model: nn.Module, x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]
     """VexNet takes a volume as a batch of slices, and a colour one takes other channels as grey pictures."""
     if isinstance(model, VexNet):
         if x.ndim == 5:
-            x, sigma = (t.expand(len(x), -1, x.shape[2], -1, -1).transpose(1, 2).flatten(0, 1) for t in (x, sigma))
+            x, sigma = (
+                t.expand(len(x), -1, x.shape[2], -1, -1).transpose(1, 2).flatten(0, 1) for t in (x, sigma)
+            )
         if model._channels == 3 and x.shape[1] != 3:
             sigma = sigma.expand(*x.shape[:2], -1, -1).flatten(0, 1)[:, None]
             x = x.flatten(0, 1)[:, None].expand(-1, 3, -1, -1)
@@ -73,8 +91,12 @@ def call(plan: Plan, x: Tensor, sigma: Tensor) -> Tensor:
     return y.reshape(x.transpose(1, 2).shape).transpose(1, 2) if x.ndim > inputs.ndim else y.reshape(x.shape)
 
 
-def run(plans: Sequence[Plan], blocks: Sequence[np.ndarray], sigmas: Sequence[np.ndarray]) -> list[np.ndarray]:
+def run(
+    plans: Sequence[Plan], blocks: Sequence[np.ndarray], sigmas: Sequence[np.ndarray]
+) -> list[np.ndarray]:
     """Denoise blocks of one shape, whose plans share a model and a spacing, as one batch."""
     x = torch.cat([to_tensor(plan, block) for plan, block in zip(plans, blocks, strict=True)])
-    results = call(plans[0], x, torch.from_numpy(np.stack(np.broadcast_arrays(*sigmas))).to(x.device)).cpu().numpy()
+    results = (
+        call(plans[0], x, torch.from_numpy(np.stack(np.broadcast_arrays(*sigmas))).to(x.device)).cpu().numpy()
+    )
     return [_to_array(*parts) for parts in zip(plans, results, blocks, sigmas, strict=True)]

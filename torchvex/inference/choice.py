@@ -37,7 +37,10 @@ class Plan:
 
     def __str__(self) -> str:
         levels = np.broadcast_to(self.sigma.reshape(len(self.sigma), -1).mean(1), len(self.lines))
-        found = [f"variance {line[0]:.3g}·x{line[1]:+.3g}" if line else f"σ {s:.3g}" for s, line in zip(levels, self.lines, strict=True)]
+        found = [
+            f"variance {line[0]:.3g}·x{line[1]:+.3g}" if line else f"σ {s:.3g}"
+            for s, line in zip(levels, self.lines, strict=True)
+        ]
         found = list(dict.fromkeys(found))
         spacing = f", spacing {' '.join(f'{h:.3g}' for h in self.spacing)}" if self.spacing else ""
         return f"{self.noise} noise, {', '.join(found[:4])}{', …' * (len(found) > 4)}; model {self.name}{spacing}"
@@ -48,7 +51,9 @@ def pick_device(device: str | torch.device | None) -> torch.device:
         chosen = torch.device(device or ("cuda" if torch.cuda.is_available() else "cpu"))
         torch.empty(0, device=chosen)
     except (RuntimeError, AssertionError, ImportError):
-        raise ValueError(f"device {str(device)!r} is unknown or not present; use 'cpu', or a GPU that you have") from None
+        raise ValueError(
+            f"device {str(device)!r} is unknown or not present; use 'cpu', or a GPU that you have"
+        ) from None
     return chosen
 
 
@@ -91,7 +96,9 @@ def choose(
         raise ValueError("Poisson noise has no single sigma; drop sigma, and adjust strength if need be")
     dimensions, count, per_channel = image.ndim - 1, len(image), (-1, *[1] * (image.ndim - 1))
     steps = grid_spacing(spacing, dimensions)
-    steps = tuple(1.0 if h < 1.01 * min(steps) else h / min(steps) for h in steps)  # the models count in pixels
+    steps = tuple(
+        1.0 if h < 1.01 * min(steps) else h / min(steps) for h in steps
+    )  # the models count in pixels
     target = pick_device(device)
     network = None if model is None else placed(model, target)
     relative = getattr(network, "_gamma", False)
@@ -100,12 +107,19 @@ def choose(
     lines: list[tuple[float, float] | None] = [None] * count
     if sigma is None:
         found = estimate.channels(windows)
-        if noise == "auto" and (model == "vexnet-camera" or (dimensions == 2 and model is None and estimate.correlation(found) > _CORRELATED)):
+        if noise == "auto" and (
+            model == "vexnet-camera"
+            or (dimensions == 2 and model is None and estimate.correlation(found) > _CORRELATED)
+        ):
             noise = "camera"
         if relative:
             noise, sigma = "gamma", [estimate.relative_sigma(b) for b in found]
         elif noise == "camera":
-            sigma = [estimate.camera_sigma(found)] if count == 3 and colour else [estimate.camera_sigma([b]) for b in found]
+            sigma = (
+                [estimate.camera_sigma(found)]
+                if count == 3 and colour
+                else [estimate.camera_sigma([b]) for b in found]
+            )
         else:
             fits = [estimate.variance_line(b) if noise != "white" else (0, 0, False) for b in found]
             lines = [(a, b) if matters or (noise == "poisson" and a > 0) else None for a, b, matters in fits]
@@ -114,7 +128,9 @@ def choose(
         sigma = np.reshape(sigma, per_channel)
     sigma = np.asarray(sigma, np.float32)
     if not (np.isfinite(sigma) & (sigma >= 0)).all():
-        raise ValueError("sigma must be finite and at least 0: the noise's standard deviation, in the image's units")
+        raise ValueError(
+            "sigma must be finite and at least 0: the noise's standard deviation, in the image's units"
+        )
     sigma = sigma if sigma.ndim else sigma.reshape(per_channel)
     levels = sigma.reshape(len(sigma), -1).mean(1)
     colour = colour and count == 3 and levels.max() <= 1.5 * levels.min()
@@ -128,4 +144,13 @@ def choose(
         offset = np.array([np.median(c[np.isfinite(c)]) if np.isfinite(c).any() else 0 for c in windows[0]])
     name = type(model).__name__ if isinstance(model, nn.Module) else str(model)
     noise = "white" if noise == "auto" else noise
-    return Plan(network, name, noise, sigma * np.float32(strength), lines, offset, steps if max(steps) > 1 else None, target)
+    return Plan(
+        network,
+        name,
+        noise,
+        sigma * np.float32(strength),
+        lines,
+        offset,
+        steps if max(steps) > 1 else None,
+        target,
+    )

@@ -21,9 +21,14 @@ def sample(image: Any) -> list[np.ndarray]:
     side = _WINDOW if height * width <= 4 * _WINDOW**2 and not depth else _WINDOW // 4
     corners = [range(0, n, side) for n in (height, width)]
     places = list(itertools.product(*map(range, depth), *corners))
-    count = min(len(places), _WINDOWS * _WINDOW**2 // (min(side, height) * min(side, width) * (1 + len(depth))))
+    count = min(
+        len(places), _WINDOWS * _WINDOW**2 // (min(side, height) * min(side, width) * (1 + len(depth)))
+    )
     chosen = sorted(np.random.default_rng(0).permutation(len(places))[: min(count, 128)])
-    windows = [image[(slice(None), *z, slice(y, y + side), slice(x, x + side))] for *z, y, x in (places[i] for i in chosen)]
+    windows = [
+        image[(slice(None), *z, slice(y, y + side), slice(x, x + side))]
+        for *z, y, x in (places[i] for i in chosen)
+    ]
     if hasattr(image, "dask"):
         import dask
 
@@ -59,7 +64,11 @@ def blocks(planes: list[np.ndarray]) -> Blocks:
     """Leaves out blocks that are clipped, padded or not finite."""
     size = [min(_BLOCK, max(plane.shape[axis] for plane in planes)) for axis in (0, 1)]
     stride = max(1, min(_BLOCK, round(math.sqrt(sum(plane.size for plane in planes) / 15_000))))
-    views = [np.lib.stride_tricks.sliding_window_view(p, size) for p in planes if np.greater_equal(p.shape, size).all()]
+    views = [
+        np.lib.stride_tricks.sliding_window_view(p, size)
+        for p in planes
+        if np.greater_equal(p.shape, size).all()
+    ]
     cells = np.concatenate([view[::stride, ::stride].reshape(-1, math.prod(size)) for view in views])
     cells = cells[np.isfinite(cells).all(1)]
     if cells.size and cells.shape[1] > 1:
@@ -129,13 +138,17 @@ def inverse_anscombe(d: Any, a: Any, b: Any) -> Any:
 def stabilised(image: np.ndarray) -> np.ndarray:
     """An image ``(C, *space)`` with each channel's noise made independent of its signal."""
     lines = map(variance_line, channels(sample(image)))
-    return np.stack([anscombe(x, a, b) if matters else x for x, (a, b, matters) in zip(image, lines, strict=True)])
+    return np.stack(
+        [anscombe(x, a, b) if matters else x for x, (a, b, matters) in zip(image, lines, strict=True)]
+    )
 
 
 def relative_sigma(found: Blocks) -> float:
     """The level of multiplicative noise."""
     lit = found[found.mean != 0]
-    return Blocks(lit.mean, *(band / lit.mean**2 for band in (lit.low, lit.middle, lit.high))).variance() ** 0.5
+    return (
+        Blocks(lit.mean, *(band / lit.mean**2 for band in (lit.low, lit.middle, lit.high))).variance() ** 0.5
+    )
 
 
 def white_sigma(found: list[Blocks]) -> float:

@@ -31,7 +31,10 @@ def score(
     model(noisy[0][None, ..., :32, :32].to(device), sigma)  # loads the kernels, outside the timing
     for members in alike.values():
         for start in range(0, len(members), batch_size):
-            clean, x = (torch.stack([side[i] for i in members[start : start + batch_size]]) for side in (images, noisy))
+            clean, x = (
+                torch.stack([side[i] for i in members[start : start + batch_size]])
+                for side in (images, noisy)
+            )
             began = time.perf_counter()
             y = model(x.to(device), sigma).cpu()
             seconds += time.perf_counter() - began
@@ -40,4 +43,6 @@ def score(
             found["isnr"].append(metrics.isnr(y, clean, x))
             for name in ("psnr", "snr", "mssim", "edge_psnr"):
                 found[name].append(getattr(metrics, name)(y, clean))
-    return {name: float(torch.cat(values).mean()) for name, values in found.items()} | {"seconds": seconds / len(images)}
+    return {name: float(torch.cat(values).mean()) for name, values in found.items()} | {
+        "seconds": seconds / len(images)
+    }

@@ -15,11 +15,19 @@ def export(model: Unrolled, path: Path, channels: int | None = None, volume: boo
     """The graph takes `x` and one `sigma` per image."""
     if path.suffix not in (".onnx", ".pt2"):
         raise ValueError(f"cannot export to {path}; the name must end in .onnx or .pt2")
-    if any(isinstance(part, FixedPoint) or hasattr(part, "quantile") and part.per_image for part in model.modules()):
-        raise ValueError("a conjugate-gradient loop or a quantile of the image cannot be exported; use another model")
+    if any(
+        isinstance(part, FixedPoint) or (hasattr(part, "quantile") and part.per_image)
+        for part in model.modules()
+    ):
+        raise ValueError(
+            "a conjugate-gradient loop or a quantile of the image cannot be exported; use another model"
+        )
     if path.suffix == ".onnx":
         require("onnxscript", "onnx")
-    example = torch.rand(2, channels or model._channels or 1, *(13, 21, 27)[1 - volume :]), torch.full((2,), 0.1)
+    example = (
+        torch.rand(2, channels or model._channels or 1, *(13, 21, 27)[1 - volume :]),
+        torch.full((2,), 0.1),
+    )
     model(*example)  # so that a wrong shape gets the model's own message
     free = torch.export.Dim.DYNAMIC
     sizes = {axis: free for axis in range(example[0].ndim) if axis != 1}, {0: free}
@@ -30,4 +38,11 @@ def export(model: Unrolled, path: Path, channels: int | None = None, volume: boo
         if path.suffix == ".pt2":
             torch.export.save(program, temporary)
         else:
-            torch.onnx.export(program, f=temporary, input_names=["x", "sigma"], output_names=["y"], external_data=False, verbose=False)
+            torch.onnx.export(
+                program,
+                f=temporary,
+                input_names=["x", "sigma"],
+                output_names=["y"],
+                external_data=False,
+                verbose=False,
+            )

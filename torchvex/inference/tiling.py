@@ -36,13 +36,19 @@ def overlap(plan: Plan, shape: Sequence[int]) -> list[int]:
         x = torch.randn(size, generator=generator) * 0.1
         # Flat noise; a clean ramp, where diffusion is strongest; and stripes that run across the cut.
         x[1] = (along * 0.002).expand(size[1:])
-        x[2] += (torch.randn([1 if i == axis else n for i, n in enumerate(size)], generator=generator) * 0.2)[2]
+        x[2] += (torch.randn([1 if i == axis else n for i, n in enumerate(size)], generator=generator) * 0.2)[
+            2
+        ]
         x, sigma = x.to(plan.device), torch.full([1] * x.ndim, 0.1, device=plan.device)
         half = length // 2
-        error = blocks.call(plan, x, sigma).narrow(axis, 0, half) - blocks.call(plan, x.narrow(axis, 0, half), sigma)
+        error = blocks.call(plan, x, sigma).narrow(axis, 0, half) - blocks.call(
+            plan, x.narrow(axis, 0, half), sigma
+        )
         felt = (error.abs().transpose(0, axis).flatten(1).amax(1) > _UNSEEN * 0.1).nonzero()
         reach = half - int(felt[0]) if len(felt) else 0
-        found.append(2 * math.ceil(reach * (0.75 if len(shape) == 3 else 0.6)))  # even, for VexNet's coarse grid
+        found.append(
+            2 * math.ceil(reach * (0.75 if len(shape) == 3 else 0.6))
+        )  # even, for VexNet's coarse grid
     return found
 
 
@@ -50,7 +56,9 @@ def _cores(shape: Sequence[int], margins: Sequence[int], tile: int | None) -> li
     cores = [min(n, tile or n) for n in shape[1:]]
 
     def samples() -> int:
-        return shape[0] * math.prod(min(c + 2 * m, n) for c, m, n in zip(cores, margins, shape[1:], strict=True))
+        return shape[0] * math.prod(
+            min(c + 2 * m, n) for c, m, n in zip(cores, margins, shape[1:], strict=True)
+        )
 
     while tile is None and samples() > _WHOLE:
         # Shorten the axis on which that wastes least.
@@ -68,12 +76,20 @@ def _window(sigma: np.ndarray, box: Sequence[slice]) -> np.ndarray:
 def _tiled(plan: Plan, image: np.ndarray, out: np.ndarray, tile: int | None, margins: Sequence[int]) -> None:
     cores = _cores(image.shape, margins, tile)
     for corner in itertools.product(*[range(0, n, c) for n, c in zip(image.shape[1:], cores, strict=True)]):
-        box = (slice(None), *(slice(max(a - m, 0), a + c + m) for a, c, m in zip(corner, cores, margins, strict=True)))
-        inner = (slice(None), *(slice(min(a, m), min(a, m) + c) for a, c, m in zip(corner, cores, margins, strict=True)))
+        box = (
+            slice(None),
+            *(slice(max(a - m, 0), a + c + m) for a, c, m in zip(corner, cores, margins, strict=True)),
+        )
+        inner = (
+            slice(None),
+            *(slice(min(a, m), min(a, m) + c) for a, c, m in zip(corner, cores, margins, strict=True)),
+        )
         out[box][inner] = blocks.run([plan], [image[box]], [_window(plan.sigma, box)])[0][inner]
 
 
-def in_memory(plans: Sequence[Plan], images: Sequence[np.ndarray], outs: Sequence[np.ndarray], tile: int | None) -> None:
+def in_memory(
+    plans: Sequence[Plan], images: Sequence[np.ndarray], outs: Sequence[np.ndarray], tile: int | None
+) -> None:
     """Fill `outs`. Small images that can share a pass do; large ones are tiled."""
     alike = defaultdict(list)
     for i, (plan, image) in enumerate(zip(plans, images, strict=True)):
@@ -84,12 +100,16 @@ def in_memory(plans: Sequence[Plan], images: Sequence[np.ndarray], outs: Sequenc
     for members in alike.values():
         size = max(1, _WHOLE // images[members[0]].size)
         for batch in (members[i : i + size] for i in range(0, len(members), size)):
-            results = blocks.run([plans[i] for i in batch], [images[i] for i in batch], [plans[i].sigma for i in batch])
+            results = blocks.run(
+                [plans[i] for i in batch], [images[i] for i in batch], [plans[i].sigma for i in batch]
+            )
             for i, result in zip(batch, results, strict=True):
                 outs[i][...] = result
 
 
-def _chunk(block: np.ndarray, sigma: np.ndarray | None = None, *, plan: Plan, margins: list[int]) -> np.ndarray:
+def _chunk(
+    block: np.ndarray, sigma: np.ndarray | None = None, *, plan: Plan, margins: list[int]
+) -> np.ndarray:
     out = np.empty_like(block)
     _tiled(plan if sigma is None else replace(plan, sigma=sigma), block, out, None, margins)
     return out
@@ -105,14 +125,20 @@ def lazy(plan: Plan, image: Any, tile: int | None) -> Any:
     for n, own, margin in zip(image.shape[1:], image.chunksize[1:], margins, strict=True):
         size = max(tile or max(own, 4 * margin), margin, 1)
         size += size % 2
-        count = max((n - margin) // size if n % size else n // size - 1, 0)  # the last must hold an overlap too
+        count = max(
+            (n - margin) // size if n % size else n // size - 1, 0
+        )  # the last must hold an overlap too
         chunks.append((*[size] * count, n - size * count))
     inputs = [image.rechunk(tuple(chunks))]
     if plan.sigma[0].size > 1:
-        inputs.append(dask.array.broadcast_to(dask.array.from_array(plan.sigma), image.shape).rechunk(tuple(chunks)))
+        inputs.append(
+            dask.array.broadcast_to(dask.array.from_array(plan.sigma), image.shape).rechunk(tuple(chunks))
+        )
         plan = replace(plan, sigma=plan.sigma.ravel()[:0])
     depth = {axis + 1: margin if len(chunks[axis + 1]) > 1 else 0 for axis, margin in enumerate(margins)}
-    return dask.array.map_overlap(_chunk, *inputs, depth=depth, boundary="none", meta=image._meta, plan=plan, margins=margins)
+    return dask.array.map_overlap(
+        _chunk, *inputs, depth=depth, boundary="none", meta=image._meta, plan=plan, margins=margins
+    )
 
 
 def _whole(block: np.ndarray, *, plan: Plan) -> np.ndarray:

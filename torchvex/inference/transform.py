@@ -23,16 +23,24 @@ class Denoise(v2.Transform):
         torch.Size([3, 16, 16])
     """
 
-    def __init__(self, model: str | nn.Module | None = None, sigma: float | None = None, **options: Any) -> None:
+    def __init__(
+        self, model: str | nn.Module | None = None, sigma: float | None = None, **options: Any
+    ) -> None:
         super().__init__()
         self.model = resolve(model) if isinstance(model, str) else model
         self.sigma, self.options = sigma, options
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if not isinstance(inpt, Tensor):  # a PIL image
-            return v2.functional.to_pil_image(self.transform(v2.functional.pil_to_tensor(inpt), params), inpt.mode)
-        if isinstance(inpt, tv_tensors.TVTensor) and not isinstance(inpt, tv_tensors.Image | tv_tensors.Video):
+            return v2.functional.to_pil_image(
+                self.transform(v2.functional.pil_to_tensor(inpt), params), inpt.mode
+            )
+        if isinstance(inpt, tv_tensors.TVTensor) and not isinstance(
+            inpt, tv_tensors.Image | tv_tensors.Video
+        ):
             return inpt
         batch = inpt.as_subclass(Tensor).reshape(-1, *(1, *inpt.shape)[-3:])
-        out = denoise(batch, self.sigma, self.model, batch_axis=0, channel_axis=1, **self.options).view(inpt.shape)
+        out = denoise(batch, self.sigma, self.model, batch_axis=0, channel_axis=1, **self.options).view(
+            inpt.shape
+        )
         return tv_tensors.wrap(out, like=inpt) if isinstance(inpt, tv_tensors.TVTensor) else out

@@ -60,8 +60,14 @@ def read(path: Path, limit: int = MAX_PIXELS, axes: str | None = None) -> Pictur
     if axes:
         picture = replace(picture, axes=axes.upper())
     named = picture.axes
-    if len(named) != picture.data.ndim or not {"X", "Y"} <= set(named) or any(named.count(a) > 1 for a in "XYZCS"):
-        raise ValueError(f"cannot tell the axes of {path}, of shape {picture.data.shape}; name each, as in --axes TZYX")
+    if (
+        len(named) != picture.data.ndim
+        or not {"X", "Y"} <= set(named)
+        or any(named.count(a) > 1 for a in "XYZCS")
+    ):
+        raise ValueError(
+            f"cannot tell the axes of {path}, of shape {picture.data.shape}; name each, as in --axes TZYX"
+        )
     return picture
 
 

@@ -74,11 +74,22 @@ def write_zarr(path: Path, picture: Picture) -> None:
         dask.store(values.rechunk(target.shards or target.chunks), target, lock=False)
 
     def like(array: Any, place: Path) -> Any:
-        return zarr.from_array(str(place), data=array, write_data=False, zarr_format=None, attributes=dict(array.attrs))
+        return zarr.from_array(
+            str(place), data=array, write_data=False, zarr_format=None, attributes=dict(array.attrs)
+        )
 
     if source is None:
         attributes = {"spacing": picture.steps()} if picture.steps() else {}
-        store(data, zarr.create_array(path, shape=data.shape, dtype=data.dtype, dimension_names=list(picture.axes.lower()), attributes=attributes))
+        store(
+            data,
+            zarr.create_array(
+                path,
+                shape=data.shape,
+                dtype=data.dtype,
+                dimension_names=list(picture.axes.lower()),
+                attributes=attributes,
+            ),
+        )
     elif isinstance(source, zarr.Array):
         store(data, like(source, path))
     else:

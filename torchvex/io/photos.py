@@ -61,8 +61,15 @@ def write(path: Path, picture: Picture) -> None:
     kind, data, cmyk = _FORMATS[path.suffix.lower()], picture.data, picture.meta.get("mode") == "CMYK"
     depths = ("uint8", "uint16") if kind == "PNG" else ("uint8",)
     lost_alpha = picture.alpha and kind in ("JPEG", "BMP")
-    if picture.axes not in ("YX", "YXS") or data.dtype.name not in depths or lost_alpha or (cmyk and kind != "JPEG"):
-        raise ValueError(f"{kind} cannot hold this {data.dtype} image with axes {picture.axes} whole; write a .tif")
+    if (
+        picture.axes not in ("YX", "YXS")
+        or data.dtype.name not in depths
+        or lost_alpha
+        or (cmyk and kind != "JPEG")
+    ):
+        raise ValueError(
+            f"{kind} cannot hold this {data.dtype} image with axes {picture.axes} whole; write a .tif"
+        )
     kept = {key: picture.meta[key] for key in _KEPT if key in picture.meta}
     if kind != "PNG":
         image = Image.frombytes("CMYK", data.shape[1::-1], data.tobytes()) if cmyk else Image.fromarray(data)

@@ -51,7 +51,9 @@ class Picture:
 
 def check_size(shape: tuple[int, ...], limit: int) -> None:
     if math.prod(shape) > limit:
-        raise ValueError(f"it claims {math.prod(shape):,} pixels, over the limit of {limit:,}; raise --max-pixels")
+        raise ValueError(
+            f"it claims {math.prod(shape):,} pixels, over the limit of {limit:,}; raise --max-pixels"
+        )
 
 
 def guess_axes(shape: tuple[int, ...]) -> str:

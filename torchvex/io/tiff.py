@@ -20,7 +20,9 @@ def read(path: Path, limit: int) -> Picture:
         series = file.series[0]
         page: Any = series.keyframe
         check_size(tuple(n for n, axis in zip(series.shape, series.axes, strict=True) if axis != "S"), limit)
-        ends = (o + n for p in series.pages if p for o, n in zip(p.dataoffsets, p.databytecounts, strict=True))
+        ends = (
+            o + n for p in series.pages if p for o, n in zip(p.dataoffsets, p.databytecounts, strict=True)
+        )
         claimed = (file.imagej_metadata or {}).get("images", 0) * page.size
         if None in series.pages or max(ends) > file.filehandle.size or claimed > series.size:
             raise ValueError("it is truncated")
@@ -46,7 +48,11 @@ def read(path: Path, limit: int) -> Picture:
         unnamed = [axis for axis in axes if axis in "QI"]
         if len(unnamed) == 1 and "Z" not in axes and not file.is_ome:
             axes = axes.replace(unnamed[0], "Z")  # plain pages are slices, unless --axes says otherwise
-        extra = len(page.extrasamples) if page.photometric == tifffile.PHOTOMETRIC.RGB or any(page.extrasamples) else 0
+        extra = (
+            len(page.extrasamples)
+            if page.photometric == tifffile.PHOTOMETRIC.RGB or any(page.extrasamples)
+            else 0
+        )
         meta = {"tiff": options} | ({"icc_profile": page.iccprofile} if page.iccprofile else {})
         return Picture(data, axes, spacing, extra, meta)
 
@@ -78,7 +84,9 @@ def _ome_spacing(xml: str) -> dict[str, float]:
 
 def write(path: Path, picture: Picture) -> None:
     options = picture.meta.get("tiff") or _fresh_options(picture)
-    tifffile.imwrite(path, np.asarray(picture.data), iccprofile=picture.meta.get("icc_profile"), ome=False, **options)
+    tifffile.imwrite(
+        path, np.asarray(picture.data), iccprofile=picture.meta.get("icc_profile"), ome=False, **options
+    )
 
 
 def _fresh_options(picture: Picture) -> dict[str, Any]:
@@ -93,5 +101,7 @@ def _fresh_options(picture: Picture) -> dict[str, Any]:
         "planarconfig": "contig" if samples > 1 else None,
         "extrasamples": ["unassalpha"] * picture.alpha or None,
         "metadata": {"axes": picture.axes, "spacing": picture.spacing},
-        "extratags": [(code, "H" if code == 274 else "s", 1, exif[code], True) for code in _TAGS if code in exif],
+        "extratags": [
+            (code, "H" if code == 274 else "s", 1, exif[code], True) for code in _TAGS if code in exif
+        ],
     }

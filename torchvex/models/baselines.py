@@ -11,7 +11,15 @@ from torchvex.terms import Curvature
 from torchvex.unrolled import Unrolled
 
 
-def _flow(g: nn.Module, p: nn.Module | None, default_tau: float, /, tau: float | None = None, fidelity: float = 0.0, **stack: Any) -> Unrolled:
+def _flow(
+    g: nn.Module,
+    p: nn.Module | None,
+    default_tau: float,
+    /,
+    tau: float | None = None,
+    fidelity: float = 0.0,
+    **stack: Any,
+) -> Unrolled:
     return Unrolled(AOS(g, default_tau if tau is None else tau, fidelity), p, **stack)
 
 
@@ -55,8 +63,12 @@ def atvdc(k: float = 10.0, gamma: float = 0.5, eps: float = 0.01, **options: Any
     return _flow(PowerLaw(eps), DifferenceCurvature(k, gamma), 0.04, **options)
 
 
-def alpha_pm(k: float = 0.05, scale: float = 1.0, contrast: float = 0.08, dynamic: bool = False, **options: Any) -> Unrolled:
-    return _flow(PeronaMalik(contrast, None), EdgeStop(k, scale), 0.3, **{"update_every": int(dynamic)} | options)
+def alpha_pm(
+    k: float = 0.05, scale: float = 1.0, contrast: float = 0.08, dynamic: bool = False, **options: Any
+) -> Unrolled:
+    return _flow(
+        PeronaMalik(contrast, None), EdgeStop(k, scale), 0.3, **{"update_every": int(dynamic)} | options
+    )
 
 
 def mean_curvature(eps: float = 0.01, tau: float = 0.15, steps: int = 10, **stack: Any) -> Unrolled:

@@ -69,7 +69,19 @@ class MTTV(Unrolled):
     ) -> None:
         gamma = noise == "gamma"
         if exponent is None:
-            exponent = Coherence(k, alpha, beta, scale_min, scale_max, scales, temperature, presmooth, scale_rule, normalize, multichannel)
+            exponent = Coherence(
+                k,
+                alpha,
+                beta,
+                scale_min,
+                scale_max,
+                scales,
+                temperature,
+                presmooth,
+                scale_rule,
+                normalize,
+                multichannel,
+            )
         step = AOS(
             PowerLaw(eps) if diffusivity is None else diffusivity,
             (0.02 if gamma else 0.2) if tau is None else tau,
@@ -77,7 +89,12 @@ class MTTV(Unrolled):
             noise,
         )
         every = int(dynamic) if update_every is None else update_every
-        super().__init__(step, exponent if isinstance(exponent, nn.Module) else Constant(exponent), update_every=every, **stack)
+        super().__init__(
+            step,
+            exponent if isinstance(exponent, nn.Module) else Constant(exponent),
+            update_every=every,
+            **stack,
+        )
         self._gamma = gamma
         if gamma:
             self._sigma_ref = 1 / 3

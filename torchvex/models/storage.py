@@ -15,7 +15,7 @@ from torchvex.unrolled import Unrolled
 
 FORMAT = 1
 WEIGHTS = Path(__file__).parent / "weights"
-_FREE = ("checkpoint", "frozen", "channels")  # options that leave the meaning of fitted values alone
+FREE_OPTIONS = ("checkpoint", "frozen", "channels")  # options that leave the meaning of fitted values alone
 
 
 def list_pretrained() -> list[str]:
@@ -50,7 +50,9 @@ def resolve(model: str | os.PathLike[str], **options: Any) -> Unrolled:
 
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
     """Write a model to a ``.safetensors`` file, which `load` opens in this and every later release."""
-    refusal = "this model has parts of your own, which `load` could not rebuild; save its state_dict() instead"
+    refusal = (
+        "this model has parts of your own, which `load` could not rebuild; save its state_dict() instead"
+    )
     name = name_of(model) if isinstance(model, Unrolled) else None
     if name is None or not isinstance(model, Unrolled):
         raise ValueError(refusal)
@@ -84,7 +86,9 @@ def _read(path: Path) -> tuple[str, dict[str, Any], dict[str, Tensor]]:
         if version <= FORMAT:
             return metadata["model"], dict(json.loads(metadata["kwargs"])), tensors
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError):
-        raise ValueError(f"{path} is not a torchvex model; use a file from torchvex.save or `torchvex fit`") from None
+        raise ValueError(
+            f"{path} is not a torchvex model; use a file from torchvex.save or `torchvex fit`"
+        ) from None
     raise ValueError(f"{path} has format {version}, but this torchvex reads up to {FORMAT}; upgrade torchvex")
 
 
@@ -92,7 +96,7 @@ def _restore(path: Path, options: dict[str, Any]) -> Unrolled:
     name, saved, tensors = _read(path)
     with torch.random.fork_rng(devices=[]):  # loading must not move the caller's random numbers
         model = build(name, saved | options)
-        fitted = {key: value for key, value in options.items() if key not in _FREE}
+        fitted = {key: value for key, value in options.items() if key not in FREE_OPTIONS}
         if fitted and _structure(build(name, saved | fitted)) != _structure(build(name, saved)):
             raise ValueError(
                 f"the weights of {name!r} were not fitted with {fitted}; drop that, or use pretrained=False"
@@ -102,11 +106,16 @@ def _restore(path: Path, options: dict[str, Any]) -> Unrolled:
     try:
         model.to(next(iter(tensors.values())).dtype).load_state_dict(tensors)
     except (RuntimeError, StopIteration):
-        raise ValueError(f"the weights in {path} do not fit a {name!r} with options {saved | options}") from None
+        raise ValueError(
+            f"the weights in {path} do not fit a {name!r} with options {saved | options}"
+        ) from None
     return model
 
 
 def _structure(model: nn.Module) -> list[Any]:
     """Everything that a constructor's options decide: the parts, their settings and their starting values."""
     plain = bool | int | float | str | list
-    return [(type(m), m.extra_repr(), {k: v for k, v in vars(m).items() if isinstance(v, plain)}) for m in model.modules()]
+    return [
+        (type(m), m.extra_repr(), {k: v for k, v in vars(m).items() if isinstance(v, plain)})
+        for m in model.modules()
+    ]

@@ -61,6 +61,16 @@ class VexNet(Unrolled):
             raise ValueError("VexNet's filters cannot use `spacing`; leave it out, or use 'dmttv'")
         return state, silent
 
-    def run(self, x: Tensor, sigma: Sigma = None, *, until: float | str = 1e-4, max_steps: int = 800, **keywords: Any) -> Tensor:
+    def run(
+        self,
+        x: Tensor,
+        sigma: Sigma = None,
+        *,
+        until: float | str = 1e-4,
+        max_steps: int = 800,
+        **keywords: Any,
+    ) -> Tensor:
         """Not offered: VexNet's layers are fitted as one sequence, and repeating one is not stable."""
-        raise ValueError("VexNet has a fixed number of steps and cannot `run` to a stop rule; call model(x, sigma)")
+        raise ValueError(
+            "VexNet has a fixed number of steps and cannot `run` to a stop rule; call model(x, sigma)"
+        )

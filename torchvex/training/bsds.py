@@ -14,7 +14,14 @@ _VALIDATION = """
 
 def find(root: Path) -> Path | None:
     """The folder with BSDS500's three splits, if `root` is it or one of its usual parents."""
-    for inner in ("", "images", "data/images", "BSDS500/images", "BSDS500/data/images", "BSR/BSDS500/data/images"):
+    for inner in (
+        "",
+        "images",
+        "data/images",
+        "BSDS500/images",
+        "BSDS500/data/images",
+        "BSR/BSDS500/data/images",
+    ):
         if (root / inner / "val" / f"{_VALIDATION[0]}.jpg").exists():
             return root / inner
     return None

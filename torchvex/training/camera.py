@@ -47,7 +47,9 @@ def shoot(scene: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
         return uniform(low, high, generator)
 
     # Cameras have more pixels than sharpness, unlike the downscaled photographs that scenes come from.
-    scene = F.interpolate(scene[None], scale_factor=max(1.0, draw(0.5, 2.5)), mode="bicubic")[0, :, :256, :256]
+    scene = F.interpolate(scene[None], scale_factor=max(1.0, draw(0.5, 2.5)), mode="bicubic")[
+        0, :, :256, :256
+    ]
     clean = scene.clamp(0, 1) * draw(0.6, 1.0)
     light, balance = clean**_GAMMA, torch.tensor([draw(1.3, 2.4), 1, draw(1.3, 2.2)]).view(3, 1, 1)
     photon = 10 ** draw(-4.2, -2.2)

@@ -37,7 +37,9 @@ def crop(example: Example, size: Sequence[int], generator: torch.Generator) -> E
     return {name: cut(x) if x.shape[1:] == shape else x for name, x in example.items()}
 
 
-def synthetic(kind: str, levels: Sequence[float], maps: float, blur: Callable[[Tensor], Tensor] | None) -> Corrupt:
+def synthetic(
+    kind: str, levels: Sequence[float], maps: float, blur: Callable[[Tensor], Tensor] | None
+) -> Corrupt:
     """Gaussian or Gamma noise at a level drawn from `levels`; a share `maps` varies over the image."""
 
     def corrupt(example: Example, generator: torch.Generator) -> Example:
@@ -46,9 +48,15 @@ def synthetic(kind: str, levels: Sequence[float], maps: float, blur: Callable[[T
         sigma = sigma * example.get("quiet", 1.0)
         if maps:
             varies = uniform(0, 1, generator) < maps
-            sigma = sigma * (noise.smooth_map(clean.shape[1:], generator) if varies else torch.ones_like(clean[:1]))
+            sigma = sigma * (
+                noise.smooth_map(clean.shape[1:], generator) if varies else torch.ones_like(clean[:1])
+            )
         add = noise.gamma if kind == "gamma" else noise.gaussian
-        return {"clean": clean, "noisy": add(blur(clean[None])[0] if blur else clean, sigma, generator), "sigma": sigma}
+        return {
+            "clean": clean,
+            "noisy": add(blur(clean[None])[0] if blur else clean, sigma, generator),
+            "sigma": sigma,
+        }
 
     return corrupt
 
@@ -56,7 +64,14 @@ def synthetic(kind: str, levels: Sequence[float], maps: float, blur: Callable[[T
 class Stream(IterableDataset):
     """An epoch of batches. Its seed comes from the trainer, so ranks differ and a resumed fit goes on."""
 
-    def __init__(self, draw: Callable[[torch.Generator], Example], batch_size: int, length: int, seed: Callable[[], int], extra: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        draw: Callable[[torch.Generator], Example],
+        batch_size: int,
+        length: int,
+        seed: Callable[[], int],
+        extra: dict[str, Any],
+    ) -> None:
         self.draw, self.batch_size, self.length, self.seed, self.extra = draw, batch_size, length, seed, extra
 
     def __len__(self) -> int:

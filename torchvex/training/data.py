@@ -57,11 +57,15 @@ class Images(LightningDataModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        levels = [s / (1 if noise == "gamma" else 255) for s in (sigma if isinstance(sigma, list) else [sigma])]
+        levels = [
+            s / (1 if noise == "gamma" else 255) for s in (sigma if isinstance(sigma, list) else [sigma])
+        ]
         if not 1 <= len(levels) <= 2 or not 0 < levels[0] <= levels[-1]:
             raise ValueError(f"sigma must be a positive number or a range [low, high], not {sigma}")
         if len(crop) not in (2, 3) or min(*crop, batch_size, steps_per_epoch) < 1:
-            raise ValueError("crop needs 2 or 3 sizes, and they, batch_size and steps_per_epoch must be positive")
+            raise ValueError(
+                "crop needs 2 or 3 sizes, and they, batch_size and steps_per_epoch must be positive"
+            )
         if clean is None and noisy is not None:
             root, clean = None, root
         elif clean is not None and noisy is None:
@@ -75,7 +79,11 @@ class Images(LightningDataModule):
         self._corrupt = crops.synthetic(noise, levels, noise_maps, operator)
         self._corrupt_validation = crops.synthetic(noise, [sum(levels) / len(levels)], 0, operator)
         keywords = {k: v for k, v in (("operator", operator), ("spacing", spacing)) if v is not None}
-        self._extra = {"keywords": keywords, "floor": 0.1, "clip": (0.0, 1.0) if noisy is None else (-1e9, 1e9)}
+        self._extra = {
+            "keywords": keywords,
+            "floor": 0.1,
+            "clip": (0.0, 1.0) if noisy is None else (-1e9, 1e9),
+        }
         self._pools: list[list[Example]] = []
 
     def prepare_data(self) -> None:
@@ -90,30 +98,47 @@ class Images(LightningDataModule):
         if self._root or not splits:
             train, held = self._scenes(generator)
             if self._kind == "camera":
-                train, held = ([self._measured(camera.shoot(e["clean"], generator)) for e in part] for part in (train * 5, held))
+                train, held = (
+                    [self._measured(camera.shoot(e["clean"], generator)) for e in part]
+                    for part in (train * 5, held)
+                )
             splits.append((train, held))
         self._pools = [train for train, _ in splits]
         sizes = [next(iter(example.values())).shape[1:] for pool in self._pools for example in pool]
         self._crop = [min(column) for column in zip(self._crop, *sizes, strict=True)]
-        self._art = [scenes.drawing(tuple(self._crop), generator, self._channels) for _ in range(200 * (self._drawings > 0))]
-        self._validation = [self._finish(e, generator, self._corrupt_validation) for _, held in splits for e in held[:64]]
+        self._art = [
+            scenes.drawing(tuple(self._crop), generator, self._channels)
+            for _ in range(200 * (self._drawings > 0))
+        ]
+        self._validation = [
+            self._finish(e, generator, self._corrupt_validation) for _, held in splits for e in held[:64]
+        ]
 
     def _scenes(self, generator: torch.Generator) -> Split:
         if self._root is None:
             shape = tuple(n * 3 // 2 for n in self._crop)
-            made = [scenes.dead_leaves(shape, generator, self._channels, 150 * (len(shape) - 1) ** 3) for _ in range(self._generated)]
+            made = [
+                scenes.dead_leaves(shape, generator, self._channels, 150 * (len(shape) - 1) ** 3)
+                for _ in range(self._generated)
+            ]
             return folders.hold_out([[{"clean": scene}] for scene in made])
         if (folder := bsds.find(self._root)) is None:
             return folders.hold_out(self._load([{"clean": path} for path in io.find(self._root)]))
-        train, held = ([group[0] for group in self._load([{"clean": p} for p in part])] for part in bsds.split(folder))
+        train, held = (
+            [group[0] for group in self._load([{"clean": p} for p in part])] for part in bsds.split(folder)
+        )
         return train, held
 
     def _given(self) -> Split:
         assert self._noisy
         if self._clean:
-            files = [{"clean": clean, "noisy": noisy} for clean, noisy in folders.match(self._clean, self._noisy)]
+            files = [
+                {"clean": clean, "noisy": noisy} for clean, noisy in folders.match(self._clean, self._noisy)
+            ]
         elif self._kind != "gaussian":
-            raise ValueError(f"noisy images alone can teach only white noise, not {self._kind} noise; add --data.clean")
+            raise ValueError(
+                f"noisy images alone can teach only white noise, not {self._kind} noise; add --data.clean"
+            )
         else:
             files = [{"noisy": path} for path in io.find(self._noisy)]
         train, held = ([self._measured(e) for e in part] for part in folders.hold_out(self._load(files)))
@@ -151,17 +176,23 @@ class Images(LightningDataModule):
 
     def _place(self) -> tuple[int, int, int]:
         trainer = self.trainer
-        return (0, 1, 0) if trainer is None else (trainer.global_rank, trainer.world_size, trainer.global_step)
+        return (
+            (0, 1, 0) if trainer is None else (trainer.global_rank, trainer.world_size, trainer.global_step)
+        )
 
     def train_dataloader(self) -> DataLoader:
         def seed() -> int:
             return hash((self._seed, *self._place())) % 2**32
 
-        return DataLoader(crops.Stream(self._draw, self._batch_size, self._length, seed, self._extra), batch_size=None)
+        return DataLoader(
+            crops.Stream(self._draw, self._batch_size, self._length, seed, self._extra), batch_size=None
+        )
 
     def val_dataloader(self) -> DataLoader:
         rank, world, _ = self._place()
         # Each image counts once. A rank that would have none repeats one, which does not count.
-        share = [e | {"counts": True} for e in self._validation[rank::world]] or [self._validation[0] | {"counts": False}]
+        share = [e | {"counts": True} for e in self._validation[rank::world]] or [
+            self._validation[0] | {"counts": False}
+        ]
         batches: Any = [default_collate([example]) | self._extra for example in share]
         return DataLoader(crops.Listed(batches), batch_size=None)

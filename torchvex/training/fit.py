@@ -1,5 +1,6 @@
 """``torchvex fit``: LightningCLI, ending in a saved model."""
 
+import itertools
 import logging
 import sys
 import warnings
@@ -14,10 +15,11 @@ from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities import rank_zero_only
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torchvex._files import atomic
-from torchvex.models.registry import list_models
-from torchvex.models.storage import save
+from torchvex.models.registry import list_models, name_of
+from torchvex.models.storage import resolve, save
 from torchvex.report import parameter_table
 from torchvex.training.data import Images
 from torchvex.training.module import Denoiser
@@ -25,14 +27,29 @@ from torchvex.unrolled import Unrolled
 
 _PACKAGE = Path(__file__).parents[1]
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
-_TRAINER: dict[str, Any] = {"max_epochs": -1, "gradient_clip_val": 1.0, "num_sanity_val_steps": 0, "enable_model_summary": False}
-_NOISE = (".*does not have many workers", ".*exists and is not empty", ".*LeafSpec", ".*has `__len__` defined", ".*sync_dist=True")
+_TRAINER: dict[str, Any] = {
+    "max_epochs": -1,
+    "gradient_clip_val": 1.0,
+    "num_sanity_val_steps": 0,
+    "enable_model_summary": False,
+}
+_NOISE = (
+    ".*does not have many workers",
+    ".*exists and is not empty",
+    ".*LeafSpec",
+    ".*has `__len__` defined",
+    ".*sync_dist=True",
+)
 
 
 class _Cli(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_argument("--out", type=Path | None, help="Folder for logs, checkpoints and the model (runs/NAME).")
-        parser.add_argument("--resume", action="store_true", help="Go on from the last checkpoint in that folder.")
+        parser.add_argument(
+            "--out", type=Path | None, help="Folder for logs, checkpoints and the model (runs/NAME)."
+        )
+        parser.add_argument(
+            "--resume", action="store_true", help="Go on from the last checkpoint in that folder."
+        )
         parser.add_argument("--overwrite", action="store_true", help="Replace an earlier fit in that folder.")
 
     def before_instantiate_classes(self) -> None:
@@ -44,14 +61,28 @@ class _Cli(LightningCLI):
             raise FileNotFoundError(f"there is no checkpoint {self.checkpoint} to resume from; drop --resume")
         # Later ranks start when the first has already written here.
         first = rank_zero_only.rank == 0
-        if first and not (config.resume or config.overwrite) and (self.checkpoint.exists() or (self.out / "model.safetensors").exists()):
-            raise FileExistsError(f"{self.out} holds an earlier fit; pass --resume, --overwrite or another --out")
+        if (
+            first
+            and not (config.resume or config.overwrite)
+            and (self.checkpoint.exists() or (self.out / "model.safetensors").exists())
+        ):
+            raise FileExistsError(
+                f"{self.out} holds an earlier fit; pass --resume, --overwrite or another --out"
+            )
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings = self.config_init.trainer
         callbacks: list[Any] = [TQDMProgressBar(10)] if settings.enable_progress_bar is not False else []
         if settings.enable_checkpointing is not False:
-            callbacks.append(ModelCheckpoint(self.out, "last", save_on_exception=True, enable_version_counter=False, save_on_train_epoch_end=True))
+            callbacks.append(
+                ModelCheckpoint(
+                    self.out,
+                    "last",
+                    save_on_exception=True,
+                    enable_version_counter=False,
+                    save_on_train_epoch_end=True,
+                )
+            )
         self.trainer_defaults["callbacks"] = callbacks
         if settings.logger is None:
             kwargs["logger"] = CSVLogger(self.out, name="logs")
@@ -60,14 +91,27 @@ class _Cli(LightningCLI):
 
 def _with_shipped_configs(arguments: list[str]) -> list[str]:
     """Let a model's name, or ``configs/NAME.yaml`` outside a checkout, stand for the shipped config."""
-    words = [part for word in arguments for part in (word.split("=", 1) if word.startswith("--config=") else [word])]
+    words = [
+        part
+        for word in arguments
+        for part in (word.split("=", 1) if word.startswith("--config=") else [word])
+    ]
     for i, word in enumerate(words):
         if i and words[i - 1] in ("--config", "-c") and not Path(word).is_file():
             shipped = CONFIGS / f"{Path(word).stem}.yaml"
             if Path(word).parent.name not in ("", "configs") or not shipped.exists():
-                raise FileNotFoundError(f"there is no config {word}; give a YAML file or one of {', '.join(list_models())}")
+                raise FileNotFoundError(
+                    f"there is no config {word}; give a YAML file or one of {', '.join(list_models())}"
+                )
             words[i] = str(shipped)
-    return words if {"--config", "-c"} & set(words) else ["--config", str(CONFIGS / "dmttv.yaml"), *words]
+    if {"--config", "-c"} & set(words):
+        return words
+    # With no config, the model's own is the default. Its learning rate is too high for fitted filters.
+    given = dict(itertools.pairwise(part for word in words for part in word.split("=", 1)))
+    weights = given.get("--model.weights")
+    name = name_of(resolve(weights)) if weights else given.get("--model.name", "dmttv")
+    gentle = ["--model.lr", "null", "--trainer.max_steps", "400"] if weights else []
+    return ["--config", str(CONFIGS / f"{name if name in list_models() else 'dmttv'}.yaml"), *gentle, *words]
 
 
 def quieten() -> None:
@@ -93,12 +137,17 @@ def fit(arguments: list[str]) -> None:
             auto_configure_optimizers=False,
             parser_kwargs={"prog": "torchvex fit", "exit_on_error": False},
         )
-    except ArgumentError as error:
+    except (ArgumentError, MisconfigurationException) as error:
         raise ValueError(f"bad option or config: {error}") from None
     model = cli.model.model
     before = parameter_table(model) if isinstance(model, Unrolled) else ""
     try:
-        cli.trainer.fit(cli.model, cli.datamodule, ckpt_path=cli.checkpoint if cli.config.resume else None, weights_only=True)
+        cli.trainer.fit(
+            cli.model,
+            cli.datamodule,
+            ckpt_path=cli.checkpoint if cli.config.resume else None,
+            weights_only=True,
+        )
     except SystemExit:
         print(f"Interrupted. Add --resume to go on from {cli.checkpoint}.", file=sys.stderr)
         raise
@@ -112,11 +161,23 @@ def fit(arguments: list[str]) -> None:
     else:
         with atomic(path) as temporary:
             safetensors.torch.save_model(model, str(temporary))
-    print(*(f"{k}: {v:.3f}" for score in scores for k, v in score.items() if k.startswith("val_")), f"Saved {path}", sep="\n")
+    print(
+        *(f"{k}: {v:.3f}" for score in scores for k, v in score.items() if k.startswith("val_")),
+        f"Saved {path}",
+        sep="\n",
+    )
 
 
 def fit_briefly(module: Denoiser, data: Images, steps: int) -> None:
     """A fit with no logs, checkpoints or validation."""
     quieten()
-    trainer = Trainer(max_steps=steps, devices=1, logger=False, enable_checkpointing=False, limit_val_batches=0, callbacks=[TQDMProgressBar(10)], **_TRAINER)
+    trainer = Trainer(
+        max_steps=steps,
+        devices=1,
+        logger=False,
+        enable_checkpointing=False,
+        limit_val_batches=0,
+        callbacks=[TQDMProgressBar(10)],
+        **_TRAINER,
+    )
     trainer.fit(module, data)

@@ -50,7 +50,9 @@ def images(path: Path, channels: int | None, dimensions: int | None) -> list[Ten
 
         x = rgb_to_grayscale(x.flatten(2, -2)).view(len(x), 1, *x.shape[2:])
     if channels == 3 and x.shape[1] not in (1, 3):
-        raise ValueError(f"{path} has {x.shape[1]} channels, not 3; set --data.channels 1 to fit on each alone")
+        raise ValueError(
+            f"{path} has {x.shape[1]} channels, not 3; set --data.channels 1 to fit on each alone"
+        )
     return list(x.flatten(0, 1)[:, None] if channels == 1 else x.expand(-1, channels or -1, *x.shape[2:]))
 
 
@@ -79,6 +81,8 @@ def hold_out(groups: list[list[Example]]) -> tuple[list[Example], list[Example]]
     if len(groups) == 1:
         example = groups[0][0]
         cut = max(1, next(iter(example.values())).shape[-2] * 4 // 5)
-        return [{k: x[..., :cut, :] for k, x in example.items()}], [{k: x[..., cut - 1 :, :] for k, x in example.items()}]
+        return [{k: x[..., :cut, :] for k, x in example.items()}], [
+            {k: x[..., cut - 1 :, :] for k, x in example.items()}
+        ]
     held = range(len(groups) - 1, -1, -10)
     return [e for i, g in enumerate(groups) if i not in held for e in g], [e for i in held for e in groups[i]]

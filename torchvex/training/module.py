@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from torchvex.functional.metrics import mse, psnr
 from torchvex.models.registry import build
-from torchvex.models.storage import resolve
+from torchvex.models.storage import FREE_OPTIONS, resolve
+from torchvex.parameters import Value
 from torchvex.training.optimizer import Soap
 from torchvex.unrolled import Unrolled
 
@@ -26,6 +27,7 @@ class Denoiser(LightningModule):
         weights: Start from these shipped weights or this saved file, instead of `name` at its defaults.
         network: Fit this module, called as ``network(x, sigma)``, instead of a named model.
         lr: The peak learning rate. It warms up, then falls linearly to 0 at the trainer's step or time limit.
+            By default 0.1 for physical parameters, and 0.001 for filters.
         optimizer: ``"soap"`` or ``"adam"``.
     """
 
@@ -35,14 +37,18 @@ class Denoiser(LightningModule):
         options: dict[str, Any] | None = None,
         weights: str | None = None,
         network: nn.Module | None = None,
-        lr: float = 0.03,
+        lr: float | None = None,
         optimizer: Literal["soap", "adam"] = "soap",
     ) -> None:
         super().__init__()
-        if network is None:
-            network = resolve(weights, **(options or {})) if weights else build(name, options or {})
+        if network is None and weights:
+            # A config's options describe a fresh model. Of them, only those that fitted weights allow apply.
+            network = resolve(weights, **{k: v for k, v in (options or {}).items() if k in FREE_OPTIONS})
+        elif network is None:
+            network = build(name, options or {})
         self.model: Any = network
-        self.lr, self.optimizer = lr, optimizer
+        physical = all(isinstance(m, Value) for m in network.modules() if list(m.parameters(recurse=False)))
+        self.lr, self.optimizer = (0.1 if physical else 0.001) if lr is None else lr, optimizer
 
     def forward(self, x: Tensor, sigma: Any = None, **keywords: Any) -> Tensor:
         return self.model(x, sigma, **keywords)
@@ -67,7 +73,11 @@ class Denoiser(LightningModule):
 
     def validation_step(self, batch: Batch, index: int) -> None:
         result, errors = self._errors(batch)
-        name, score = ("psnr", psnr(result.clamp(*batch["clip"]), batch["clean"])) if "clean" in batch else ("sure", errors)
+        name, score = (
+            ("psnr", psnr(result.clamp(*batch["clip"]), batch["clean"]))
+            if "clean" in batch
+            else ("sure", errors)
+        )
         self._scores.setdefault(name, []).append(score[batch["counts"]])
 
     def on_validation_epoch_start(self) -> None:
@@ -82,20 +92,28 @@ class Denoiser(LightningModule):
             if count:
                 self.log(f"val_{name}", total / count, prog_bar=True)
         if isinstance(self.model, Unrolled):
-            self.log_dict({f"parameters/{name}": value.mean() for name, value in self.model.describe().items()})
+            self.log_dict(
+                {f"parameters/{name}": value.mean() for name, value in self.model.describe().items()}
+            )
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         learned = [p for p in self.parameters() if p.requires_grad]
         if not learned:
             raise ValueError("every parameter is frozen, so there is nothing to fit; shorten `frozen`")
-        return Soap(learned, self.lr) if self.optimizer == "soap" else torch.optim.Adam(learned, self.lr, foreach=True)
+        return (
+            Soap(learned, self.lr)
+            if self.optimizer == "soap"
+            else torch.optim.Adam(learned, self.lr, foreach=True)
+        )
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         progress = (self.global_step + 0.5) / self._total_steps
         for timer in self._timers:
             elapsed = timer.time_elapsed()
             # All ranks must take the same step, whatever their clocks say.
-            progress = max(progress, self.trainer.strategy.broadcast(elapsed / (elapsed + (timer.time_remaining() or 0))))
+            progress = max(
+                progress, self.trainer.strategy.broadcast(elapsed / (elapsed + (timer.time_remaining() or 0)))
+            )
         for group in optimizer.param_groups:
             group["lr"] = self.lr * max(0, min(progress / _WARM_UP, (1 - progress) / (1 - _WARM_UP)))
 

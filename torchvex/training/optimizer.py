@@ -17,7 +17,9 @@ class Soap(torch.optim.Optimizer):
     one vector, so a physical model is preconditioned by its full gradient covariance.
     """
 
-    def __init__(self, parameters: Iterable[Tensor], lr: float, betas: tuple[float, float] = (0.95, 0.99)) -> None:
+    def __init__(
+        self, parameters: Iterable[Tensor], lr: float, betas: tuple[float, float] = (0.95, 0.99)
+    ) -> None:
         shapes = defaultdict(list)
         for parameter in parameters:
             shapes[parameter.shape].append(parameter)
@@ -41,7 +43,9 @@ class Soap(torch.optim.Optimizer):
 def _direction(state: dict[str, Any], grad: Tensor, beta1: float, beta2: float) -> Tensor:
     if not state:
         left, right = (torch.eye(n).to(grad).repeat(len(grad), 1, 1) for n in grad.shape[1:])
-        state.update(step=0, mean=grad * 0, square=grad * 0, left=left, right=right, rows=left * 0, columns=right * 0)
+        state.update(
+            step=0, mean=grad * 0, square=grad * 0, left=left, right=right, rows=left * 0, columns=right * 0
+        )
     step = state["step"] = state["step"] + 1
     left, right = state["left"], state["right"]
     state["mean"].lerp_(grad, 1 - beta1)
@@ -52,7 +56,9 @@ def _direction(state: dict[str, Any], grad: Tensor, beta1: float, beta2: float) 
     if step % _REFRESH == 0:
         state["left"], state["right"] = (_basis(state[name]) for name in ("rows", "columns"))
         # Carry the variances over to the new basis.
-        state["square"] = (state["left"].mT @ left).square() @ state["square"] @ (right.mT @ state["right"]).square()
+        state["square"] = (
+            (state["left"].mT @ left).square() @ state["square"] @ (right.mT @ state["right"]).square()
+        )
     return left @ rotated @ right.mT / (1 - beta1**step)
 
 

@@ -15,7 +15,19 @@ _STRIP = 8 * LANES  # columns swept together: whole cache lines, and several cha
 
 
 @helper
-def _sweep(u: Array, g: Array, at: int, pitch: int, n: int, width: int, rate: float, work: Array, out: Array, share: float, add: bool) -> None:
+def _sweep(
+    u: Array,
+    g: Array,
+    at: int,
+    pitch: int,
+    n: int,
+    width: int,
+    rate: float,
+    work: Array,
+    out: Array,
+    share: float,
+    add: bool,
+) -> None:
     """Solve `width` neighbouring lines of `n` points `pitch` apart; `share` of the solution goes to `out`."""
     wide = -(-width // LANES) * LANES
     excesses, carried = 2 * n * wide, (2 * n + 1) * wide
@@ -28,7 +40,10 @@ def _sweep(u: Array, g: Array, at: int, pitch: int, n: int, width: int, rate: fl
             simd.prefetch(u, row + 4 * pitch + x)
             simd.prefetch(g, row + 5 * pitch + x)
             weight = (load_first(g, row + x, width - x) + load_first(g, row + ahead + x, width - x)) * half
-            excess, value = load(work, excesses + x), load_first(u, row + x, width - x) + load(work, carried + x)
+            excess, value = (
+                load(work, excesses + x),
+                load_first(u, row + x, width - x) + load(work, carried + x),
+            )
             inverse = 1.0 / (excess + weight)
             ratio = weight * inverse
             store(work, 2 * i * wide + x, value * inverse)
@@ -37,7 +52,9 @@ def _sweep(u: Array, g: Array, at: int, pitch: int, n: int, width: int, rate: fl
             store(work, carried + x, ratio * value)
     for i in range(n - 1, -1, -1):
         for x in range(0, width, LANES):
-            value = load(work, 2 * i * wide + x) + load(work, (2 * i + 1) * wide + x) * load(work, carried + x)
+            value = load(work, 2 * i * wide + x) + load(work, (2 * i + 1) * wide + x) * load(
+                work, carried + x
+            )
             store(work, carried + x, value)
             to = at + i * pitch + x
             simd.prefetch(out, to - 4 * pitch)
@@ -45,7 +62,9 @@ def _sweep(u: Array, g: Array, at: int, pitch: int, n: int, width: int, rate: fl
 
 
 @kernel
-def _across(start: int, stop: int, strip: int, u: Array, g: Array, rates: Array, out: Array, share: float, add: bool) -> None:
+def _across(
+    start: int, stop: int, strip: int, u: Array, g: Array, rates: Array, out: Array, share: float, add: bool
+) -> None:
     """Lines along the middle axis of (blocks, n, inner)."""
     blocks, n, inner = u.shape
     work, strips = scratch((2 * n + 2) * strip), -(-inner // strip)
@@ -96,7 +115,9 @@ def solve_axis(u: Array, g: Array, rates: Array, axis: int, out: Array, share: f
     else:
         u, g = u.reshape(-1, n, inner), g.reshape(-1, n, inner)
         strip = _STRIP if n * inner > 1 << 19 else 2 * LANES
-        parallel(_across, len(u) * -(-inner // strip), u.size, strip, u, g, rates, out.reshape(-1), share, add)
+        parallel(
+            _across, len(u) * -(-inner // strip), u.size, strip, u, g, rates, out.reshape(-1), share, add
+        )
 
 
 def _rates(h: Sequence[float], u: Tensor, tau: Tensor) -> list[Array]:

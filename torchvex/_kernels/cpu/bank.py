@@ -173,7 +173,11 @@ def remember(start: int, stop: int, p: Plan, w: bank.Weights, hidden: Array, upd
             for m in range(count):
                 store(line, m * line.shape[1] + HALF + x, load(out, m * LANES))
         for m in range(count):
-            line[m, HALF - 1], line[m, -HALF], line[m, HALF + width] = line[m, HALF], 0, line[m, HALF + width - 1]
+            line[m, HALF - 1], line[m, -HALF], line[m, HALF + width] = (
+                line[m, HALF],
+                0,
+                line[m, HALF + width - 1],
+            )
 
 
 @helper
@@ -185,7 +189,9 @@ def parents(p: Plan, y: int, x: int) -> tuple[int, int]:
 
 
 @helper
-def read_out(p: Plan, w: bank.Weights, y: int, x: int, e: Array, before: Array, after: Array, logits: Array) -> None:
+def read_out(
+    p: Plan, w: bank.Weights, y: int, x: int, e: Array, before: Array, after: Array, logits: Array
+) -> None:
     """From a span's energies and the upsampled context to the logits of its exponents and weights."""
     mix(w.local, p.zeros, e, 0, p.rows, before, 0)
     near, far = parents(p, y, x)
@@ -202,7 +208,9 @@ def read_out(p: Plan, w: bank.Weights, y: int, x: int, e: Array, before: Array, 
 
 
 @kernel
-def _diffuse(start: int, stop: int, parity: int, p: Plan, w: bank.Weights, synthesis: Array, flow: Array) -> None:
+def _diffuse(
+    start: int, stop: int, parity: int, p: Plan, w: bank.Weights, synthesis: Array, flow: Array
+) -> None:
     size, most = w.analysis.shape[1] * LANES, len(p.rows) * LANES
     z, e, logits, before, after = scratch(size), scratch(size), scratch(most), scratch(most), scratch(most)
     for band in range(2 * start + parity, 2 * stop, 2):
@@ -212,7 +220,9 @@ def _diffuse(start: int, stop: int, parity: int, p: Plan, w: bank.Weights, synth
                 read_out(p, w, y, x, e, before, after, logits)
                 sigma = simd.load_first(p.sigma, y * p.sigma.shape[1] + x, p.width - x)
                 for i in range(0, size, LANES):
-                    store(z, i, sigma * flux((load(z, i), load(e, i), load(logits, i), load(logits, size + i))))
+                    store(
+                        z, i, sigma * flux((load(z, i), load(e, i), load(logits, i), load(logits, size + i)))
+                    )
                 spread(synthesis, p.zeros, z, 0, p.rows, logits, flow, y * flow.shape[2] + x, p.taps)
 
 
@@ -227,17 +237,23 @@ def levels(sigma: Tensor, u: Tensor) -> Array:
     return array(sigma.expand(len(u), 1, *((1, 1) if sigma.shape[2:] == (1, 1) else u.shape[2:])))
 
 
-def forward(layout: Sequence[float], u: Tensor, hidden: Tensor, sigma: Tensor, *weights: Tensor) -> list[Tensor]:
+def forward(
+    layout: Sequence[float], u: Tensor, hidden: Tensor, sigma: Tensor, *weights: Tensor
+) -> list[Tensor]:
     w, t = both_ways(weights)
     outputs = [empty(u.shape), empty(hidden.shape)]
     p = plan(layout, u.shape[1:], w, keep=u.shape[2] * u.shape[3] * len(w.analysis) < 1 << 18)
     flow, work = np.empty_like(p.padded), p.sigma.size * WEIGHT // 2
-    for image, state, level, out, updated in zip(array(u), array(hidden), levels(sigma, u), *map(array, outputs), strict=True):
+    for image, state, level, out, updated in zip(
+        array(u), array(hidden), levels(sigma, u), *map(array, outputs), strict=True
+    ):
         fill(p, image, level)
         parallel(gather, len(state), work, p, t, state, p.zeros[:0])
         parallel(remember, len(state), work // 8, p, t, state, updated)
         flow.fill(0)
         for parity in (0, 1):
-            parallel(_diffuse, -(-(p.height - parity * BAND) // (2 * BAND)), work, parity, p, t, w.synthesis, flow)
+            parallel(
+                _diffuse, -(-(p.height - parity * BAND) // (2 * BAND)), work, parity, p, t, w.synthesis, flow
+            )
         fold(flow, out, p.radius)
     return outputs

@@ -30,7 +30,9 @@ def _downsample(p: Plan, y: int, x: int, grads: Array, d_context: Array) -> None
 
 
 @kernel
-def _through_flux(p: Plan, w: Weights, t: Weights, d: Weights, d_flow: Array, d_z: Array, d_context: Array) -> None:
+def _through_flux(
+    p: Plan, w: Weights, t: Weights, d: Weights, d_flow: Array, d_z: Array, d_context: Array
+) -> None:
     size, inner, columns = len(w.analysis) * LANES, len(w.local) * LANES, p.sigma.shape[1]
     z, d_e, work, before = scratch(size), scratch(size), scratch(len(p.rows) * LANES), scratch(inner)
     energies, fluxes, logits = scratch(GROUP * size), scratch(GROUP * size), scratch(GROUP * 2 * size)
@@ -68,7 +70,16 @@ def _through_flux(p: Plan, w: Weights, t: Weights, d: Weights, d_flow: Array, d_
 
 
 @kernel
-def _through_memory(p: Plan, w: Weights, t: Weights, d: Weights, updated: Array, d_context: Array, d_hidden: Array, d_mixed: Array) -> None:
+def _through_memory(
+    p: Plan,
+    w: Weights,
+    t: Weights,
+    d: Weights,
+    updated: Array,
+    d_context: Array,
+    d_hidden: Array,
+    d_mixed: Array,
+) -> None:
     (rows, channels, width), inner = updated.shape, len(w.context)
     states, grads = scratch(GROUP * channels * LANES), scratch(GROUP * inner * LANES)
     work, d_smooth = scratch(channels * LANES), scratch(channels * 9 * LANES)
@@ -167,7 +178,12 @@ def _run(p: Plan, w: Weights, t: Weights, d: Weights, inputs: Triple, grads: Tri
 
 
 def backward(
-    layout: Sequence[float], grads: Sequence[Tensor], u: Tensor, hidden: Tensor, sigma: Tensor, *weights: Tensor
+    layout: Sequence[float],
+    grads: Sequence[Tensor],
+    u: Tensor,
+    hidden: Tensor,
+    sigma: Tensor,
+    *weights: Tensor,
 ) -> list[Tensor]:
     """The gradient of `sigma` is left at zero: a σ that needs one takes the reference path."""
     w, t = bank.both_ways(weights)

@@ -48,13 +48,18 @@ def _filter(start: int, stop: int, x: Array, taps: Array, per_plane: int, grad: 
                 for j in range(0, n, LANES):
                     simd.store(line, r + j, load_first(x, index * n + j, n - j))
                 for k in range(count - 1):
-                    line[r - 1 - k], line[r + n + k] = x[index, mirrored[r - 1 - k], 0], x[index, mirrored[r + n + k], 0]
+                    line[r - 1 - k], line[r + n + k] = (
+                        x[index, mirrored[r - 1 - k], 0],
+                        x[index, mirrored[r + n + k], 0],
+                    )
             for j in range(0, width, LANES):
                 left, to = width - j, index * width + j
                 if grad.size:
                     seed = load_first(grad, to, left)
                     for k in range(count):
-                        pair = load_first(src, at + j + places[np.uint64(i + k)], left) + load_first(src, at + j + places[np.uint64(i - k)], left)
+                        pair = load_first(src, at + j + places[np.uint64(i + k)], left) + load_first(
+                            src, at + j + places[np.uint64(i - k)], left
+                        )
                         simd.accumulate(sums, k * LANES, pair * seed)
                 else:
                     store_first(out, to, _smooth(src, at + j, places, i, own, count, left), left)

@@ -24,7 +24,9 @@ _exponent, _ = lanewise(lambda *inputs: multiscale_exponent((1.0, 1.0), *inputs)
 
 
 @helper
-def _products(u: Array, gain: Array, y: int, low: int, high: int, h: Array, line: Array, ring: Array, to: int) -> None:
+def _products(
+    u: Array, gain: Array, y: int, low: int, high: int, h: Array, line: Array, ring: Array, to: int
+) -> None:
     """∇u ∇uᵀ of row `y` from column `low` to `high`, as three vectors side by side for each LANES pixels."""
     height, width = u.shape
     for x in range(low, high, LANES):
@@ -34,8 +36,22 @@ def _products(u: Array, gain: Array, y: int, low: int, high: int, h: Array, line
     for x in range(low, high, LANES):
         simd.prefetch(u, under + 2 * width + x)
         factor = load_first(gain, y * width + x, width - x) if gain.size > 1 else splat(gain[0, 0])
-        dy = _scaled(((load_first(u, under + x, width - x) - load_first(u, above + x, width - x)) * (0.5 / h[0]), factor))
-        dx = _scaled(((load_first(line, LANES + x - low + 1, high - x) - load_first(line, LANES + x - low - 1, high - x)) * (0.5 / h[1]), factor))
+        dy = _scaled(
+            (
+                (load_first(u, under + x, width - x) - load_first(u, above + x, width - x)) * (0.5 / h[0]),
+                factor,
+            )
+        )
+        dx = _scaled(
+            (
+                (
+                    load_first(line, LANES + x - low + 1, high - x)
+                    - load_first(line, LANES + x - low - 1, high - x)
+                )
+                * (0.5 / h[1]),
+                factor,
+            )
+        )
         at = to + 3 * (x - low)
         store(ring, at, dy * dy)
         store(ring, at + LANES, dx * dx)
@@ -43,7 +59,9 @@ def _products(u: Array, gain: Array, y: int, low: int, high: int, h: Array, line
 
 
 @helper
-def _smooth(src: Array, at: int, gap: int, ahead: Array, behind: Array, taps: Array, scale: int, count: int) -> Any:
+def _smooth(
+    src: Array, at: int, gap: int, ahead: Array, behind: Array, taps: Array, scale: int, count: int
+) -> Any:
     """One Gaussian on the three entries, which lie `gap` apart; `ahead` and `behind` place its taps."""
     i, w = at + ahead[0], taps[scale, 0]
     a, b, c = load(src, i) * w, load(src, i + gap) * w, load(src, i + 2 * gap) * w
@@ -56,7 +74,18 @@ def _smooth(src: Array, at: int, gap: int, ahead: Array, behind: Array, taps: Ar
 
 
 @helper
-def _strip(u: Array, gain: Array, h: Array, taps: Any, counts: Array, values: Array, box: Any, places: Array, work: Any, out: Array) -> None:
+def _strip(
+    u: Array,
+    gain: Array,
+    h: Array,
+    taps: Any,
+    counts: Array,
+    values: Array,
+    box: Any,
+    places: Array,
+    work: Any,
+    out: Array,
+) -> None:
     (top, bottom, left, right), (height, width), (line, ring, rows) = box, u.shape, work
     down, along = taps
     ry, rx = down.shape[1] - 1, along.shape[1] - 1
@@ -72,7 +101,10 @@ def _strip(u: Array, gain: Array, h: Array, taps: Any, counts: Array, values: Ar
             _products(u, gain, ready, low, high, h, line, ring, ready % slots * pitch)
             ready += 1
         for k in range(ry + 1):
-            ahead[k], behind[k] = simd.reflect(y + k, height) % slots * pitch, simd.reflect(y - k, height) % slots * pitch
+            ahead[k], behind[k] = (
+                simd.reflect(y + k, height) % slots * pitch,
+                simd.reflect(y - k, height) % slots * pitch,
+            )
         for x in range(0, high - low, LANES):
             for s in range(SCALES):
                 entries = _smooth(ring, 3 * x, LANES, ahead, behind, down, s, counts[0, s])
@@ -98,14 +130,36 @@ def _strip(u: Array, gain: Array, h: Array, taps: Any, counts: Array, values: Ar
 
 
 @kernel
-def _run(start: int, stop: int, u: Array, gain: Array, h: Array, down: Array, along: Array, values: Array, out: Array) -> None:
+def _run(
+    start: int,
+    stop: int,
+    u: Array,
+    gain: Array,
+    h: Array,
+    down: Array,
+    along: Array,
+    values: Array,
+    out: Array,
+) -> None:
     """`start` and `stop` count bands of rows through all the planes."""
     batch, channels, height, width = u.shape
-    bands, widest = -(-height // _ROWS), (min(width, _COLUMNS) + 2 * along.shape[2]) // LANES * LANES + 3 * LANES
-    gap = widest + 2 * (along.shape[2] // LANES) * LANES + simd.HALF  # the odd cache line keeps rows in different sets
-    work = scratch(widest), scratch((2 * down.shape[2] - 1) * (3 * widest + simd.HALF)), scratch(3 * SCALES * gap)
+    bands, widest = (
+        -(-height // _ROWS),
+        (min(width, _COLUMNS) + 2 * along.shape[2]) // LANES * LANES + 3 * LANES,
+    )
+    gap = (
+        widest + 2 * (along.shape[2] // LANES) * LANES + simd.HALF
+    )  # the odd cache line keeps rows in different sets
+    work = (
+        scratch(widest),
+        scratch((2 * down.shape[2] - 1) * (3 * widest + simd.HALF)),
+        scratch(3 * SCALES * gap),
+    )
     simd.clear(work[2])
-    places, counts = np.empty((4, max(down.shape[2], along.shape[2])), np.int64), np.empty((2, SCALES), np.int64)
+    places, counts = (
+        np.empty((4, max(down.shape[2], along.shape[2])), np.int64),
+        np.empty((2, SCALES), np.int64),
+    )
     for plane in range(start // bands, -(-stop // bands)):
         b, c = divmod(plane, channels)
         taps = down[c % len(down)], along[c % len(along)]
@@ -118,7 +172,9 @@ def _run(start: int, stop: int, u: Array, gain: Array, h: Array, down: Array, al
             _strip(u[b, c], factor, h, taps, counts, values[c % len(values)], box, places, work, out[b, c])
 
 
-def forward(h: Sequence[float], u: Tensor, gain: Tensor, values: Tensor, down: Tensor, along: Tensor) -> list[Tensor]:
+def forward(
+    h: Sequence[float], u: Tensor, gain: Tensor, values: Tensor, down: Tensor, along: Tensor
+) -> list[Tensor]:
     """`values` is (C or 1, 4): k, α, β and the temperature. The taps are (C or 1, SCALES, radius + 1)."""
     out = empty(u.shape)
     gain = gain if gain.shape[2:] == (1, 1) else gain.expand(-1, -1, *u.shape[2:])

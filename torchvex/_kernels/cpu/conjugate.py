@@ -20,7 +20,9 @@ def _dot(a: Array, b: Array) -> float:
 
 
 @kernel
-def _iterate(norm: float, x: Array, residual: Array, direction: Array, product: Array, scaling: Array) -> float:
+def _iterate(
+    norm: float, x: Array, residual: Array, direction: Array, product: Array, scaling: Array
+) -> float:
     step, total = norm / max(_dot(direction, product), 1e-37), simd.splat(0.0)
     for i in range(0, len(x), LANES):
         n = min(len(x) - i, LANES)
@@ -32,11 +34,15 @@ def _iterate(norm: float, x: Array, residual: Array, direction: Array, product: 
         n = min(len(x) - i, LANES)
         d = load_first(direction, i, n)
         store_first(x, i, load_first(x, i, n) + d * step, n)
-        store_first(direction, i, load_first(residual, i, n) * load_first(scaling, i, n) + d * (new / norm), n)
+        store_first(
+            direction, i, load_first(residual, i, n) * load_first(scaling, i, n) + d * (new / norm), n
+        )
     return new
 
 
-def solve(h: Sequence[float], iterations: int, tolerance: float, b: Tensor, wp: Tensor, wq: Tensor, mass: Tensor) -> Tensor:
+def solve(
+    h: Sequence[float], iterations: int, tolerance: float, b: Tensor, wp: Tensor, wq: Tensor, mass: Tensor
+) -> Tensor:
     shape, channels = (1, 1, *b.shape[2:]), b.shape[1]
     wp, wq, mass = (t.detach().contiguous() for t in (wp, wq, mass))
     scalings = array(stencil.forward((conjugate.inverse_diagonal, h, 1), wp, wq, mass)[0])
@@ -47,7 +53,11 @@ def solve(h: Sequence[float], iterations: int, tolerance: float, b: Tensor, wp: 
         d, q = direction.numpy().ravel(), product.numpy().ravel()
         for i, c in (divmod(plane, channels) for plane in range(start, stop)):
             size = max(np.abs(right[i, c]).max(), np.float32(1e-30))
-            x, residual, scaling = out.numpy()[i, c].ravel(), right[i, c].ravel() / size, scalings[i, c].ravel()
+            x, residual, scaling = (
+                out.numpy()[i, c].ravel(),
+                right[i, c].ravel() / size,
+                scalings[i, c].ravel(),
+            )
             own = wq[i, c].view(shape), mass[:, c % mass.shape[1], None]
             bend = stencil.bind(conjugate.bending, h, [direction, wp[i, c].view(shape)], bent)
             stiffen = stencil.bind(conjugate.stiffness, h, [direction, bent, *own], product)

@@ -51,7 +51,11 @@ def outer(out: Array, left: Array, count: int, src: Array, starts: Array, offset
     rows, last = out.shape[0], out.shape[1] - 1
     zero = load_half(left, 0) * 0.0
     for o in range(0, rows, 4):
-        o1, o2, o3 = (min(1, rows - 1 - o) * LANES, min(2, rows - 1 - o) * LANES, min(3, rows - 1 - o) * LANES)
+        o1, o2, o3 = (
+            min(1, rows - 1 - o) * LANES,
+            min(2, rows - 1 - o) * LANES,
+            min(3, rows - 1 - o) * LANES,
+        )
         for k in range(0, last + 1, 4):
             k0, k1 = offsets[k], offsets[min(k + 1, last)]
             k2, k3 = offsets[min(k + 2, last)], offsets[min(k + 3, last)]
@@ -79,7 +83,9 @@ def row_sums(out: Array, left: Array, count: int) -> None:
 
 
 @helper
-def spread(w: Array, zeros: Array, src: Array, at: int, rows: Array, work: Array, dst: Array, to: int, taps: Array) -> None:
+def spread(
+    w: Array, zeros: Array, src: Array, at: int, rows: Array, work: Array, dst: Array, to: int, taps: Array
+) -> None:
     """The adjoint of filtering: dst[to + taps[t]] += Σ_n w[n, t] · src[n]."""
     mix(w, zeros, src, at, rows, work, 0)
     for t in range(len(taps)):

@@ -143,7 +143,15 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
 
     def body(b: Any, p: Any, i: Any) -> None:
         for offset in (0, HALF):
-            call(b, "llvm.prefetch.p0", ir.VoidType(), b.gep(p, [b.add(i, I64(offset))]), I32(0), I32(2), I32(1))
+            call(
+                b,
+                "llvm.prefetch.p0",
+                ir.VoidType(),
+                b.gep(p, [b.add(i, I64(offset))]),
+                I32(0),
+                I32(2),
+                I32(1),
+            )
 
     return emit(types.void, (array, at), body)
 

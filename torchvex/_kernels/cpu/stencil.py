@@ -42,11 +42,24 @@ class _Pixel(Value):
 class _Row:
     """Emits the loads and stores for the vector at column `x` of a row."""
 
-    def __init__(self, tape: Tape, pointers: list[Any], place: Sequence[Any], shape: Sequence[Any], x: Any) -> None:
-        self.tape, self.b, self.pointers, self.place, self.shape, self.x = tape, tape.b, pointers, place, shape, x
+    def __init__(
+        self, tape: Tape, pointers: list[Any], place: Sequence[Any], shape: Sequence[Any], x: Any
+    ) -> None:
+        self.tape, self.b, self.pointers, self.place, self.shape, self.x = (
+            tape,
+            tape.b,
+            pointers,
+            place,
+            shape,
+            x,
+        )
         b, left = self.b, self.b.sub(shape[2], x)
         inside = below(b, left)
-        self.masks = {0: inside, 1: below(b, b.sub(left, I64(1))), -1: b.and_(inside, b.not_(below(b, b.sub(I64(1), x))))}
+        self.masks = {
+            0: inside,
+            1: below(b, b.sub(left, I64(1))),
+            -1: b.and_(inside, b.not_(below(b, b.sub(I64(1), x)))),
+        }
         self.loaded: dict[tuple[int, tuple[int, int, int]], Value] = {}
         self.leaves: list[tuple[Value, int, tuple[int, int, int]]] = []
 
@@ -76,7 +89,9 @@ class _Number(Value):
         return self
 
 
-def _emit_row(b: Any, key: str, table: Any, spacing: Any, plane: Any, place: Sequence[Any], shape: Sequence[Any]) -> None:
+def _emit_row(
+    b: Any, key: str, table: Any, spacing: Any, plane: Any, place: Sequence[Any], shape: Sequence[Any]
+) -> None:
     """`table` holds addresses: the arguments, the outputs or their gradients, then the arguments' gradients."""
     module, name, dimensions, kinds, outputs, direction, _ = key.split(":")
     formula, count, tape = getattr(importlib.import_module(module), name), len(kinds), Tape(b)
@@ -100,7 +115,9 @@ def _emit_row(b: Any, key: str, table: Any, spacing: Any, plane: Any, place: Seq
             return
         found = tape.gradients(results, [Value(tape, read(b, address, inside)) for address in places])
         first = count + len(results)
-        sums = [(leaf, row.address(first + i, offset), row.masks[offset[2]]) for leaf, i, offset in row.leaves]
+        sums = [
+            (leaf, row.address(first + i, offset), row.masks[offset[2]]) for leaf, i, offset in row.leaves
+        ]
         for leaf, address, mask in sums + [(leaf, pointers[first + i], None) for i, leaf in numbers.items()]:
             if leaf in found:
                 part = b.select(inside, found[leaf].code, REALS(None))
@@ -118,7 +135,12 @@ def _row(_: Any, key: Any, table: Any, spacing: Any, plane: Any, z: Any, y: Any,
 @cache
 def _sources(formula_module: str) -> str:
     package = Path(__file__).parents[2]
-    names = "functional/grid", formula_module.replace(".", "/").removeprefix("torchvex/"), "_kernels/cpu/simd", "_kernels/cpu/tracing"
+    names = (
+        "functional/grid",
+        formula_module.replace(".", "/").removeprefix("torchvex/"),
+        "_kernels/cpu/simd",
+        "_kernels/cpu/tracing",
+    )
     return hashlib.sha256(b"".join((package / f"{name}.py").read_bytes() for name in names)).hexdigest()
 
 
@@ -126,7 +148,9 @@ def _sources(formula_module: str) -> str:
 def _compiled(formula: Callable[..., Any], dimensions: int, kinds: str, outputs: int, direction: str) -> Any:
     key = f"{formula.__module__}:{formula.__name__}:{dimensions}:{kinds}:{outputs}:{direction}:{_sources(formula.__module__)}"
 
-    def rows(start: int, stop: int, group: int, table: Array, spacing: Array, shape: tuple[int, int, int]) -> None:
+    def rows(
+        start: int, stop: int, group: int, table: Array, spacing: Array, shape: tuple[int, int, int]
+    ) -> None:
         for index in range(start * group, stop * group):
             plane, rest = divmod(index, shape[0] * shape[1])
             _row(key, table, spacing, plane, rest // shape[1], rest % shape[1], shape)
@@ -142,7 +166,9 @@ def _table(layout: Array, batch: int, channels: int) -> Array:
     table = np.empty((batch * channels, len(layout)), np.int64)
     for plane in range(batch * channels):
         for i in range(len(layout)):
-            table[plane, i] = layout[i, 0] + 4 * (plane // channels * layout[i, 1] + plane % channels * layout[i, 2])
+            table[plane, i] = layout[i, 0] + 4 * (
+                plane // channels * layout[i, 1] + plane % channels * layout[i, 2]
+            )
     return table
 
 
@@ -151,7 +177,9 @@ def _arguments(tensors: Sequence[Tensor]) -> tuple[list[Tensor], str]:
     for t in tensors:
         own = t.shape[2:]
         kinds += SCALAR if arguments and own.numel() == 1 else FIELD
-        arguments.append((t if own == space or kinds[-1] == SCALAR else t.expand(-1, -1, *space)).contiguous())
+        arguments.append(
+            (t if own == space or kinds[-1] == SCALAR else t.expand(-1, -1, *space)).contiguous()
+        )
     return arguments, kinds
 
 
@@ -165,10 +193,14 @@ def _call(kernel: Any, h: Sequence[float], tensors: list[Tensor], whole_planes: 
     return kernel, count, tensors[0].numel() // 2, group, table, np.array(h, np.float32), shape
 
 
-def bind(formula: Callable[..., Any], h: Sequence[float], tensors: list[Tensor], out: Tensor) -> Callable[[], None]:
+def bind(
+    formula: Callable[..., Any], h: Sequence[float], tensors: list[Tensor], out: Tensor
+) -> Callable[[], None]:
     """A call to repeat on one thread, on contiguous tensors that the caller keeps alive."""
     arguments, kinds = _arguments(tensors)
-    kernel, count, _, *rest = _call(_compiled(formula, len(h), kinds, 1, "forward"), h, [*arguments, out], False)
+    kernel, count, _, *rest = _call(
+        _compiled(formula, len(h), kinds, 1, "forward"), h, [*arguments, out], False
+    )
     return partial(kernel, 0, count, *rest)
 
 
@@ -176,7 +208,11 @@ def forward(options: Any, *tensors: Tensor) -> list[Tensor]:
     """The first tensor has the shape of the results; the others broadcast to it."""
     (formula, h, count), (arguments, kinds) = options, _arguments(tensors)
     outputs = [empty(tensors[0].shape) for _ in range(count)]
-    parallel(*_call(_compiled(formula, len(h), kinds, count, "forward"), h, arguments + outputs, whole_planes=False))
+    parallel(
+        *_call(
+            _compiled(formula, len(h), kinds, count, "forward"), h, arguments + outputs, whole_planes=False
+        )
+    )
     return outputs
 
 

@@ -134,7 +134,9 @@ class Value:
         rounded = x + rounder
         fraction = 1 + (x - (rounded - rounder))._polynomial(_EXP2M1)
         power = b.shl(b.bitcast(rounded.code, INTEGERS), INTEGERS([23] * LANES))
-        return self._with_slope(b.bitcast(b.add(b.bitcast(fraction.code, INTEGERS), power), REALS), lambda y: y)
+        return self._with_slope(
+            b.bitcast(b.add(b.bitcast(fraction.code, INTEGERS), power), REALS), lambda y: y
+        )
 
     def log(self) -> "Value":
         b, root_half, width = self.b, INTEGERS([0x3F3504F3] * LANES), INTEGERS([23] * LANES)

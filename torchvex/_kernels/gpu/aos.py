@@ -50,7 +50,17 @@ def _solve(h: Sequence[float], u: Tensor, g: Tensor, tau: Tensor, axis: int) -> 
     out, lines = torch.empty_like(u), u.numel() // u.shape[turned]
     with torch.cuda.device_of(u):
         thomas[(triton.cdiv(lines, BLOCK),)](
-            u, g, rates, torch.empty_like(u), out, lines, u.shape[turned], math.prod(u.shape[turned + 1 :]), lines // rates.numel(), BLOCK, num_warps=2
+            u,
+            g,
+            rates,
+            torch.empty_like(u),
+            out,
+            lines,
+            u.shape[turned],
+            math.prod(u.shape[turned + 1 :]),
+            lines // rates.numel(),
+            BLOCK,
+            num_warps=2,
         )
     return out.transpose(axis, turned)
 
@@ -64,7 +74,9 @@ def forward(h: Sequence[float], u: Tensor, g: Tensor, tau: Tensor) -> list[Tenso
 
 
 def backward(h: Sequence[float], grads: Sequence[Tensor], u: Tensor, g: Tensor, tau: Tensor) -> list[Tensor]:
-    return aos_gradients(h, lambda b, axis: _solve(h, b, g, tau, axis), lambda f, *a: f(*a), grads[0], u, g, tau)
+    return aos_gradients(
+        h, lambda b, axis: _solve(h, b, g, tau, axis), lambda f, *a: f(*a), grads[0], u, g, tau
+    )
 
 
 @cache

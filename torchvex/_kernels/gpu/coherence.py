@@ -18,19 +18,46 @@ def _reflect(i, n):  # type: ignore[no-untyped-def]
 
 
 @triton.jit
-def columns(u, gain, taps, out, size, height, width, channels, scales, radius, half_y, half_x, BLOCK: tl.constexpr, SCALES: tl.constexpr):  # type: ignore[no-untyped-def]
+def columns(
+    u,
+    gain,
+    taps,
+    out,
+    size,
+    height,
+    width,
+    channels,
+    scales,
+    radius,
+    half_y,
+    half_x,
+    BLOCK: tl.constexpr,
+    SCALES: tl.constexpr,
+):  # type: ignore[no-untyped-def]
     """∇u ∇uᵀ, smoothed vertically at every scale, into `out` of shape (scales, 3, size)."""
     at = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     live, s = at < size, tl.arange(0, SCALES)[:, None]
-    x, y, channel = (at % width).to(tl.int32), (at // width % height).to(tl.int32), at // width // height % channels
+    x, y, channel = (
+        (at % width).to(tl.int32),
+        (at // width % height).to(tl.int32),
+        at // width // height % channels,
+    )
     each = live[None, :] & (s < scales)
-    yy, xx, xy = tl.zeros((SCALES, BLOCK), tl.float32), tl.zeros((SCALES, BLOCK), tl.float32), tl.zeros((SCALES, BLOCK), tl.float32)
+    yy, xx, xy = (
+        tl.zeros((SCALES, BLOCK), tl.float32),
+        tl.zeros((SCALES, BLOCK), tl.float32),
+        tl.zeros((SCALES, BLOCK), tl.float32),
+    )
     for k in range(-radius, radius + 1):
         row = _reflect(y + k, height)
         here = at + (row - y).to(tl.int64) * width
         factor = tl.load(gain + here, live, 0.0)
-        dy = tl.load(u + here + tl.where(row < height - 1, width, 0), live, 0.0) - tl.load(u + here - tl.where(row > 0, width, 0), live, 0.0)
-        dx = tl.load(u + here + tl.where(x < width - 1, 1, 0), live, 0.0) - tl.load(u + here - tl.where(x > 0, 1, 0), live, 0.0)
+        dy = tl.load(u + here + tl.where(row < height - 1, width, 0), live, 0.0) - tl.load(
+            u + here - tl.where(row > 0, width, 0), live, 0.0
+        )
+        dx = tl.load(u + here + tl.where(x < width - 1, 1, 0), live, 0.0) - tl.load(
+            u + here - tl.where(x > 0, 1, 0), live, 0.0
+        )
         dy = tl.minimum(tl.maximum(dy * half_y * factor, -1e6), 1e6)[None, :]
         dx = tl.minimum(tl.maximum(dx * half_x * factor, -1e6), 1e6)[None, :]
         w = tl.load(taps + (channel[None, :] * scales + s) * (radius + 1) + tl.abs(k), each, 0.0)
@@ -44,13 +71,30 @@ def columns(u, gain, taps, out, size, height, width, channels, scales, radius, h
 
 
 @triton.jit
-def rows(smoothed, taps, values, out, size, height, width, channels, scales, radius, BLOCK: tl.constexpr, SCALES: tl.constexpr):  # type: ignore[no-untyped-def]
+def rows(
+    smoothed,
+    taps,
+    values,
+    out,
+    size,
+    height,
+    width,
+    channels,
+    scales,
+    radius,
+    BLOCK: tl.constexpr,
+    SCALES: tl.constexpr,
+):  # type: ignore[no-untyped-def]
     """Smooth horizontally, choose the scale softly, and write p."""
     at = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     live, s = at < size, tl.arange(0, SCALES)[:, None]
     x, channel = (at % width).to(tl.int32), at // width // height % channels
     each = live[None, :] & (s < scales)
-    yy, xx, xy = tl.zeros((SCALES, BLOCK), tl.float32), tl.zeros((SCALES, BLOCK), tl.float32), tl.zeros((SCALES, BLOCK), tl.float32)
+    yy, xx, xy = (
+        tl.zeros((SCALES, BLOCK), tl.float32),
+        tl.zeros((SCALES, BLOCK), tl.float32),
+        tl.zeros((SCALES, BLOCK), tl.float32),
+    )
     for k in range(-radius, radius + 1):
         source = smoothed + s.to(tl.int64) * 3 * size + (at + _reflect(x + k, width) - x)[None, :]
         w = tl.load(taps + (channel[None, :] * scales + s) * (radius + 1) + tl.abs(k), each, 0.0)
@@ -58,16 +102,26 @@ def rows(smoothed, taps, values, out, size, height, width, channels, scales, rad
         xx += w * tl.load(source + size, each, 0.0)
         xy += w * tl.load(source + size + size, each, 0.0)
     own = values + 4 * channel
-    largest = tl.where(s < scales, 0.5 * (yy + xx + tl.sqrt((yy - xx) * (yy - xx) + 4 * xy * xy + 1e-12)), -1e30)
-    weight = tl.exp(tl.maximum((largest - tl.max(largest, 0)[None, :]) / tl.load(own + 3, live, 1.0)[None, :], -30.0))
+    largest = tl.where(
+        s < scales, 0.5 * (yy + xx + tl.sqrt((yy - xx) * (yy - xx) + 4 * xy * xy + 1e-12)), -1e30
+    )
+    weight = tl.exp(
+        tl.maximum((largest - tl.max(largest, 0)[None, :]) / tl.load(own + 3, live, 1.0)[None, :], -30.0)
+    )
     total = tl.sum(weight, 0)
     a, b, c = tl.sum(weight * yy, 0) / total, tl.sum(weight * xx, 0) / total, tl.sum(weight * xy, 0) / total
     inverse = 1.0 / (tl.load(own, live, 1.0) + a + b)
     corner, edge = tl.maximum(a * b - c * c, 0.0), ((a - b) * (a - b) + 4 * c * c) * inverse
-    tl.store(out + at, 1 + tl.exp(-(tl.load(own + 1, live, 0.0) * corner + tl.load(own + 2, live, 0.0) * edge) * inverse), live)
+    tl.store(
+        out + at,
+        1 + tl.exp(-(tl.load(own + 1, live, 0.0) * corner + tl.load(own + 2, live, 0.0) * edge) * inverse),
+        live,
+    )
 
 
-def forward(h: Sequence[float], u: Tensor, gain: Tensor, values: Tensor, down: Tensor, along: Tensor) -> list[Tensor]:
+def forward(
+    h: Sequence[float], u: Tensor, gain: Tensor, values: Tensor, down: Tensor, along: Tensor
+) -> list[Tensor]:
     u, gain, values, down, along = (t.contiguous() for t in (u, gain.expand_as(u), values, down, along))
     scales, grid = down.shape[1], (triton.cdiv(u.numel(), BLOCK),)
     smoothed, out = u.new_empty(scales, 3, u.numel()), torch.empty_like(u)

@@ -1,0 +1,231 @@
+"""`denoise` and `estimate_sigma`."""
+
+import dask.array
+import numpy as np
+import pytest
+import torch
+from helpers import rmse, scene
+from scipy import ndimage
+
+import torchvex as vx
+from torchvex.functional import scenes
+from torchvex.inference.choice import choose
+
+
+def pair(*shape, channels=1, sigma=0.06):
+    clean = scene(*shape, channels=channels).numpy()
+    clean = clean[0] if channels == 1 else np.moveaxis(clean, 0, -1)
+    return clean, clean + sigma * torch.randn(clean.shape).numpy()
+
+
+@pytest.mark.parametrize(
+    ("dtype", "gain", "offset"),
+    [
+        ("uint8", 200, 20),
+        ("uint16", 4095, 1000),
+        (">u2", 50000, 5000),
+        ("int16", 20000, -10000),
+        ("float16", 1, 0),
+        ("float32", 1e-7, 0),
+        ("float64", 1, 1e9),
+        ("int64", 1e4, 2**40),
+    ],
+)
+def test_every_dtype_gives_the_same_picture(dtype, gain, offset):
+    clean, x = pair(96, 96)
+    stored = x.astype(float) * gain + offset
+    stored = (stored if "float" in dtype else np.rint(stored)).astype(dtype)
+    out = vx.denoise(stored)
+    assert out.dtype == stored.dtype
+    assert rmse((out.astype(float) - offset) / gain, vx.denoise(x)) < 0.003
+    assert rmse((out.astype(float) - offset) / gain, clean) < 0.03
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "int16", "int64", "uint64"])
+def test_integers_are_rounded_and_saturated(dtype):
+    class Overshoot(torch.nn.Module):
+        def forward(self, x, sigma):
+            return x + torch.tensor([-1e30, 0.6, 0.4, 1e30])
+
+    out, limits = vx.denoise(np.full((1, 4), 7, dtype), 1, Overshoot())[0], np.iinfo(dtype)
+    assert out[:3].tolist() == [limits.min, 8, 7]
+    assert 0 <= limits.max - int(out[3]) <= limits.max >> 52
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.uint8])
+def test_tensors_stay_tensors(dtype):
+    x = (torch.from_numpy(pair(32, 32)[1]) * 100 + 20).to(dtype)
+    out = vx.denoise(x, 6)
+    assert out.dtype == dtype
+    assert rmse(out.float(), vx.denoise(x.float().numpy(), 6)) < 0.5
+
+
+def test_axes():
+    x = np.stack([pair(40, 44, channels=3, sigma=s)[1] for s in (0.02, 0.1)])
+    with pytest.raises(ValueError, match="channel_axis"):
+        vx.denoise(x[0])
+    with pytest.raises(ValueError, match="batch_axis"):
+        vx.denoise(x)
+    wanted = np.stack([vx.denoise(one, channel_axis=-1) for one in x])
+    found = vx.denoise(x.transpose(1, 3, 0, 2), channel_axis=1, batch_axis=2)
+    np.testing.assert_allclose(found.transpose(2, 0, 3, 1), wanted, atol=1e-4)
+    assert vx.estimate_sigma(x, batch_axis=0, channel_axis=3) == pytest.approx([0.02, 0.1], rel=0.25)
+
+
+@pytest.mark.parametrize("shape", [(0, 5), (1, 1), (1, 9), (2, 3), (1, 6, 7), (9, 9)])
+def test_tiny_and_constant_images(shape):
+    np.testing.assert_array_equal(vx.denoise(np.full(shape, 7, np.uint8)), np.full(shape, 7))
+    assert np.isfinite(vx.denoise(torch.rand(shape).numpy())).all()
+
+
+@pytest.mark.parametrize("shape", [(96, 96), (12, 32, 32)])
+def test_bad_pixels_stay_and_spoil_nothing(shape):
+    x = pair(*shape)[1]
+    holed = x.copy()
+    holed.flat[[0, 500, 4000]] = np.nan, np.inf, -np.inf
+    out, good = vx.denoise(holed), np.isfinite(holed)
+    np.testing.assert_array_equal(out[~good], holed[~good])
+    assert rmse(out[good], vx.denoise(x)[good]) < 0.002
+    assert np.isnan(vx.denoise(np.full(shape, np.nan))).all()
+
+
+def test_a_clean_drawing_is_left_alone():
+    x = scenes.drawing((96, 96), torch.Generator().manual_seed(1))[0].numpy()
+    assert np.abs(vx.denoise(x) - x).max() < 0.01
+    assert np.abs(vx.denoise(x, 0.01 / 255) - x).max() < 20 * 0.01 / 255
+
+
+def test_strength_and_noise_maps():
+    clean = pair(64, 64)[0]
+    level = np.linspace(0.01, 0.15, 64, dtype=np.float32)[None]
+    x = clean + level * torch.randn(64, 64).numpy()
+    assert rmse(vx.denoise(x, level), clean) < 0.85 * rmse(vx.denoise(x, 0.08), clean)
+    np.testing.assert_array_equal(vx.denoise(x, 0.05, strength=2), vx.denoise(x, 0.1))
+    np.testing.assert_array_equal(vx.denoise(x, strength=0), x)
+
+
+def test_anisotropic_volume():
+    clean, x = (v[::4] for v in pair(48, 40, 40, sigma=0.1))
+    out = vx.denoise(x, spacing=(2.0, 0.5, 0.5))
+    np.testing.assert_array_equal(out, vx.denoise(x, spacing=(4, 1, 1)))
+    errors = [rmse(a, b) for a, b in zip(out, clean, strict=True)]
+    assert max(errors[0], errors[-1]) < 1.2 * np.mean(errors) < 0.05
+    assert rmse(out, clean) < rmse(vx.denoise(x), clean)
+
+
+@pytest.mark.parametrize("sigma", [10, 25, 50])
+@pytest.mark.parametrize("damage", ["none", "padded", "clipped"])
+def test_estimate(sigma, damage):
+    x = 255 * pair(200, 200, sigma=sigma / 255)[1]
+    if damage == "clipped":
+        x[:, :90] += 250
+        x = x.clip(0, 255)
+    assert vx.estimate_sigma(np.pad(x, 90) if damage == "padded" else x) == pytest.approx(sigma, rel=0.07)
+
+
+@pytest.mark.parametrize("photons", [30, 400])
+def test_signal_dependent_noise(photons):
+    clean = 4 * photons * pair(256, 256)[0] ** 3 + 100
+    x = 4 * torch.poisson(torch.from_numpy(clean - 100) / 4).numpy() + 100 + 3 * torch.randn(256, 256).numpy()
+    plan, out = choose(x[None]), vx.denoise(x)
+    assert plan.noise == "poisson"
+    assert plan.lines[0][0] == pytest.approx(4, rel=0.15)
+    assert rmse(out, clean) < 0.93 * rmse(vx.denoise(x, noise="white"), clean)
+    assert abs(out.mean() - clean.mean()) < 0.01 * (clean.mean() - 100)
+
+
+def test_the_kind_of_noise_picks_the_model():
+    clean, white = pair(160, 160, channels=3)
+    correlated = clean + 2 * ndimage.gaussian_filter(white - clean, (0.8, 0.8, 0))
+    names = [
+        choose(np.moveaxis(x, 2, 0)).name for x in (white, white[..., :1], correlated, correlated[..., :1])
+    ]
+    assert names == ["vexnet-color", "vexnet", "vexnet-camera", "vexnet-camera"]
+    assert rmse(vx.denoise(correlated, channel_axis=2), clean) < 0.7 * rmse(correlated, clean)
+    assert rmse(vx.denoise(correlated[..., 0]), clean[..., 0]) < 0.85 * rmse(correlated, clean)
+
+
+def test_gamma_noise_is_estimated_for_its_model():
+    clean = pair(128, 128)[0]
+    x = clean * np.random.default_rng(0).gamma(9, 1 / 9, clean.shape)
+    assert rmse(vx.denoise(x, model="mttv-gamma"), clean) < 1.1 * rmse(
+        vx.denoise(x, 1 / 3, "mttv-gamma"), clean
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "shape"),
+    [
+        (m, (170, 201))
+        for m in ("vexnet", "vexnet-small", "dmttv", "tv", "nonstandard", "hybrid", "pq-laplace", "kirchhoff")
+    ]
+    + [("dmttv-3d", (70, 30, 75))],
+)
+def test_tiles_leave_no_seams(model, shape):
+    x = pair(*shape, sigma=0.1)[1]
+    assert (
+        np.abs(
+            vx.denoise(x, model=model, tile=61 if len(shape) == 2 else 36) - vx.denoise(x, model=model)
+        ).max()
+        < 0.01 * 0.1
+    )
+
+
+@pytest.mark.parametrize("model", [vx.MTTV(normalize="minmax"), vx.HybridDiffusion(), "mttv-gamma"])
+def test_whole_image_statistics_refuse_tiles(model):
+    with pytest.raises(ValueError, match="whole image"):
+        vx.denoise(pair(64, 64)[1], 0.1, model, tile=16)
+
+
+@pytest.mark.parametrize("noise_map", [False, True])
+def test_dask_is_lazy_and_equal(noise_map):
+    x, touched = np.stack([pair(150, 171, sigma=s)[1] for s in (0.05, 0.1)]), []
+    source = dask.array.from_array(x, (1, 45, 50)).map_blocks(
+        lambda b: touched.append(1) or b, meta=x[:0, :0, :0]
+    )
+    sigma = np.linspace(0.05, 0.1, 171)[None, None] if noise_map else None
+    out = vx.denoise(source, sigma, "vexnet-small", batch_axis=0, tile=50)
+    assert isinstance(out, dask.array.Array)
+    assert not (noise_map and touched)
+    np.testing.assert_allclose(
+        out.compute(scheduler="synchronous"), vx.denoise(x, sigma, "vexnet-small", batch_axis=0), atol=5e-4
+    )
+
+
+def test_a_zarr_volume_on_a_cluster(tmp_path):
+    from distributed import Client, LocalCluster
+
+    x = (pair(70, 30, 75, sigma=0.1)[1] * 1000 + 1000).astype(np.uint16)
+    dask.array.from_array(x, 32).to_zarr(tmp_path / "in.zarr")
+    with (
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+        Client(cluster),
+    ):
+        out = vx.denoise(dask.array.from_zarr(tmp_path / "in.zarr"), tile=32)
+        assert out.npartitions > 1
+        found = out.compute()
+    assert np.abs(found.astype(int) - vx.denoise(x)).max() <= 1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"sigma": -1}, "at least 0"),
+        ({"sigma": np.ones(3)}, "rank"),
+        ({"noise": "pink"}, "one of"),
+        ({"tile": 0}, "tile"),
+        ({"strength": -1}, "strength"),
+        ({"device": "gpu"}, "device"),
+        ({"spacing": (1, 0)}, "spacing"),
+        ({"model": "none"}, "unknown model"),
+    ],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises(ValueError, match=message):
+        vx.denoise(np.zeros((8, 8)), **options)

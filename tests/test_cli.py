@@ -1,0 +1,107 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import scene
+from PIL import Image
+
+import torchvex as vx
+
+
+@pytest.fixture
+def photos(cli):
+    Path("photos").mkdir()
+    for i in range(3):
+        Image.fromarray((scene(48, 40 + i // 2, seed=i)[0] * 255).byte().numpy()).save(f"photos/{i}.png")
+    return "photos"
+
+
+def test_help_does_not_load_torch():
+    script = "import sys; from torchvex.cli import main\ntry: main(['--help'])\nfinally: assert not {'torch', 'numpy'} & set(sys.modules)"
+    assert (
+        "denoise"
+        in subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
+    )
+
+
+def test_evaluate(cli, photos):
+    runs = [
+        json.loads(
+            cli(
+                "evaluate", "dmttv", "heat", "--data", photos, "--sigma", 15, 25, "--json", "--batch-size", n
+            )[1]
+        )
+        for n in (1, 3)
+    ]
+    assert [(row["model"], row["sigma"]) for row in runs[0]] == [
+        ("dmttv", 15),
+        ("dmttv", 25),
+        ("heat", 15),
+        ("heat", 25),
+    ]
+    assert [row["psnr"] for row in runs[0]] == pytest.approx([row["psnr"] for row in runs[1]], abs=1e-3)
+    assert runs[0][1]["psnr"] > runs[0][3]["psnr"] > runs[0][3]["noisy_psnr"] == pytest.approx(20.17, abs=0.2)
+    assert "edge_psnr" in cli("evaluate", "tv", "--data", photos, "--device", "cpu")[1]
+
+
+@pytest.mark.parametrize("name", ["dmttv", "hybrid", "vexnet"])
+def test_inspect(cli, photos, name):
+    status, out, _ = cli("inspect", name, "photos/0.png", "--sigma", 10)
+    assert status == 0
+    assert f"{vx.create_model(name, True).describe()['tau'][0].item():.4g}" in out
+    assert np.asarray(Image.open("0-inspect.png")).std() > 10
+
+
+def test_demo(cli):
+    status, out, _ = cli("demo", "--steps", 40, "--out", "here")
+    noisy, before, after = (float(line.split()[-2]) for line in out.splitlines() if line.endswith(" dB"))
+    assert status == 0
+    assert after > before + 0.2 > noisy
+    assert vx.load("here/dmttv.safetensors").steps == 5
+    assert Path("here/demo.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("fit --config wrong.yaml", "lrr"),
+        ("fit --config broken.yaml", "broken.yaml"),
+        ("fit --config none.yaml", "no config none.yaml"),
+        ("fit --model.name dmtv", "did you mean 'dmttv'"),
+        ("fit --model.options {stepz:3}", "stepz"),
+        ("fit --data.root nowhere", "no folder nowhere"),
+        ("fit --data.root empty", "no images in empty"),
+        ("fit --data.sigma -3", "sigma must be"),
+        ("fit --trainer.accelerator gpuu", "gpuu"),
+        ("fit --trainer.accelerator cpu --trainer.devices 0", "devices"),
+        ("fit --resume", "no checkpoint"),
+        ("evaluate dmttv --data nowhere", "no folder nowhere"),
+        ("evaluate dmtv --data empty", "unknown model"),
+        ("evaluate dmttv", "--data"),
+        ("inspect wrong.yaml", "not a torchvex model"),
+        ("inspect gone.safetensors", "no model file"),
+        ("denoise gone.png -o out.png", "no file gone.png"),
+        ("denoise gone.png -o out.gif", "known image suffix"),
+        ("denoise gone.png -o out.png --device tpu9", "tpu9"),
+    ],
+)
+def test_mistakes_get_one_line(cli, words, cause):
+    Path("wrong.yaml").write_text("model: {lrr: 1}")
+    Path("broken.yaml").write_text("model: {name: [")
+    Path("empty").mkdir()
+    status, _, error = cli(*words.split())
+    assert status != 0
+    assert len(error.splitlines()) == 1
+    assert cause in error
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "extra"), [("nibabel", "a.nii", "nifti"), ("zarr", "a.zarr", "zarr")]
+)
+def test_a_missing_extra_is_named(cli, monkeypatch, module, name, extra):
+    monkeypatch.setitem(sys.modules, module, None)
+    Path(name).touch()
+    assert f'pip install ".[{extra}]"' in cli("denoise", name, "-o", "out")[2]

@@ -1,0 +1,140 @@
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from helpers import close, noisy, relative, short
+from PIL import Image
+from torchvision import tv_tensors
+from torchvision.transforms import v2
+
+import torchvex as vx
+
+FAMILIES = [
+    "dmttv",
+    "mmttv",
+    "mttv-gamma",
+    "vexnet-small",
+    "vexnet-color",
+    "nonstandard",
+    "hybrid",
+    "pq-laplace",
+    "kirchhoff",
+]
+families = pytest.mark.parametrize("name", FAMILIES)
+
+
+@pytest.mark.parametrize(
+    ("name", "backend"),
+    [("dmttv", "inductor"), ("vexnet-small", "inductor")]
+    + [(n, "aot_eager") for n in FAMILIES if n not in ("dmttv", "vexnet-small")],
+)
+def test_compile(name, backend):
+    torch.compiler.reset()
+    model, x = short(name, **{"steps": 1} if name == "dmttv" else {}), noisy(name).requires_grad_()
+    compiled = torch.compile(model, fullgraph=True, backend=backend)
+    if name == "kirchhoff":
+        with pytest.raises(Exception, match="conjugate-gradient"):
+            compiled(x, 0.1)
+        return
+    found, wanted = (
+        [y, *torch.autograd.grad(y.square().sum(), [x, *model.parameters()])]
+        for y in (compiled(x, 0.1), model(x, 0.1))
+    )
+    assert relative(*(torch.cat([t.flatten() for t in side[:2]]) for side in (found, wanted))) < 1e-4
+    assert relative(*(torch.cat([t.flatten() for t in side[2:]]) for side in (found, wanted))) < 1e-3
+    if name == "dmttv":
+        with torch.no_grad():
+            close(compiled(x, 0.1), wanted[0])
+
+
+@pytest.mark.parametrize(
+    ("name", "suffix"),
+    [(n, ".onnx") for n in ("dmttv", "vexnet-color", "nonstandard", "pq-laplace")]
+    + [(n, ".pt2") for n in ("mmttv", "mttv-gamma", "vexnet-small")],
+)
+def test_export_for_any_size(name, suffix, cli):
+    model = short(name, steps=2 if "vexnet" in name else 1)
+    vx.save(model, "m.safetensors")
+    assert cli("export", "m.safetensors", "-o", f"m{suffix}")[0] == 0
+    graph = (
+        onnxruntime.InferenceSession("m.onnx") if suffix == ".onnx" else torch.export.load("m.pt2").module()
+    )
+    for batch, shape in ((1, (40, 33)), (3, (9, 70))):
+        x, sigma = noisy(name, *shape, batch=batch), 0.05 + 0.1 * torch.rand(batch)
+        y = (
+            torch.from_numpy(graph.run(None, {"x": x.numpy(), "sigma": sigma.numpy()})[0])
+            if suffix == ".onnx"
+            else graph(x, sigma)
+        )
+        close(y, model(x, sigma))
+
+
+def test_what_cannot_be_exported_says_why(cli):
+    status, _, error = cli("export", "kirchhoff", "-o", "m.onnx")
+    assert status == 1
+    assert "conjugate-gradient" in error
+    with pytest.raises(Exception, match="conjugate-gradient"):
+        torch.export.export(short("kirchhoff"), (torch.rand(1, 1, 8, 8),))
+
+
+@families
+def test_transforms_and_second_derivatives(name):
+    model, x = short(name, **{"eps": 1e-2} if name == "kirchhoff" else {}), noisy(name, 8, 9)
+    v, w, step = torch.randn_like(x), torch.randn_like(x), 1e-7
+
+    def loss(x):
+        return (model(x, 0.1) * w).square().sum()
+
+    def gradient(x, **options):
+        x = x.detach().requires_grad_()
+        return x, torch.autograd.grad(loss(x), x, **options)[0]
+
+    ahead, behind = x.double() + step * v.double(), x.double() - step * v.double()
+    slope = (model(ahead, 0.1) - model(behind, 0.1)) / (2 * step)
+    curvature = (gradient(ahead)[1] - gradient(behind)[1]) / (2 * step)
+    assert relative(torch.func.grad(loss)(x), gradient(x)[1]) < 1e-3
+    assert relative(torch.func.jvp(lambda x: model(x, 0.1), (x,), (v,))[1], slope) < 2e-3
+    with torch.autograd.forward_ad.dual_level():
+        dual = model(torch.autograd.forward_ad.make_dual(x, v), 0.1)
+        assert relative(torch.autograd.forward_ad.unpack_dual(dual).tangent, slope) < 2e-3
+    close(torch.func.vmap(lambda one: model(one[None], 0.1)[0])(x), model(x, 0.1))
+    leaf, first = gradient(x, create_graph=True)
+    assert relative(torch.autograd.grad(first, leaf, v)[0], curvature) < 5e-3
+    assert relative(torch.func.jvp(torch.func.grad(loss), (x,), (v,))[1], curvature) < 5e-3
+
+
+def test_vectorised_jacobian():
+    model, x = short("dmttv"), torch.rand(1, 1, 3, 4)
+    close(*(torch.autograd.functional.jacobian(model, x, vectorize=v) for v in (True, False)))
+
+
+@families
+def test_activation_checkpointing_from_outside(name):
+    model, x = short(name), noisy(name).requires_grad_()
+    y = torch.utils.checkpoint.checkpoint(model, x, use_reentrant=False)
+    close(*(torch.autograd.grad(out.square().sum(), x)[0] for out in (y, model(x))))
+
+
+@pytest.mark.parametrize("keyword", ["exponent", "guide"])
+def test_another_network_steers_the_layer(keyword):
+    steer, layer, x = (
+        torch.nn.Conv2d(8, 1, 3, padding=1),
+        vx.MTTV(channels=8, steps=2),
+        torch.randn(2, 8, 12, 12),
+    )
+    layer(x, **{keyword: 1 + steer(x).sigmoid()}).square().sum().backward()
+    assert steer.weight.grad.abs().min() > 0
+    assert layer.describe()["tau"].shape == (2, 8)
+
+
+def test_torchvision_transform():
+    image = tv_tensors.Image((noisy("vexnet-color")[0].clamp(0, 1) * 255).byte())
+    mask, denoise = tv_tensors.Mask(torch.randint(3, (20, 23))), vx.Denoise("dmttv", 25)
+    out = v2.Compose([denoise, v2.RandomHorizontalFlip(1)])({"image": image, "mask": mask, "label": 7})
+    wanted = vx.denoise(image.numpy(), 25, "dmttv", channel_axis=0)
+    assert isinstance(out["image"], tv_tensors.Image)
+    np.testing.assert_array_equal(out["image"].flip(-1), wanted)
+    assert torch.equal(out["mask"].flip(-1), mask)
+    np.testing.assert_array_equal(
+        denoise(Image.fromarray(image.permute(1, 2, 0).numpy())), wanted.transpose(1, 2, 0)
+    )
