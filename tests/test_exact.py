@@ -119,7 +119,7 @@ def test_manufactured_solutions_converge_at_second_order(operator):
         + u,
     }[operator]
     errors = []
-    for n in (48, 96):
+    for n in (192, 384):
         points, h = (np.arange(n) + 0.5) / n, (1 / n, 1 / n)
         U, P, wanted = (
             torch.tensor(sympy.lambdify((x, y), e)(points, points[:, None]))[None, None]

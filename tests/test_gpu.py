@@ -65,8 +65,9 @@ def test_auto_falls_back_with_a_warning(monkeypatch):
 @pytest.mark.parametrize("name", NAMES)
 def test_forward_stays_on_the_device(name):
     model = short(name, **{"iterations": 2} if name in ("kirchhoff", "biharmonic") else {})
+    shapes = {key: value.shape for key, value in model.state_dict().items()}
     with FakeTensorMode(), torch.no_grad():
-        weights = {key: torch.empty(v.shape, device="cuda") for key, v in model.state_dict().items()}
+        weights = {key: torch.empty(shape, device="cuda") for key, shape in shapes.items()}
         assert torch.func.functional_call(
             model, weights, (torch.empty(2, 3, 8, 9, device="cuda"), 0.1)
         ).is_cuda

@@ -11,6 +11,7 @@ from helpers import BANKS, COLOUR, NAMES, PHYSICAL, close, fitted, noisy, scene,
 import torchvex as vx
 from torchvex.functional import scenes
 
+COUPLED = "mmttv", "vector-tv"
 every = pytest.mark.parametrize("name", NAMES)
 physical = pytest.mark.parametrize("name", PHYSICAL)
 
@@ -63,8 +64,7 @@ def test_a_constant_stays(name, sigma):
 def test_vanishing_noise_leaves_the_input(name):
     model, x = fitted(name), scenes.drawing((40, 40), torch.Generator().manual_seed(0), 3)[None]
     sigma = 0.01 / 255
-    limit = 20 * sigma if name in [*BANKS, "dmttv", "dmttv-3d"] else 0.01
-    close(model(x, sigma), x, limit)
+    close(model(x, sigma), x, 20 * sigma)
     assert torch.equal(model(x, 0), x)
     assert torch.equal(model(torch.cat([x, x]), torch.tensor([0.0, 0.1]))[:1], x)
 
@@ -127,7 +127,7 @@ def test_any_number_of_channels(name, channels):
     if name in COLOUR:
         with pytest.raises(ValueError, match="needs 3 channels"):
             model(x)
-    elif name in ("mmttv", "vector-tv"):  # these couple their channels
+    elif name in COUPLED:
         close(model(x[:, :1].expand_as(x))[:, -1:], model(x[:, :1]))
     else:
         close(model(x)[:, -1:], model(x[:, -1:]))
@@ -172,7 +172,7 @@ def test_bad_input_names_its_cause(name):
 
 @every
 def test_a_keyword_is_used_or_refused(name):
-    model, x = fitted(name), noisy(name)
+    model, x = short(name), noisy(name)
     for keyword, value in (
         ("guide", x.flip(2)),
         ("exponent", 1 + torch.rand_like(x)),
@@ -262,7 +262,8 @@ def test_per_channel_parameters(name):
     for parameter in wide.parameters():
         parameter.data[2] -= 0.5
     change = (wide(x) - plain(x)).abs().amax((0, 2, 3))
-    assert change[:2].max() < 2e-4 < change[2]
+    assert change[2] > 2e-4
+    assert change[:2].max() < 2e-4 or name in COUPLED
 
 
 @every

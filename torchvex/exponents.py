@@ -15,6 +15,8 @@ from torchvex.state import State
 class Constant(nn.Module):
     """One learnable exponent between 1 and 2, everywhere."""
 
+    guided = False
+
     def __init__(self, p: float = 1.5) -> None:
         super().__init__()
         self.p = Bounded(p, 1, 2, "p")
@@ -72,6 +74,10 @@ class Coherence(nn.Module):
             entries = tuple(e.mean(1, keepdim=True).expand(-1, len(widths), *e.shape[2:]) for e in entries)
         tensors = _kernels.scale_space(entries, taps)
         return _kernels.choose_scale(h, tensors, self._values(u)) if usual else self._variant(tensors, len(h))
+
+    def derived(self) -> dict[str, Tensor]:
+        ends = self.scale_min(), self.scale_max()  # they may cross in a fit, which changes nothing
+        return {"scale_min": torch.minimum(*ends), "scale_max": torch.maximum(*ends)}
 
     def _values(self, u: Tensor) -> Tensor:
         assert self.temperature is not None

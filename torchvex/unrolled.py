@@ -232,8 +232,9 @@ class Unrolled(nn.Module):
         ), None if loud else level == 0
 
     def _takes(self, keyword: str) -> bool:
-        declared = any(keyword in getattr(part, "takes", ()) for part in self.modules())
-        return declared or (keyword == "guide" and len(self.exponents) > 0)
+        if keyword == "guide":
+            return any(getattr(part, "guided", True) for part in self.exponents)
+        return any(keyword in getattr(part, "takes", ()) for part in self.modules())
 
     def _scale(self, f: Tensor, sigma: Tensor) -> Tensor:
         return sigma / self._sigma_ref

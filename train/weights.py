@@ -1,19 +1,20 @@
-"""Rebuild shipped weights: ``python train/weights.py DATA [NAME ...]``, where DATA holds BSDS500 and PolyU."""
+"""Rebuild shipped weights: ``python -m train.weights [NAME ...]``. An interrupted fit is resumed."""
 
 import shutil
 import sys
 from pathlib import Path
 
 import torchvex as vx
+from benchmarks.common import DATA
 from torchvex.cli import main
 from torchvex.models.storage import WEIGHTS
 
 
-def rebuild(name, data, extra=()):
+def rebuild(name):
     out = Path("runs", name)
-    sources = [] if name == "dmttv-3d" else ["--data.root", data / "BSDS500"]
+    sources = [] if name == "dmttv-3d" else ["--data.root", DATA / "BSDS500"]
     if name == "vexnet-camera":
-        sources += ["--data.clean", data / "PolyU/train/clean", "--data.noisy", data / "PolyU/train/noisy"]
+        sources += ["--data.clean", DATA / "PolyU/train/clean", "--data.noisy", DATA / "PolyU/train/noisy"]
     unfinished = (out / "last.ckpt").exists() and not (out / "model.safetensors").exists()
     words = [
         "fit",
@@ -23,7 +24,6 @@ def rebuild(name, data, extra=()):
         out,
         "--resume" if unfinished else "--overwrite",
         *sources,
-        *extra,
     ]
     if main([str(word) for word in words]):
         sys.exit(1)
@@ -31,5 +31,5 @@ def rebuild(name, data, extra=()):
 
 
 if __name__ == "__main__":
-    for name in sys.argv[2:] or vx.list_models():
-        rebuild(name, Path(sys.argv[1]))
+    for name in sys.argv[1:] or [*vx.list_models(), "hybrid-deblur"]:
+        rebuild(name)

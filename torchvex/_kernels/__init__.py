@@ -27,7 +27,8 @@ def _triton_works(name: str, x: Tensor) -> bool:
     return name not in _BROKEN or current() != "auto"
 
 
-_triton_works = torch.compiler.assume_constant_result(_triton_works)
+# What `torch.compiler.assume_constant_result` does, without importing the compiler and Triton with it.
+_triton_works._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def _plain(options: Any, *tensors: Tensor) -> Any:

@@ -1,5 +1,6 @@
 """The derivative of the conjugate-gradient solve: one more solve, and nothing kept from the iterations."""
 
+import sys
 from typing import Any
 
 import torch
@@ -49,17 +50,12 @@ class _Solve(torch.autograd.Function):
         )
 
 
-_WHY = "the Kirchhoff model's conjugate-gradient solve is a long loop that cannot be put in one graph; use 'dmttv'"
-
-
-@torch.compiler.disable(reason=_WHY)
 def implicit_solve(
     h: grid.Spacing, iterations: int, tolerance: float, b: Tensor, wp: Tensor, wq: Tensor, mass: Tensor
 ) -> Tensor:
     """x with (L W_p L + Dᵀ W_q D + mass) x = b."""
-    if torch.compiler.is_exporting():
-        raise ValueError(_WHY)
+    if torch.compiler.is_compiling():  # without `fullgraph`, the compiler answers by running this eagerly
+        raise ValueError("Kirchhoff's conjugate-gradient loop cannot be put in one graph; use another model")
     tolerance = tolerance**3 if b.dtype == torch.float64 else tolerance
-    return _Solve.apply(
-        lambda: (h, iterations, tolerance), b, wp, wq, mass
-    )  # opaque to vmap, which flattens tuples
+    solve = torch.compiler.disable(_Solve.apply) if "torch._dynamo" in sys.modules else _Solve.apply
+    return solve(lambda: (h, iterations, tolerance), b, wp, wq, mass)  # a tuple would be flattened by vmap

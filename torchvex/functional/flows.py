@@ -7,13 +7,13 @@ from torch import Tensor
 from torchvex.functional import grid
 from torchvex.functional.grid import Spacing, axes, energy, total
 
-# Beyond this slope, in full ranges per pixel at the reference noise (40σ), every flux stops growing. So
-# even a linear model moves pixels by an amount that vanishes with σ.
+# Beyond this slope, in full ranges per pixel at the reference noise (40σ), every flux dies away. So even a
+# linear model moves pixels by an amount that vanishes with σ.
 LIMIT = 4.0
 
 
 def limiter(square: Tensor, unit: float = 1.0) -> Tensor:
-    return (square * (1 / (LIMIT * LIMIT * unit * unit))).clamp(min=1.0).rsqrt()
+    return (LIMIT * unit) ** 2 / square.clamp(min=(LIMIT * unit) ** 2)
 
 
 def power(square: Tensor, exponent: Tensor) -> Tensor:
@@ -99,19 +99,25 @@ def along_gradient(h: Spacing, u: Tensor, gain: Tensor, eps: Tensor) -> Tensor:
     return form / (total(x * x for x in d.values()) + eps * eps)
 
 
+def _trace_limiter(h: Spacing, u: Tensor, gain: Tensor, square: Tensor) -> Tensor:
+    """The mixed derivatives reach diagonal neighbours, so an edge there must count too."""
+    mixed = [grid.scaled(grid.second(h, u, a, b), gain) for a, b in itertools.combinations(axes(h), 2)]
+    return limiter(square + total(x * x for x in mixed))
+
+
 def gauge(h: Spacing, u: Tensor, gain: Tensor, p: Tensor, q: Tensor, eps: Tensor, delta: Tensor) -> Tensor:
     """Δ(p,q) u = s^(q−1) (u_ξξ + δ Δu) + (p − 1) s^(p−2) u_ηη: the trace of a matrix times the Hessian."""
     raw, p = energy(h, u, gain), p.clamp(min=1.0, max=2.0)
     square, normal = raw + eps * eps, along_gradient(h, u, gain, eps)
     across = power(square, q.clamp(min=0.0, max=1.0) - 1) * ((1 + delta) * grid.laplacian(h, u) - normal)
-    return (across + (p - 1) * power(square, p - 2) * normal) * limiter(raw)
+    return (across + (p - 1) * power(square, p - 2) * normal) * _trace_limiter(h, u, gain, raw)
 
 
 def coupled_gauge(h: Spacing, u: Tensor, gain: Tensor, p: Tensor, eps: Tensor, delta: Tensor) -> Tensor:
     """`gauge` at q = p − 1, where one power serves both directions."""
     raw, p = energy(h, u, gain), p.clamp(min=1.0, max=2.0)
     trace = (1 + delta) * grid.laplacian(h, u) + (p - 2) * along_gradient(h, u, gain, eps)
-    return power(raw + eps * eps, p - 2) * trace * limiter(raw)
+    return power(raw + eps * eps, p - 2) * trace * _trace_limiter(h, u, gain, raw)
 
 
 def decaying_exponent(h: Spacing, u: Tensor, gain: Tensor, k1: Tensor, k2: Tensor) -> Tensor:

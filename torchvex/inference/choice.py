@@ -18,7 +18,7 @@ from torchvex.models.vexnet import VexNet
 from torchvex.parameters import one_of
 from torchvex.state import grid_spacing
 
-_CORRELATED = 2.2  # of `estimate.correlation`; chosen on the validation splits
+_CORRELATED = 3.0  # of `estimate.correlation`; chosen on the validation splits
 Model = str | os.PathLike[str] | nn.Module | None
 
 

@@ -38,26 +38,36 @@ def sample(image: Any) -> list[np.ndarray]:
 
 @dataclass
 class Blocks:
-    """One channel's usable blocks: the mean of each, and its mean squared coefficient in three bands."""
+    """One channel's usable blocks: the mean of each, and its mean squared coefficient in four bands."""
 
     mean: np.ndarray
     low: np.ndarray
     middle: np.ndarray
     high: np.ndarray
+    top: np.ndarray  # the upper part of `high`
 
     def __getitem__(self, index: np.ndarray) -> "Blocks":
-        return Blocks(self.mean[index], self.low[index], self.middle[index], self.high[index])
+        return Blocks(*(values[index] for values in vars(self).values()))
+
+    def structure(self) -> np.ndarray:
+        return (self.low + 2 * self.middle) / 3
 
     def flattest(self) -> "Blocks":
         """Those whose lower bands noise alone could explain, or else the flattest few."""
-        order = np.argsort(self.low + 2 * self.middle, kind="stable")
-        ranked, least = self[order], max(len(order) // 100, 40)
-        noise = np.cumsum(ranked.high) / np.arange(1, len(order) + 1)
-        plain = np.count_nonzero(ranked.low + 2 * ranked.middle < 2.7 * noise)
-        return ranked[np.arange(min(max(plain, least), len(order)))]
+        ranked = self[np.argsort(self.structure(), kind="stable")]
+        count = len(ranked.mean)
+        plain = np.count_nonzero(ranked.structure() < 0.9 * np.cumsum(ranked.high) / np.arange(1, count + 1))
+        return ranked[np.arange(min(max(plain, count // 30, 40), count))]
+
+    def is_plain(self) -> bool:
+        return bool(self.structure().mean() < 1.25 * self.high.mean())
 
     def variance(self) -> float:
-        return float(self.flattest().high.mean()) if len(self.mean) else 0.0
+        if not len(self.mean):
+            return 0.0
+        # Where even the flattest blocks have texture, it spares only the very highest frequencies.
+        flat = self.flattest()
+        return float((flat.high if flat.is_plain() else flat.top).mean())
 
 
 def blocks(planes: list[np.ndarray]) -> Blocks:
@@ -84,7 +94,12 @@ def blocks(planes: list[np.ndarray]) -> Blocks:
     mean = cells.mean(1)
     power = ((cells - mean[:, None]) @ basis.T) ** 2
     frequency = np.add.outer(*map(np.arange, size)).ravel() / max(sum(size) - 2, 1)
-    bands = (frequency > 0) & (frequency < 0.25), (frequency >= 0.25) & (frequency < 0.6), frequency >= 0.6
+    bands = (
+        (frequency > 0) & (frequency < 0.25),
+        (frequency >= 0.25) & (frequency < 0.6),
+        frequency >= 0.6,
+        frequency >= 0.78,
+    )
     return Blocks(mean, *[power[:, band].sum(1) / max(band.sum(), 1) for band in bands])
 
 
@@ -101,8 +116,8 @@ def correlation(found: list[Blocks]) -> float:
 
 def camera_sigma(found: list[Blocks]) -> float:
     """The level of correlated noise, from all bands of the quieter blocks. `vexnet-camera` is fitted to it."""
-    levels = [np.quantile(0.25 * b.low + 0.55 * b.middle + 0.2 * b.high, 0.2) for b in found if len(b.low)]
-    return 1.3 * math.sqrt(np.mean(levels)) if levels else 0.0
+    levels = [np.quantile(0.1 * b.low + 0.6 * b.middle + 0.3 * b.high, 0.1) for b in found if len(b.low)]
+    return 1.8 * math.sqrt(np.mean(levels)) if levels else 0.0
 
 
 def variance_line(found: Blocks) -> tuple[float, float, bool]:
@@ -112,8 +127,9 @@ def variance_line(found: Blocks) -> tuple[float, float, bool]:
     bins = np.array_split(np.argsort(found.mean), 12)
     # The bright end is often a small share of the image, and it decides the slope.
     flat = [found[index].flattest() for index in [*bins[:-1], *np.array_split(bins[-1], 3)]]
+    flat = [b for b in flat if b.is_plain()]  # texture that varies with brightness is not photon noise
     x, y = (np.array([getattr(b, name).mean() for b in flat]) for name in ("mean", "high"))
-    if y.min() <= 0 or np.ptp(x) == 0:
+    if len(flat) < 5 or y.min() <= 0 or np.ptp(x) == 0:
         return 0.0, found.variance(), False
     fit = y
     for _ in range(5):  # texture only ever adds variance, so points above the line count for less
@@ -147,7 +163,10 @@ def relative_sigma(found: Blocks) -> float:
     """The level of multiplicative noise."""
     lit = found[found.mean != 0]
     return (
-        Blocks(lit.mean, *(band / lit.mean**2 for band in (lit.low, lit.middle, lit.high))).variance() ** 0.5
+        Blocks(
+            lit.mean, *(band / lit.mean**2 for band in (lit.low, lit.middle, lit.high, lit.top))
+        ).variance()
+        ** 0.5
     )
 
 

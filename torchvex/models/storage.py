@@ -23,13 +23,14 @@ def list_pretrained() -> list[str]:
     return [name for name in list_models() if (WEIGHTS / f"{name}.safetensors").exists()]
 
 
-def create_model(name: str, pretrained: bool = False, **options: Any) -> Unrolled:
+def create_model(name: str, pretrained: bool | str = False, **options: Any) -> Unrolled:
     """Build a model by name, with its paper's constants or with the shipped weights.
 
     Args:
         name: One of `list_models`.
         pretrained: Load the shipped weights. Then `options` may only be ``checkpoint``, ``frozen``,
-            ``channels``, or repeat what the weights were fitted with.
+            ``channels``, or repeat what the weights were fitted with. ``"deblur"`` loads `hybrid`'s
+            weights for use with an operator.
         **options: Keywords of the model's class.
 
     Example:
@@ -38,7 +39,12 @@ def create_model(name: str, pretrained: bool = False, **options: Any) -> Unrolle
     """
     if not pretrained or name not in list_models():
         return build(name, options)
-    return _restore(WEIGHTS / f"{name}.safetensors", options)
+    path = WEIGHTS / (
+        f"{name}-{pretrained}.safetensors" if isinstance(pretrained, str) else f"{name}.safetensors"
+    )
+    if isinstance(pretrained, str) and (not path.exists() or path.stem in list_models()):
+        raise ValueError(f"{name!r} has no weights called {pretrained!r}; use pretrained=True")
+    return _restore(path, options)
 
 
 def resolve(model: str | os.PathLike[str], **options: Any) -> Unrolled:

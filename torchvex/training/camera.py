@@ -47,12 +47,12 @@ def shoot(scene: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
         return uniform(low, high, generator)
 
     # Cameras have more pixels than sharpness, unlike the downscaled photographs that scenes come from.
-    scene = F.interpolate(scene[None], scale_factor=max(1.0, draw(0.5, 2.5)), mode="bicubic")[
+    scene = F.interpolate(scene[None], scale_factor=max(1.0, draw(0.7, 3.0)), mode="bicubic")[
         0, :, :256, :256
     ]
     clean = scene.clamp(0, 1) * draw(0.6, 1.0)
     light, balance = clean**_GAMMA, torch.tensor([draw(1.3, 2.4), 1, draw(1.3, 2.2)]).view(3, 1, 1)
-    photon = 10 ** draw(-4.2, -2.2)
+    photon = 10 ** draw(-3.8, -1.9)
     variance = photon * light * balance + photon * 10 ** draw(-3, -1.5) * balance**2
     noise = _demosaic(variance.sqrt() * torch.randn(light.shape, generator=generator), draw(0, 1))
     toe = 0.01  # a tone curve is linear near black

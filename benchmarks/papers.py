@@ -1,0 +1,289 @@
+"""Every model at its paper's values and fitted, and each paper's main experiment.
+
+As in the papers, "best" stops or tunes with the clean image in hand. No shipped setting comes from here.
+"""
+
+import itertools
+import time
+
+import numpy as np
+import skfem
+import torch
+from matplotlib.figure import Figure
+from scipy import sparse
+from skimage.data import camera
+from skimage.restoration import wiener
+
+import torchvex as vx
+from benchmarks.common import DATA, PICTURES, SIGMA, array_psnr, fitted, images, main, psnr, publish, size, tv
+from torchvex import plotting
+from torchvex.fem.morley import Morley
+from torchvex.inference.evaluation import corrupt, score
+from torchvex.training import folders
+
+FIVE = "dmttv", "nonstandard", "hybrid", "pq-laplace", "kirchhoff"
+
+
+def _small():
+    return torch.stack([x for x in images("Set12") if x.shape[1] == 256])
+
+
+def _psnr(u, clean):
+    return vx.metrics.psnr(u.clamp(0, 1), clean)
+
+
+@torch.no_grad()
+def _best_stop(name, clean, sigma, steps, **options):
+    """At the paper's constants, which do not follow σ."""
+    model = vx.create_model(name, steps=steps, tied=True, **options)
+    return (
+        torch.stack([_psnr(s.u, clean) for s in model.states(corrupt([clean], sigma / 255)[0])])
+        .amax(0)
+        .mean()
+        .item()
+    )
+
+
+def _best_tv(clean, sigma):
+    return max(
+        psnr(tv(share * sigma / 255), list(clean), sigma / 255) for share in (0.5, 0.6, 0.7, 0.85, 1.0)
+    )
+
+
+def comparison():
+    peer = score(tv(0.07), images("BSD68"), SIGMA)
+    rows = [
+        ["scikit-image TV", "–", "–", peer["psnr"], f"{peer['mssim']:.3f}", 1, f"{peer['seconds'] * 1e3:.0f}"]
+    ]
+    colour = []
+    for name in vx.list_models():
+        if name in ("cmttv", "mmttv", "vector-tv", "tv"):
+            colour.append(
+                [f"`{name}`", *(psnr(m, images("CBSD68", 3)) for m in (vx.create_model(name), fitted(name)))]
+            )
+        if not name.startswith(("vexnet", "cmttv", "mmttv", "mttv-gamma", "dmttv-3d", "vector-tv")):
+            before, after = (score(m, images("BSD68"), SIGMA) for m in (vx.create_model(name), fitted(name)))
+            cells = [c for s in (before, after) for c in (s["psnr"], f"{s['mssim']:.3f}")]
+            rows.append([f"`{name}`", *cells, size(fitted(name)), f"{after['seconds'] * 1e3:.0f}"])
+    publish(
+        "comparison",
+        ["model", "PSNR, default", "SSIM, default", "PSNR, fitted", "SSIM, fitted", "parameters", "ms"],
+        rows,
+    )
+    publish(
+        "colour",
+        ["CBSD68", "PSNR, default", "PSNR, fitted"],
+        [["scikit-image TV, by channel", "–", psnr(tv(0.07), images("CBSD68", 3))], *colour],
+    )
+
+
+@torch.no_grad()
+def profile():
+    x = torch.arange(160.0)
+    clean = (0.15 + 0.005 * x - 0.45 * (x >= 100)).expand(1, 1, 64, -1)
+    noisy, figure = corrupt([clean], SIGMA)[0], Figure((11, 5.2), dpi=100, layout="constrained")
+    results = {"TV (scikit-image)": tv(0.2)(noisy)} | {
+        name: fitted(name)(noisy, 1.6 * SIGMA) for name in FIVE
+    }
+    for axes, (name, u) in zip(
+        figure.subplots(2, 3, sharex=True, sharey=True).flat, results.items(), strict=True
+    ):
+        axes.plot(clean[0, 0, 32], color="silver", linewidth=3)
+        axes.plot(u[0, 0, 32], color="C3", linewidth=1)
+        axes.set_title(f"{name}: slope error {(u - clean)[..., 5:90].diff().std() / 0.005:.2f}", fontsize=10)
+    figure.suptitle(
+        "One row of a denoised ramp and edge (red) and the truth (grey); slope error is relative to the ramp's slope",
+        fontsize=11,
+    )
+    figure.savefig(PICTURES / "profile.png")
+
+
+def mttv():
+    boat = images("Set12")[9][None]
+    rows = [
+        ["Tikhonov, best stop", 19.87, _best_stop("heat", boat, 30, 40, tau=0.04)],
+        ["TV, best weight", 25.57, _best_tv(boat, 30)],
+        ["D-MTTV, best stop", 29.07, _best_stop("dmttv", boat, 30, 12)],
+        [
+            "D-MTTV, min–max, ε = 0.01, small steps, best stop",
+            "–",
+            _best_stop("dmttv", boat, 30, 50, normalize="minmax", eps=0.01, tau=0.02),
+        ],
+        ["`dmttv`, fitted", "–", psnr(fitted("dmttv"), list(boat), 30 / 255)],
+    ]
+    publish("paper-mttv", ["Boat, σ = 30", "published", "here"], rows)
+
+
+@torch.no_grad()
+def nonstandard():
+    y, x = torch.meshgrid(*[torch.linspace(-1, 1, 100)] * 2, indexing="ij")
+    clean = torch.where(x.hypot(y) < 0.55, 0.9 - 0.9 * (x**2 + y**2), 0.25 + 0.15 * x)[None, None]
+    rows = [
+        ["TV, best weight", *[max(psnr(tv(w), list(clean), 20 / 255) for w in (0.08, 0.11, 0.15, 0.2))] * 2]
+    ]
+    rows.append(
+        [
+            "Chambolle–Lions",
+            *(
+                _best_stop("chambolle-lions", clean, 20, 150, contrast=t / 255, tau=t / 255 / 10)
+                for t in (30, 150)
+            ),
+        ]
+    )
+    for form in ("divergence", "convex", "printed"):
+        rows.append(
+            [
+                f"{form} form",
+                *(
+                    _best_stop(
+                        "nonstandard", clean, 20, 400, form=form, threshold=t, k=0.025, tau=0.1, fidelity=0
+                    )
+                    for t in (30, 150)
+                ),
+            ]
+        )
+    publish(
+        "paper-nonstandard",
+        ["piecewise smooth image, σ = 20, best stop", "threshold 30", "threshold 150"],
+        rows,
+    )
+    noisy = corrupt([clean], 20 / 255)[0]
+    *_, state = vx.NonstandardDiffusion(k=0.025, tau=0.1, steps=80, tied=True).states(noisy)
+    figure = plotting.draw(
+        {"noisy": noisy, "edge map": vx.metrics.edge_map(state.u), "result": state.u}, state
+    )
+    figure.savefig(PICTURES / "nonstandard.png", dpi=70)
+
+
+@torch.no_grad()
+def hybrid():
+    clean, rows = _small(), []
+    for sigma in (10, 20):
+        x = corrupt([clean], sigma / 255)[0]
+        own = [
+            _psnr(vx.HybridDiffusion(b=b, fidelity=0.01, tied=True).run(x, sigma / 255, until="noise"), clean)
+            .mean()
+            .item()
+            for b in (1, -1)
+        ]
+        others = (
+            _best_stop("bfb", clean, sigma, 40, tau=3e-4),
+            _best_tv(clean, sigma),
+            psnr(fitted("hybrid"), list(clean), sigma / 255),
+        )
+        rows.append([sigma, vx.metrics.psnr(x, clean).mean().item(), *own, *others])
+    publish(
+        "paper-hybrid",
+        [
+            "σ",
+            "noisy",
+            "b = 1, stop rule",
+            "b = −1, stop rule",
+            "BFB, best stop",
+            "TV, best weight",
+            "`hybrid`, fitted",
+        ],
+        rows,
+    )
+    blur, model, clean = (
+        vx.Blur.gaussian(1.5),
+        vx.create_model("hybrid", pretrained="deblur"),
+        images("Set12"),
+    )
+    blurred = corrupt([blur(x[None]) for x in clean], 5 / 255)
+
+    def mean(restore):
+        return float(
+            np.mean([array_psnr(np.clip(restore(y), 0, 1), x) for y, x in zip(blurred, clean, strict=True)])
+        )
+
+    def filtered(y, balance):  # mirrored first, or its periodic borders would ring
+        return wiener(np.pad(y[0, 0].numpy(), 32, "symmetric"), blur.kernel.numpy(), balance, clip=False)[
+            32:-32, 32:-32
+        ]
+
+    rows = [
+        ["blurred and noisy", mean(lambda y: y.numpy())],
+        [
+            "scikit-image's Wiener filter, best balance",
+            max(mean(lambda y, b=b: filtered(y, b)) for b in np.geomspace(0.003, 0.1, 12)),
+        ],
+        ['`hybrid`, `pretrained="deblur"`', mean(lambda y: model(y, 5 / 255, operator=blur).numpy())],
+    ]
+    publish("deblurring", ["Set12, blur 1.5, σ = 5", "PSNR"], rows)
+
+
+def pq_laplace():
+    clean = folders.images(next(DATA.glob("BSDS500/images/*/35049.jpg")), 1, 2)[0][None, :, 32:288, 112:368]
+    published = {1: 27.5, 0.75: 27.9, 0.5: 28.2, 0.25: 28.9}
+    rows = [
+        [f"q = {q}", figure, _best_stop("pq-laplace", clean, 20, 500, p=1 + q, q=q, eps=0.004)]
+        for q, figure in published.items()
+    ]
+    rows += [
+        ["TV, best weight", 27.2, _best_tv(clean, 20)],
+        ["adaptive", 29.2, _best_stop("pq-laplace", clean, 20, 200, eps=0.004)],
+    ]
+    publish("paper-pq", ["BSDS 35049, σ = 20, best stop", "published", "here"], rows)
+
+
+def kirchhoff():
+    clean = _small()
+
+    def best(fidelities, **options):
+        return max(
+            psnr(lambda x, _, f=f: vx.Kirchhoff(fidelity=f, **options)(x), list(clean), 15 / 255)
+            for f in fidelities
+        )
+
+    rows = [
+        ["biharmonic", best((5, 8, 12, 18), p=2, q=2, outer=1, inner=1)],
+        ["p = q = 1.2", best((40, 60, 90), p=1.2, q=1.2, outer=1)],
+        ["p = q = 1", best((70, 100, 140), p=1, q=1, outer=1)],
+        ["adaptive", best((20, 40, 70, 100), inner=2, normalize="max")],
+        ["TV", _best_tv(clean, 15)],
+        ["`kirchhoff`, fitted", psnr(fitted("kirchhoff"), list(clean), 15 / 255)],
+    ]
+    publish("paper-kirchhoff", ["Set12's seven 256² images, σ = 15, best weight", "PSNR"], rows)
+
+
+@torch.no_grad()
+def fem():
+    errors = {}
+    for n in (8, 16, 32, 64):
+        mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, n + 1)] * 2)
+        space, (a, b) = Morley(mesh), np.cos(2 * np.pi * mesh.p)
+        exact, lumped = (1 - a) * (1 - b) / 4, np.bincount(mesh.t.ravel(), np.tile(space.area, 3)) / 3
+        source = 4 * np.pi**4 * (4 * a * b - a - b) - np.pi**2 * (a + b - 2 * a * b) + 100 * exact
+        found = space.vertices @ space.solve(1.0, 1.0, sparse.diags_array(100 * lumped), lumped * source)
+        errors[n] = np.sqrt(lumped @ (found - exact) ** 2)
+    orders = ["–", *(float(np.log2(a / b)) for a, b in itertools.pairwise(errors.values()))]
+    publish(
+        "fem-order",
+        ["n", "L² error", "order"],
+        [[n, f"{e:.2e}", o] for (n, e), o in zip(errors.items(), orders, strict=True)],
+    )
+    clean = torch.from_numpy(np.array(camera()[::2, ::2] / 255, np.float32))[None, None]
+    x, rows = corrupt([clean], SIGMA)[0], []
+    for adapt in (False, True):
+        start = time.perf_counter()
+        solution = vx.fem.denoise(x[0, 0].numpy(), adapt=adapt)
+        rows.append(
+            [
+                "adapted mesh" if adapt else "uniform mesh",
+                len(solution.q),
+                array_psnr(solution.u.clip(0, 1), clean),
+                time.perf_counter() - start,
+            ]
+        )
+    layer = score(fitted("kirchhoff"), list(clean), SIGMA)
+    publish(
+        "fem",
+        ["256² photograph, σ = 25", "triangles", "PSNR", "seconds"],
+        [*rows, ["the grid layer", "–", layer["psnr"], layer["seconds"]]],
+    )
+    solution.draw().savefig(PICTURES / "mesh.png", dpi=90)
+
+
+if __name__ == "__main__":
+    main(comparison, profile, mttv, nonstandard, hybrid, pq_laplace, kirchhoff, fem)

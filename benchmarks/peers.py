@@ -1,0 +1,111 @@
+"""Quality against time for other denoisers and ours, on the same images."""
+
+import bm3d
+import cv2
+import deepinv
+import numpy as np
+import SimpleITK as sitk
+import torch
+from matplotlib.figure import Figure
+from medpy.filter import anisotropic_diffusion
+
+from benchmarks.common import PICTURES, SIGMA, fitted, images, main, on_arrays, psnr, publish, race, tv
+from benchmarks.speed import dncnn, photograph, reference
+
+OURS = "dmttv", "nonstandard", "hybrid", "pq-laplace", "kirchhoff", "vexnet-small", "vexnet"
+
+
+def _itk(conductance, count):
+    return on_arrays(
+        lambda x: sitk.GetArrayFromImage(
+            sitk.GradientAnisotropicDiffusion(sitk.GetImageFromArray(x), 0.125, conductance, 1, count)
+        )
+    )
+
+
+def _opencv(h):
+    return on_arrays(
+        lambda x: cv2.fastNlMeansDenoising(np.uint8((x * 255).round().clip(0, 255)), None, h, 5, 13) / 255
+    )
+
+
+def _medpy(kappa, count):
+    return on_arrays(lambda x: anisotropic_diffusion(x, count, kappa, 0.15, option=2))
+
+
+def _deepinv(weight):
+    return lambda x, sigma=None: deepinv.models.TVDenoiser(n_it_max=50)(x, weight)
+
+
+def _tuned(candidates):
+    crops = [x[:, 100:196, 100:196] for x in images("validation")[::4]]
+    return max(candidates, key=lambda model: psnr(model, crops))
+
+
+@torch.no_grad()
+def peers():
+    cv2.setNumThreads(1)
+    sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(1)
+    profile = bm3d.BM3DProfile()
+    profile.num_threads = 1
+    methods = {
+        "scikit-image TV": tv(0.07),
+        "MedPy": _tuned(_medpy(k, n) for k in (0.05, 0.08, 0.12) for n in (4, 6, 9, 13)),
+        "SimpleITK": _tuned(_itk(c, n) for c in (1, 1.5, 2.5) for n in (4, 7, 11)),
+        "DeepInverse TV": _tuned(map(_deepinv, (0.05, 0.065, 0.08))),
+        "OpenCV NLM": _tuned(map(_opencv, (18, 21, 24, 27))),
+        "BM3D": on_arrays(lambda x: bm3d.bm3d(x, SIGMA, profile)),
+    } | {name: fitted(name) for name in OURS}
+    clean, x = images("BSD68")[4::11], photograph()
+    points = {
+        name: (psnr(model, clean), race(lambda m=model: m(x, SIGMA), rounds=0 if name == "BM3D" else 4)[0])
+        for name, model in methods.items()
+    }
+    colour = fitted("vexnet-color")
+    network, y = dncnn(), photograph(3)
+    (deep,), (seconds,) = race(lambda: network(x), rounds=2), race(lambda: colour(y), rounds=4)
+    points["vexnet-color (RGB)"] = psnr(colour, images("CBSD68", 3)[4::11]), seconds
+    base = points["dmttv"][1]
+    rows = [[name, quality, f"{t * 1e3:.4g}", f"{t / base:.1f}×"] for name, (quality, t) in points.items()]
+    publish(
+        "peers",
+        ["method", "PSNR (dB)", "time (ms)", "against `dmttv`"],
+        [*rows, ["a network of DnCNN's shape", "–", f"{deep * 1e3:.4g}", f"{deep / base:.1f}×"]],
+    )
+    figure = Figure((8, 4.8), dpi=100, layout="constrained")
+    axes = figure.add_subplot(
+        xscale="log", xlabel="milliseconds per 481×321 image, one thread", ylabel="PSNR (dB) at σ = 25"
+    )
+    for name, (quality, t) in points.items():
+        ours = name.split()[0].startswith(OURS)
+        axes.scatter(t * 1e3, quality, color="C3" if ours else "C0", marker="s" if "RGB" in name else "o")
+        axes.annotate(name, (t * 1e3, quality), (6, -3), textcoords="offset points", fontsize=9)
+    axes.axvline(deep * 1e3, color="grey", linestyle=":")
+    axes.annotate(
+        "time of a network\nof DnCNN's shape",
+        (deep * 1e3, 0.9),
+        (5, 0),
+        xycoords=("data", "axes fraction"),
+        textcoords="offset points",
+        fontsize=9,
+    )
+    axes.set(title="torchvex (red) and its peers (blue) on six BSD68 images", xlim=(3, 3e4))
+    figure.savefig(PICTURES / "psnr-time.png")
+
+
+@torch.no_grad()
+def compiled():
+    model, x = fitted("dmttv"), photograph()
+    graph = reference(torch.compile(model, fullgraph=True, dynamic=False))
+    (first,) = race(lambda: graph(x), rounds=0)
+    times = race(lambda: reference(model)(x), lambda: graph(x), lambda: model(x))
+    names = "reference", f"`torch.compile` of the reference (first call {first:.0f} s)", "kernels"
+    publish(
+        "compiled",
+        ["`dmttv`", "time (ms)"],
+        [[name, f"{t * 1e3:.4g}"] for name, t in zip(names, times, strict=True)],
+    )
+
+
+if __name__ == "__main__":
+    main(peers, compiled)

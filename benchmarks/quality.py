@@ -1,0 +1,194 @@
+"""PSNR of the shipped models, with and without knowing the noise."""
+
+import deepinv
+import numpy as np
+import torch
+from scipy import ndimage
+from skimage import data as samples
+from skimage.restoration import denoise_tv_chambolle, estimate_sigma
+
+import torchvex as vx
+from benchmarks.common import array_psnr, fitted, images, main, psnr, publish, size
+from torchvex.functional import scenes
+from torchvex.inference.choice import choose
+from torchvex.inference.evaluation import corrupt
+from torchvex.training.camera import jpeg
+
+
+def vexnets():
+    rows = []
+    for name, sets, channels in (
+        ("vexnet", ("BSD68", "Set12"), 1),
+        ("vexnet-small", ("BSD68", "Set12"), 1),
+        ("vexnet-color", ("CBSD68",), 3),
+    ):
+        model = fitted(name)
+        rows += [
+            [
+                f"`{name}`",
+                size(model),
+                s,
+                *(psnr(model, images(s, channels), sigma / 255) for sigma in (15, 25, 50)),
+            ]
+            for s in sets
+        ]
+    publish("vexnets", ["model", "parameters", "images", "σ = 15", "σ = 25", "σ = 50"], rows)
+
+
+def blind():
+    rows, clean = [], [x[0].numpy() for x in images("BSD68")]
+    for level in (10, 25, 50):
+        sigma = level / 255
+        noisy = [x[0].numpy() for x in corrupt(images("BSD68"), sigma)]
+        ours, theirs = (
+            np.abs([f(x) / sigma - 1 for x in noisy]) for f in (vx.estimate_sigma, estimate_sigma)
+        )
+        known, unknown = (
+            np.mean([array_psnr(vx.denoise(x, s).clip(0, 1), c) for x, c in zip(noisy, clean, strict=True)])
+            for s in (sigma, None)
+        )
+        kinds = sum(choose(x[None]).noise != "white" for x in noisy)
+        rows.append(
+            [
+                level,
+                f"{ours.mean():.1%} / {ours.max():.1%}",
+                f"{theirs.mean():.1%} / {theirs.max():.1%}",
+                kinds,
+                known,
+                unknown,
+            ]
+        )
+    publish(
+        "blind",
+        [
+            "σ",
+            "our error, mean / worst",
+            "scikit-image's",
+            "not taken for white",
+            "PSNR, σ given",
+            "PSNR, no settings",
+        ],
+        rows,
+    )
+
+
+def _against_tv(name, noisy, clean, weights):
+    def mean(results):
+        return float(np.mean([array_psnr(y, c) for y, c in zip(results, clean, strict=True)]))
+
+    best = max(mean(denoise_tv_chambolle(x, weight=w, channel_axis=0) for x in noisy) for w in weights)
+    chosen = sum(choose(x).noise == "camera" for x in noisy)
+    return [
+        name,
+        mean(noisy),
+        best,
+        mean(vx.denoise(x, channel_axis=0).clip(0, 1) for x in noisy),
+        f"{chosen} of {len(noisy)}",
+    ]
+
+
+def _unseen_pipelines():
+    """Neither is in the training simulator: they use other demosaicing, other tone curves and other filters."""
+    import cv2
+
+    random = np.random.default_rng(0)
+
+    def edge_aware(x):
+        raw = x.transpose(1, 2, 0) ** 2.0
+        mosaic = raw[..., 1].copy()
+        mosaic[::2, ::2], mosaic[1::2, 1::2] = raw[::2, ::2, 0], raw[1::2, 1::2, 2]
+        mosaic = random.poisson(mosaic * 220) / 220 + random.normal(0, 0.003, mosaic.shape)
+        rgb = cv2.cvtColor(np.uint16(mosaic.clip(0, 1) * 65535), cv2.COLOR_BayerRGGB2RGB_EA) / 65535
+        return jpeg(torch.tensor(rgb.transpose(2, 0, 1) ** 0.5), 92, 2).numpy()
+
+    def median_and_sharpen(x):
+        noise = ndimage.median_filter(random.normal(0, 0.06, x.shape), (1, 3, 3))
+        return np.float32(x + noise + 0.6 * (noise - ndimage.uniform_filter(noise, (1, 5, 5)))).clip(0, 1)
+
+    return {"edge-aware demosaicing, JPEG": edge_aware, "median filter, sharpening": median_and_sharpen}
+
+
+def cameras():
+    noisy, clean = ([x.numpy() for x in images(f"PolyU/test/{side}", 3)] for side in ("noisy", "clean"))
+    rows = [_against_tv("PolyU/test: two cameras not fitted on", noisy, clean, (0.02, 0.03, 0.045))]
+    clean = [x[:, 128:384, 128:384] for x in clean]
+    louder = [np.clip(c + 2 * (x[:, 128:384, 128:384] - c), 0, 1) for x, c in zip(noisy, clean, strict=True)]
+    weights = 0.025, 0.04, 0.06, 0.09, 0.13
+    rows.append(_against_tv("the same, centre crops with the noise doubled", louder, clean, weights))
+    rows += [
+        _against_tv(name, [shoot(x) for x in clean], clean, weights)
+        for name, shoot in _unseen_pipelines().items()
+    ]
+    publish("cameras", ["images", "noisy", "TV, best weight", "no settings", "taken for camera noise"], rows)
+
+
+def volumes():
+    generator, rows = torch.Generator().manual_seed(99), []
+    sources = {"generated shapes": scenes.dead_leaves((64, 96, 96), generator, count=500)[0].numpy()}
+    # Something unlike the training volumes: a photograph that drifts and turns from slice to slice.
+    picture = samples.camera()[80:272, 150:342] / 255
+    sources["a drifting photograph"] = np.stack(
+        [
+            ndimage.rotate(picture, 0.4 * z, reshape=False, order=1)[48 + z // 3 :, 48:][:96, :96]
+            for z in range(48)
+        ]
+    )
+    blobs = ndimage.gaussian_filter(torch.randn(64, 96, 96, generator=generator).numpy(), 3)
+    sources["smooth membranes"] = 0.1 + 0.8 * np.exp(-((blobs / blobs.std() / 0.4) ** 2))
+    for name, scene in sources.items():
+        clean = 20000 * scene + 10000
+        x = np.uint16((clean + 2000 * torch.randn(clean.shape, generator=generator).numpy()).round())
+        best = max(
+            array_psnr(denoise_tv_chambolle(x / 20000, weight=w) * 20000, clean, 20000)
+            for w in (0.03, 0.045, 0.06, 0.08, 0.11)
+        )
+        results = (
+            vx.denoise(x),
+            vx.denoise(x, model="dmttv-3d", batch_axis=0),
+            vx.denoise(x, model="dmttv"),
+            vx.denoise(x, model="vexnet"),
+        )
+        rows.append([name, best, *(array_psnr(y, clean, 20000) for y in results)])
+    publish(
+        "volumes",
+        [
+            "16-bit volume, noisy at 20 dB",
+            "3-D TV, best weight",
+            "default: `dmttv-3d`",
+            "the same by slices",
+            "`dmttv` in 3-D",
+            "`vexnet` by slices",
+        ],
+        rows,
+    )
+
+
+@torch.no_grad()
+def dpir():
+    torch.manual_seed(0)
+    clean = torch.stack([x for x in images("Set12") if x.shape[1] == 256])
+    physics = deepinv.physics.BlurFFT(
+        (1, 256, 256),
+        vx.Blur.gaussian(1.5).kernel[None, None],
+        noise_model=deepinv.physics.GaussianNoise(0.03),
+    )
+    y, denoisers = (
+        physics(clean),
+        {
+            "DeepInverse's TV": deepinv.models.TVDenoiser(n_it_max=100),
+            "`dmttv`": fitted("dmttv"),
+            "`vexnet`": fitted("vexnet"),
+        },
+    )
+    results = {"none: the blurred input": y} | {
+        name: deepinv.optim.DPIR(0.03, denoiser=d)(y, physics) for name, d in denoisers.items()
+    }
+    publish(
+        "dpir",
+        ["denoiser", "PSNR"],
+        [[name, vx.metrics.psnr(u.clamp(0, 1), clean).mean().item()] for name, u in results.items()],
+    )
+
+
+if __name__ == "__main__":
+    main(vexnets, blind, cameras, volumes, dpir)

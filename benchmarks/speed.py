@@ -1,0 +1,205 @@
+"""Ratios between the kernels, the reference path and the machine's limits."""
+
+import os
+import subprocess
+import sys
+import tempfile
+
+import numba
+import numpy as np
+import torch
+from torch import nn
+
+import torchvex as vx
+from benchmarks.common import SIGMA, fitted, images, main, psnr, publish, race, tv
+from torchvex import _kernels
+from torchvex._kernels.cpu import aos, products, simd
+from torchvex.functional import flows, lines
+from torchvex.inference.evaluation import corrupt
+
+H = (1.0, 1.0)
+
+
+def dncnn(channels=1):
+    """DnCNN's shape, with batch normalisation folded away, in its fastest layout."""
+    widths = [channels, *[64] * 16, channels]
+    layers = [
+        m
+        for a, b in zip(widths, widths[1:], strict=False)
+        for m in (nn.Conv2d(a, b, 3, padding=1), nn.ReLU(True))
+    ]  # noqa: RUF007
+    network = nn.Sequential(*layers[:-1]).to(memory_format=torch.channels_last)
+    return lambda x, sigma=None: network(x.contiguous(memory_format=torch.channels_last))
+
+
+def photograph(channels=1):
+    return corrupt(images("CBSD68", 3)[2:3] if channels == 3 else images("BSD68")[4:5], SIGMA)[0][None]
+
+
+def reference(function):
+    return vx.backend("reference")(function)
+
+
+def kept(model, x):
+    storages = {}
+
+    def pack(t):
+        storages[t.untyped_storage().data_ptr()] = t.untyped_storage().nbytes()
+        return t
+
+    with torch.autograd.graph.saved_tensors_hooks(pack, lambda t: t):
+        model(x).sum()
+    return sum(storages.values())
+
+
+def _row(what, times, target):
+    slow, fast = times
+    return [what, f"{slow * 1e3:.4g} ms", f"{fast * 1e3:.4g} ms", f"{slow / fast:.1f}×", f"{target}×"]
+
+
+def _threads(count, model, x):
+    torch.set_num_threads(count)
+    model(x)
+    torch.set_num_threads(1)
+
+
+def ratios():
+    dmttv, x, crops = fitted("dmttv"), photograph(), torch.rand(8, 1, 96, 96)
+    with torch.no_grad():
+        times = [
+            race(lambda y=y: tv(0.07)(y[None]), lambda y=y: dmttv(y[None]), rounds=2)
+            for y in corrupt(images("BSD68"), SIGMA)
+        ]
+        rows = [_row("`dmttv` against scikit-image's TV, mean over BSD68", np.mean(times, 0), 1.5)]
+        for name in ("dmttv", "nonstandard", "hybrid", "pq-laplace", "kirchhoff"):
+            model = fitted(name)
+            times = race(lambda m=model: reference(m)(x), lambda m=model: m(x), rounds=4)
+            rows.append(_row(f"`{name}` forward against the reference", times, 15 if name == "dmttv" else 4))
+        g, out, rate = torch.rand_like(x), np.empty(x.shape, np.float32), np.ones(1, np.float32)
+        times = race(
+            lambda: lines.solve_axis(x, g, -1),
+            lambda: aos.solve_axis(x.numpy(), g.numpy(), rate, -1, out, 1.0, False),
+        )
+        rows.append(_row("line solve against the PyTorch loop", times, 20))
+        for name, target in (("vexnet", 5), ("vexnet-small", 15), ("vexnet-color", 4)):
+            y, model = photograph(3 if "color" in name else 1), fitted(name)
+            network = dncnn(y.shape[1])
+            times = race(lambda n=network, y=y: n(y), lambda m=model, y=y: [m(y) for _ in range(3)], rounds=4)
+            rows.append(_row(f"`{name}` against DnCNN's shape", (times[0], times[1] / 3), target))
+
+    def step():
+        dmttv(crops).square().mean().backward()
+
+    rows.append(_row("`dmttv` training step, 8×96×96, against the reference", race(reference(step), step), 6))
+    before, after = reference(kept)(dmttv, crops), kept(dmttv, crops)
+    rows.append(
+        [
+            "memory that it keeps for the backward pass",
+            f"{before / 1e6:.1f} MB",
+            f"{after / 1e6:.1f} MB",
+            f"{before / after:.0f}×",
+            "8×",
+        ]
+    )
+    with torch.no_grad():
+        for what, y in (
+            ("a batch of 16", x.repeat(16, 1, 1, 1)),
+            ("one 2048² image", torch.rand(1, 1, 2048, 2048)),
+        ):
+            times = race(lambda y=y: _threads(1, dmttv, y), lambda y=y: _threads(2, dmttv, y))
+            rows.append(_row(f"`dmttv`, two threads against one, {what}", times, 1.6))
+        small, large = torch.rand(1, 1, 1024, 1024), torch.rand(1, 1, 4096, 4096)
+        a, b = race(lambda: dmttv(large), lambda: [dmttv(small) for _ in range(16)], rounds=3)
+        rows.append(
+            [
+                "`dmttv`, time per pixel at 16 megapixels against 1",
+                f"{a / 2**24 * 1e9:.0f} ns",
+                f"{b / 2**24 * 1e9:.0f} ns",
+                f"{a / b:.2f}×",
+                "at most 1.3×",
+            ]
+        )
+    publish("ratios", ["what", "from", "to", "ratio", "target"], rows)
+    few = images("BSD68")[::4]
+    publish(
+        "kernel-psnr",
+        ["`dmttv` on every fourth BSD68 image", "PSNR"],
+        [[n, f"{psnr(m, few):.4f}"] for n, m in (("kernels", dmttv), ("reference", reference(dmttv)))],
+    )
+
+
+@torch.no_grad()
+def limits():
+    mix = products.mix
+
+    @numba.njit
+    def repeat(w, bias, src, offsets, dst):
+        for _ in range(2000):
+            mix(w, bias, src, 0, offsets, dst, 0)
+
+    x, dmttv, bank = photograph(), fitted("dmttv"), fitted("vexnet").layers[1]
+    one, y, g, src = torch.ones(1, 1, 1, 1), torch.empty_like(x), torch.rand_like(x), simd.scratch(1024)
+    src[:] = 1
+    operands = (
+        np.ones((32, 32), np.float32),
+        np.ones(32, np.float32),
+        src,
+        np.arange(32) * 32,
+        simd.scratch(1024),
+    )
+    state, w = next(dmttv.states(x)), bank.weights(x.dtype)
+    hidden = torch.zeros(1, (x.shape[2] + 1) // 2, len(w.mix), (x.shape[3] + 1) // 2)
+    widths = torch.linspace(*(dmttv.describe()[k][0].item() for k in ("scale_min", "scale_max")), 4)
+    taps = int((2 * (4 * widths).ceil() - 1).sum())
+    fine, coarse = (
+        3 * w.analysis.numel() + w.local.numel() + w.readout.numel(),
+        w.mix.numel() + w.smooth.numel() + w.context.numel(),
+    )
+    # Each with its multiply-adds in filters and matrices, and the planes that it must read or write.
+    kernels = {
+        "structure tensor and exponent": (lambda: dmttv.exponents[0](state), 6 * taps, 2),
+        "diffusivity": (lambda: _kernels.evaluate(flows.power_law, H, x, one, g, one), 0, 3),
+        "AOS step": (lambda: _kernels.aos(H, x, g, one), 0, 7),
+        "explicit step": (lambda: _kernels.evaluate(flows.diffuse, H, x, g, x, one, one), 0, 4),
+        "trace step": (lambda: _kernels.evaluate(flows.coupled_gauge, H, x, one, g, one, one), 0, 3),
+        "Gaussian, σ = 1": (lambda: _kernels.gaussian(x, one, 3.0, H), 14, 4),
+        "VexNet step": (
+            lambda: _kernels.bank_flow(bank.layout, x, hidden, one * SIGMA, w),
+            fine + coarse / 4,
+            2 + len(w.mix) / 2,
+        ),
+    }
+    fma, copy, *times = race(
+        lambda: repeat(*operands),
+        lambda: [y.copy_(x) for _ in range(10)],
+        *[k[0] for k in kernels.values()],
+        rounds=20,
+    )
+    fma, plane = fma / (2000 * 32**3) * x.numel(), copy / 20
+    rows = []
+    for (name, (_, count, planes)), seconds in zip(kernels.items(), times, strict=True):
+        floor, kind = max((count * fma, "arithmetic"), (planes * plane, "memory"))
+        rows.append([name, seconds * 1e3, f"{floor * 1e3:.3f}", kind, f"{seconds / floor:.1f}×"])
+    publish("limits", ["kernel, 481×321", "time (ms)", "floor (ms)", "set by", "time over floor"], rows)
+
+
+def first_call():
+    script = "import time, torch, torchvex as vx; m = vx.create_model({!r}, True).requires_grad_(False); t = time.time(); m(torch.rand(1, 1, 321, 481)); print(time.time() - t)"
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"NUMBA_CACHE_DIR": folder}
+        for name in ("dmttv", "vexnet"):
+            command = [sys.executable, "-c", script.format(name)]
+            rows.append(
+                [f"`{name}`", *(float(subprocess.check_output(command, env=environment)) for _ in range(2))]
+            )
+    (seconds,) = race(lambda: subprocess.check_output([sys.executable, "-m", "torchvex", "--help"]), rounds=2)
+    publish(
+        "first-call",
+        ["first call", "compiling (s)", "from the disk cache (s)"],
+        [*rows, ["`torchvex --help`", "–", seconds]],
+    )
+
+
+if __name__ == "__main__":
+    main(ratios, limits, first_call)

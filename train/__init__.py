@@ -1,0 +1,1 @@
+"""Recipes that fit the shipped weights, and experiments that need fitting."""
