@@ -92,7 +92,7 @@ def profile():
         axes.plot(u[0, 0, 32], color="C3", linewidth=1)
         axes.set_title(f"{name}: slope error {(u - clean)[..., 5:90].diff().std() / 0.005:.2f}", fontsize=10)
     figure.suptitle(
-        "One row of a denoised ramp and edge (red) and the truth (grey); slope error is relative to the ramp's slope",
+        "A denoised ramp and edge (red) and the truth (grey); slope error is in units of the ramp's slope",
         fontsize=11,
     )
     figure.savefig(PICTURES / "profile.png")

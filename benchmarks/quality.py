@@ -88,7 +88,7 @@ def _against_tv(name, noisy, clean, weights):
 
 
 def _unseen_pipelines():
-    """Neither is in the training simulator: they use other demosaicing, other tone curves and other filters."""
+    """Neither is in the training simulator: they demosaic, tone and filter in other ways."""
     import cv2
 
     random = np.random.default_rng(0)

@@ -1,5 +1,6 @@
 """Ratios between the kernels, the reference path and the machine's limits."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -24,10 +25,8 @@ def dncnn(channels=1):
     """DnCNN's shape, with batch normalisation folded away, in its fastest layout."""
     widths = [channels, *[64] * 16, channels]
     layers = [
-        m
-        for a, b in zip(widths, widths[1:], strict=False)
-        for m in (nn.Conv2d(a, b, 3, padding=1), nn.ReLU(True))
-    ]  # noqa: RUF007
+        m for a, b in itertools.pairwise(widths) for m in (nn.Conv2d(a, b, 3, padding=1), nn.ReLU(True))
+    ]
     network = nn.Sequential(*layers[:-1]).to(memory_format=torch.channels_last)
     return lambda x, sigma=None: network(x.contiguous(memory_format=torch.channels_last))
 
@@ -184,7 +183,10 @@ def limits():
 
 
 def first_call():
-    script = "import time, torch, torchvex as vx; m = vx.create_model({!r}, True).requires_grad_(False); t = time.time(); m(torch.rand(1, 1, 321, 481)); print(time.time() - t)"
+    script = (
+        "import time, torch, torchvex as vx; m = vx.create_model({!r}, True).requires_grad_(False); "
+        "t = time.time(); m(torch.rand(1, 1, 321, 481)); print(time.time() - t)"
+    )
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"NUMBA_CACHE_DIR": folder}

@@ -109,7 +109,8 @@ def test_anisotropic_volume():
     out = vx.denoise(x, spacing=(2.0, 0.5, 0.5))
     np.testing.assert_array_equal(out, vx.denoise(x, spacing=(4, 1, 1)))
     errors = [rmse(a, b) for a, b in zip(out, clean, strict=True)]
-    assert max(errors[0], errors[-1]) < 1.2 * np.mean(errors) < 0.05
+    assert max(errors[0], errors[-1]) < 1.2 * np.mean(errors)
+    assert np.mean(errors) < 0.05
     assert rmse(out, clean) < rmse(vx.denoise(x), clean)
 
 

@@ -20,7 +20,14 @@ def photos(cli):
 
 
 def test_help_does_not_load_torch():
-    script = "import sys; from torchvex.cli import main\ntry: main(['--help'])\nfinally: assert not {'torch', 'numpy'} & set(sys.modules)"
+    script = """
+import sys
+from torchvex.cli import main
+try:
+    main(["--help"])
+finally:
+    assert not {"torch", "numpy"} & set(sys.modules)
+"""
     assert (
         "denoise"
         in subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout

@@ -25,7 +25,8 @@ for shape, scales in [((2, 2, 7, 11), 4), ((1, 2, 1, 5), 3), ((1, 2, 5, 1), 1), 
     model = short("dmttv", steps=1, scale_max=1.5, scales=scales, channels=2)
     for parameter in model.parameters():
         parameter.data += 0.1 * torch.randn(2)
-    agree(model, 0.3 * torch.rand(shape), 0.05 + 0.1 * torch.rand(shape), "triton", spacing=(2, 1, 0.8)[5 - len(shape):])
+    x, sigma = 0.3 * torch.rand(shape), 0.05 + 0.1 * torch.rand(shape)
+    agree(model, x, sigma, "triton", spacing=(2, 1, 0.8)[5 - len(shape):])
 assert used == {"gpu.aos", "gpu.coherence"}, used
 """
 COMPILE = """
@@ -33,12 +34,15 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 from torchvex._kernels.gpu import aos, coherence
-for kernel, pointers, block in [(aos.thomas, 5, aos.BLOCK), (coherence.columns, 4, coherence.BLOCK), (coherence.rows, 4, coherence.BLOCK)]:
-    constants = {k: v for k, v in {"BLOCK": block, "SCALES": 4}.items() if k in kernel.arg_names}
-    signature = {name: "constexpr" if name in constants else "*fp32" if i < pointers else "fp32" if "half" in name else "i32"
-                 for i, name in enumerate(kernel.arg_names)}
+for home, name, pointers in [(aos, "thomas", 5), (coherence, "columns", 4), (coherence, "rows", 4)]:
+    kernel = getattr(home, name)
+    names = kernel.arg_names
+    constants = {k: v for k, v in {"BLOCK": home.BLOCK, "SCALES": 4}.items() if k in names}
+    kinds = {name: "fp32" if "half" in name else "i32" for name in names}
+    kinds |= dict.fromkeys(names[:pointers], "*fp32") | dict.fromkeys(constants, "constexpr")
     for capability in (80, 90):
-        assert triton.compile(ASTSource(kernel, signature, constants), target=GPUTarget("cuda", capability, 32)).asm["cubin"]
+        target = GPUTarget("cuda", capability, 32)
+        assert triton.compile(ASTSource(kernel, kinds, constants), target=target).asm["cubin"]
 """
 
 

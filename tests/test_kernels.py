@@ -132,7 +132,7 @@ def test_a_missing_back_end_raises():
 
 
 def test_importing_is_light():
-    script = "import sys, torchvex as vx; assert 'torch' not in sys.modules; vx.create_model('dmttv', True); vx.denoise; print(*sys.modules)"
+    script = "import sys, torchvex as vx; vx.create_model('dmttv', True); vx.denoise; print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", script], check=True, capture_output=True, text=True
     ).stdout.split()

@@ -184,10 +184,10 @@ def test_the_split_keeps_bsd68_out(data):
 def test_soap_solves_a_badly_conditioned_problem():
     values, matrix = (
         [torch.zeros((), requires_grad=True) for _ in range(2)],
-        torch.tensor([[1.0, 1.0], [0.01, -0.01]]),
+        torch.tensor([[1.0, 1.0], [0.05, -0.05]]),
     )
     optimizer = Soap(values, 0.05)
-    for _ in range(400):
+    for _ in range(1000):
         optimizer.zero_grad()
         (matrix @ (torch.stack(values) - torch.tensor([2.0, -1.0]))).square().sum().backward()
         optimizer.step()

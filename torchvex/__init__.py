@@ -37,9 +37,9 @@ _HOMES = {
     "unrolled": "Unrolled",
 }
 __all__ = [
-    "MTTV", "Blur", "Denoise", "HybridDiffusion", "Kirchhoff", "NonstandardDiffusion", "Operator", "PQLaplace",
-    "State", "Unrolled", "VexNet", "backend", "create_model", "denoise", "estimate_sigma", "list_models",
-    "list_pretrained", "load", "save",
+    "MTTV", "Blur", "Denoise", "HybridDiffusion", "Kirchhoff", "NonstandardDiffusion", "Operator",
+    "PQLaplace", "State", "Unrolled", "VexNet", "backend", "create_model", "denoise",
+    "estimate_sigma", "list_models", "list_pretrained", "load", "save",
 ]  # fmt: skip
 
 

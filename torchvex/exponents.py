@@ -63,8 +63,8 @@ class Coherence(nn.Module):
         u, h, gain = state.source, state.spacing, state.gain * structure.NORMALISER**-0.5
         if self.presmooth is not None:
             u = _kernels.gaussian(u, self.presmooth(), self.presmooth.high, h)
-        ends = (end().to(u.dtype).reshape(-1, 1) for end in (self.scale_min, self.scale_max))
-        widths = torch.lerp(*ends, torch.linspace(0, 1, self.scales, dtype=u.dtype, device=u.device))
+        first, last = (end().to(u.dtype).reshape(-1, 1) for end in (self.scale_min, self.scale_max))
+        widths = torch.lerp(first, last, torch.linspace(0, 1, self.scales, dtype=u.dtype, device=u.device))
         taps = _kernels.taps_per_axis(widths, self.scale_max.high, h)
         usual = self.temperature is not None and self.rule == "largest" and not self.per_image
         if usual and not self.multichannel:

@@ -14,28 +14,26 @@ from torchvex.state import SIGMA_REF, State
 # Luminance, red against blue, green against magenta; orthonormal, so white noise stays white.
 _OPPONENT = [[3**-0.5] * 3, [2**-0.5, 0, -(2**-0.5)], [6**-0.5, -2 * 6**-0.5, 6**-0.5]]
 
-Taps = list[tuple[int, int]]
+Footprint = tuple[int, int]  # a full square of this radius, and eight more taps at this distance unless 0
 
 
-def footprint(radius: int, ring: int) -> Taps:
-    """A full square, and eight more taps at distance `ring` unless that is 0."""
+def _taps(footprint: Footprint) -> list[tuple[int, int]]:
+    radius, ring = footprint
     square = [(y, x) for y in range(-radius, radius + 1) for x in range(-radius, radius + 1)]
     return square + [(y * ring, x * ring) for y in (-1, 0, 1) for x in (-1, 0, 1) if ring and (y or x)]
 
 
-def _cosines(taps: Taps, count: int) -> Tensor:
-    """`count` zero-mean filters: cosines of the square, lowest first, then of the ring, then random ones."""
-    size, grid = math.isqrt(len(taps)), torch.tensor(taps, dtype=torch.float32)
-    size -= 1 - size % 2
-    size -= 2 * (len(taps) - size * size not in (0, 8))
-    inner = torch.arange(len(taps)) < size * size
-    outer = ~inner | (grid == 0).all(1)
+def _cosines(footprint: Footprint, count: int) -> Tensor:
+    """`count` filters: cosines of the square, lowest first, then of the ring, then random ones."""
+    size, grid = 2 * footprint[0] + 1, torch.tensor(_taps(footprint), dtype=torch.float32)
+    inner = torch.arange(len(grid)) < size * size
+    bases = [(size, inner, grid), (3, ~inner | (grid == 0).all(1), grid.sign())]
     filters = []
-    for n, mask, position in ((size, inner, grid), (3, outer, grid.sign()))[: 1 + (not inner.all())]:
+    for n, mask, position in bases if footprint[1] else bases[:1]:
+        phase = math.pi * (position + n / 2) / n
         for a, b in sorted(((a, b) for a in range(n) for b in range(n)), key=sum)[1:]:
-            phase = math.pi * (position + n / 2) / n
             filters.append(mask * (a * phase[:, 0]).cos() * (b * phase[:, 1]).cos())
-    filters += [torch.randn(len(taps)) for _ in range(count - len(filters))]
+    filters += [torch.randn(len(grid)) for _ in range(count - len(filters))]
     return nn.functional.normalize(torch.stack(filters[:count]), dim=1)
 
 
@@ -48,7 +46,7 @@ class BankStep(nn.Module):
 
     def __init__(
         self,
-        footprints: list[Taps],
+        footprints: list[Footprint],
         filters: int,
         hidden: int,
         context: int,
@@ -57,8 +55,11 @@ class BankStep(nn.Module):
         adaptive: str,
     ) -> None:
         super().__init__()
-        self.layout = [dilation, *(v for c, taps in enumerate(footprints) for tap in taps for v in (c, *tap))]
-        self.sizes = [len(taps) for taps in footprints]
+        self.layout = [
+            dilation,
+            *(v for c, own in enumerate(footprints) for tap in _taps(own) for v in (c, *tap)),
+        ]
+        self.sizes = [len(_taps(own)) for own in footprints]
         chroma = filters // 5 if len(footprints) > 1 else 0
         counts = [filters - 2 * chroma, chroma, chroma]
         # Later steps see less noise, so their filters start stronger and their steps shorter.

@@ -257,7 +257,7 @@ def _nth(parts: nn.ModuleList, index: int) -> nn.Module:
 
 
 def _physical(part: nn.Module) -> dict[str, Tensor]:
-    values = {}
+    values: dict[str, Tensor] = {}
     for name, child in part.named_children():
         values.update({name: child()} if isinstance(child, Value) else _physical(child))
     derived: Any = getattr(part, "derived", None)
@@ -265,7 +265,8 @@ def _physical(part: nn.Module) -> dict[str, Tensor]:
 
 
 def _full_precision(x: Tensor) -> Any:
-    return nullcontext() if x.is_meta else torch.autocast(x.device.type, enabled=False)
+    active = not x.is_meta and torch.is_autocast_enabled(x.device.type)
+    return torch.autocast(x.device.type, enabled=False) if active else nullcontext()
 
 
 def _result(state: State, silent: Tensor | None, x: Tensor) -> Tensor:

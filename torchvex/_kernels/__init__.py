@@ -101,18 +101,13 @@ def _coherence_in_stages(h: Any, u: Tensor, gain: Tensor, values: Tensor, *taps:
 
 
 def coherence(h: Spacing, u: Tensor, gain: Tensor, values: Tensor, taps: Sequence[Tensor]) -> Tensor:
-    """MTTV's default exponent map. The backward pass computes its stages again, instead of storing them."""
+    """MTTV's default exponent map: fused in 2-D, and otherwise a kernel for each stage."""
     tensors = [u, gain, values, *taps]
-    backend, learning = choose(tensors), needs_grad(tensors)
-    if len(h) == 2 and backend == "triton" and not learning and _triton_works("gpu.coherence", u):
+    backend = choose(tensors) if len(h) == 2 else "reference"
+    if backend == "triton" and not needs_grad(tensors) and _triton_works("gpu.coherence", u):
         return launch("gpu.coherence", _coherence_in_stages, h, tensors)[0]
-    if (
-        len(h) == 2
-        and backend == "numba"
-        and taps[0].shape[1] == 4
-        and not (learning and torch.compiler.is_compiling())
-    ):
-        return launch("cpu.coherence", _coherence_in_stages, h, tensors, own_backward=False)[0]
+    if backend == "numba" and taps[0].shape[1] == 4:
+        return launch("cpu.coherence", _coherence_in_stages, h, tensors)[0]
     return _coherence_in_stages(h, *tensors)[0]
 
 

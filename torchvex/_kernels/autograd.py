@@ -1,7 +1,7 @@
 """Tie a kernel into autograd and torch.compile.
 
 A kernel is a module with ``forward(options, *tensors)``, whose outputs have the shapes of the first inputs,
-and perhaps ``backward(options, grads, *tensors)``. Only the inputs are kept for the backward pass.
+and ``backward(options, grads, *tensors)``, there or in NAME_backward. Only the inputs are kept for it.
 """
 
 import importlib
@@ -23,23 +23,24 @@ def _forward(name: str, options: Any, tensors: Sequence[Tensor]) -> list[Tensor]
 
 
 def _backward(name: str, options: Any, grads: Sequence[Tensor], tensors: Sequence[Tensor]) -> list[Tensor]:
-    return module("cpu.bank_backward" if name == "cpu.bank" else name).backward(options, grads, *tensors)
+    home = module(name if hasattr(module(name), "backward") else f"{name}_backward")
+    return home.backward(options, grads, *tensors)
 
 
 class _Eager(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, name: str, options: Any, plain: Any, own_backward: bool, *tensors: Tensor) -> Any:
-        ctx.call = name, options, plain, own_backward
+    def forward(ctx: Any, name: str, options: Any, plain: Any, *tensors: Tensor) -> Any:
+        ctx.call = name, options, plain
         ctx.save_for_backward(*tensors)
         return tuple(_forward(name, options, tensors))
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> Any:
-        (name, options, plain, own_backward), tensors = ctx.call, ctx.saved_tensors
+        (name, options, plain), tensors = ctx.call, ctx.saved_tensors
         again = torch.is_grad_enabled()  # the result will be differentiated in turn
         batched = any(torch._C._functorch.is_legacy_batchedtensor(g) for g in grads)
-        if own_backward and not (again or batched or torch._C._are_functorch_transforms_active()):
-            return None, None, None, None, *_backward(name, options, grads, tensors)
+        if not (again or batched or torch._C._are_functorch_transforms_active()):
+            return None, None, None, *_backward(name, options, grads, tensors)
         with torch.enable_grad(), torch.autocast(tensors[0].device.type, enabled=False):
             # Views cut the graph, so that inputs which depend on each other get partial derivatives.
             inputs = [
@@ -47,7 +48,7 @@ class _Eager(torch.autograd.Function):
             ]
             outputs = plain(options, *inputs)
             found = torch.autograd.grad(outputs, inputs, grads, create_graph=again, allow_unused=True)
-        return None, None, None, None, *found
+        return None, None, None, *found
 
 
 @torch.library.custom_op("torchvex::kernel", mutates_args=())
@@ -83,11 +84,10 @@ def launch(
     options: Any,
     tensors: Sequence[Tensor],
     outputs: int = 1,
-    own_backward: bool = True,
 ) -> Sequence[Tensor]:
     """Run kernel `name`. Autograd differentiates `plain` wherever the kernel's own backward pass won't do."""
     if torch.compiler.is_compiling():
         return _op(name, [float(v) for v in options], outputs, list(tensors))
     if needs_grad(tensors):
-        return _Eager.apply(name, options, plain, own_backward, *tensors)
+        return _Eager.apply(name, options, plain, *tensors)
     return _forward(name, options, tensors)

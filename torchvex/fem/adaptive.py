@@ -20,7 +20,7 @@ from torchvex.unrolled import Unrolled, _nth
 
 @dataclass
 class Solution:
-    """The denoised image `u`, the last `mesh` (a scikit-fem ``MeshTri``), and `p` and `q` on its triangles."""
+    """The denoised image `u`, the last scikit-fem `mesh`, and `p` and `q` on its triangles."""
 
     u: np.ndarray
     mesh: Any
@@ -30,7 +30,10 @@ class Solution:
     def draw(self) -> Figure:
         """The result, the mesh and the exponent q."""
         figure = Figure((12, 4.4), dpi=110, layout="constrained")
-        panels, triangles = figure.subplots(1, 3), Triangulation(*self.mesh.p[::-1], self.mesh.t.T)
+        panels, triangles = (
+            figure.subplots(1, 3),
+            Triangulation(self.mesh.p[1], self.mesh.p[0], self.mesh.t.T),
+        )
         panels[0].imshow(self.u, cmap="gray")
         panels[1].triplot(triangles, color="black", linewidth=0.2)
         figure.colorbar(panels[2].tripcolor(triangles, self.q, vmin=1, vmax=2), ax=panels[2], shrink=0.7)
@@ -52,7 +55,7 @@ def _sampling(mesh: Any, shape: tuple[int, ...]) -> tuple[Any, np.ndarray]:
     """The matrix from vertex values to pixels, and the triangle that holds each pixel."""
     pixels = np.indices(shape).reshape(2, -1)
     nudged = pixels.clip(1e-6, np.array(shape)[:, None] - 1 - 2e-6)  # the border belongs to the mesh
-    owner = Triangulation(*mesh.p, mesh.t.T).get_trifinder()(*nudged)
+    owner = np.asarray(Triangulation(mesh.p[0], mesh.p[1], mesh.t.T).get_trifinder()(*nudged))
     corners = mesh.p[:, mesh.t[:, owner]] - pixels[:, None]
     areas = np.roll(corners[0], 1, 0) * np.roll(corners[1], 2, 0) - np.roll(corners[0], 2, 0) * np.roll(
         corners[1], 1, 0
@@ -125,8 +128,9 @@ def denoise(
         )
         if dofs is None:  # a new mesh takes the last image as its starting point, by a lightly damped fit
             dofs = space.solve(1e-3, 1e-3, pixels.T @ pixels, pixels.T @ u.ravel())
+        constants = [step.eps(), step.gamma()]
         inputs = [torch.from_numpy(a) for a in (*(gain**2 * s for s in space.squares(dofs)), p, q)]
-        wp, wq = (w.numpy() for w in kirchhoff_laws(*inputs, step.eps().cpu(), step.gamma().cpu()))
+        wp, wq = (w.numpy() for w in kirchhoff_laws(*inputs, *constants))
         fidelity = float(step.fidelity())
         dofs = space.solve(wp, wq, fidelity * pixels.T @ pixels, fidelity * pixels.T @ f.ravel())
         u = (pixels @ (space.vertices @ dofs)).reshape(f.shape)

@@ -1,4 +1,4 @@
-"""Formulas for diffusivities, exponents and explicit steps. `gain` takes differences to a model's own scale."""
+"""Formulas for diffusivities, exponents and explicit steps. `gain` scales differences to the noise."""
 
 import itertools
 

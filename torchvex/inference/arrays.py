@@ -45,7 +45,7 @@ class _Layout:
             )
         if len(space) == 3 and channel_axis is None and (space[2] <= 4 or space[0] == 3):
             raise ValueError(
-                f"shape {shape} looks like a colour image; say which axis has the channels, as in channel_axis=-1. "
+                f"shape {shape} looks like a colour image; name its channels, as in channel_axis=-1. "
                 "For a volume this thin, add an axis: image[None], channel_axis=0"
             )
         self.missing = [axis is None for axis in (batch_axis, channel_axis)]
@@ -103,13 +103,13 @@ def denoise(
         raise ValueError(f"tile must be a whole number of pixels, at least 1, not {tile!r}")
     images = layout.enter(array) if array.size else []
     levels = [sigma if sigma is None else _array(sigma)] * len(images)
-    if np.ndim(levels[0] if levels else 0):
+    if levels and np.asarray(levels[0]).ndim:
         level = np.asarray(levels[0])
         if level.ndim != array.ndim or any(
             a not in (1, b) for a, b in zip(level.shape, array.shape, strict=True)
         ):
             raise ValueError(
-                f"sigma of shape {level.shape} must be a number, or of the image's rank and broadcast to {array.shape}"
+                f"sigma of shape {level.shape} must have the image's rank and broadcast to {array.shape}"
             )
         levels = list(layout.enter(level)) * (len(images) // len(layout.enter(level)))
     device = image.device if device is None and isinstance(image, Tensor) else device

@@ -43,7 +43,8 @@ class Plan:
         ]
         found = list(dict.fromkeys(found))
         spacing = f", spacing {' '.join(f'{h:.3g}' for h in self.spacing)}" if self.spacing else ""
-        return f"{self.noise} noise, {', '.join(found[:4])}{', …' * (len(found) > 4)}; model {self.name}{spacing}"
+        listed = ", ".join(found[:4]) + ", …" * (len(found) > 4)
+        return f"{self.noise} noise, {listed}; model {self.name}{spacing}"
 
 
 def pick_device(device: str | torch.device | None) -> torch.device:
@@ -88,7 +89,7 @@ def choose(
     colour: bool = True,
     device: str | torch.device | None = None,
 ) -> Plan:
-    """`sigma` is None, a number or an array that broadcasts to `image`; `colour` allows three channels to be RGB."""
+    """`sigma` is None or broadcasts to `image`; `colour` lets three channels count as RGB."""
     one_of(noise, ("auto", "white", "poisson", "camera"), "noise")
     if not 0 <= strength < math.inf:
         raise ValueError(f"strength must be a number of at least 0, not {strength}")

@@ -57,7 +57,7 @@ class Blocks:
         ranked = self[np.argsort(self.structure(), kind="stable")]
         count = len(ranked.mean)
         plain = np.count_nonzero(ranked.structure() < 0.9 * np.cumsum(ranked.high) / np.arange(1, count + 1))
-        return ranked[np.arange(min(max(plain, count // 30, 40), count))]
+        return ranked[np.arange(min(max(int(plain), count // 30, 40), count))]
 
     def is_plain(self) -> bool:
         return bool(self.structure().mean() < 1.25 * self.high.mean())
@@ -82,7 +82,7 @@ def blocks(planes: list[np.ndarray]) -> Blocks:
     cells = np.concatenate([view[::stride, ::stride].reshape(-1, math.prod(size)) for view in views])
     cells = cells[np.isfinite(cells).all(1)]
     if cells.size and cells.shape[1] > 1:
-        # Photon counts touch their minimum often and rightly, so there only an unbroken row counts as clipped.
+        # Low photon counts touch their minimum often and rightly, so for them it is no sign of clipping.
         extreme = (cells == cells.max()) | ((cells == cells.min()) & (len(np.unique(cells[::7])) > 40))
         grid = cells.reshape(-1, *size)
         padded = ((grid == grid[:, :1]).all(1).sum(1) > 1) | ((grid == grid[:, :, :1]).all(2).sum(1) > 1)
@@ -115,7 +115,7 @@ def correlation(found: list[Blocks]) -> float:
 
 
 def camera_sigma(found: list[Blocks]) -> float:
-    """The level of correlated noise, from all bands of the quieter blocks. `vexnet-camera` is fitted to it."""
+    """The level of correlated noise, from the quieter blocks. `vexnet-camera` is fitted to this measure."""
     levels = [np.quantile(0.1 * b.low + 0.6 * b.middle + 0.3 * b.high, 0.1) for b in found if len(b.low)]
     return 1.8 * math.sqrt(np.mean(levels)) if levels else 0.0
 

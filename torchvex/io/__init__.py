@@ -78,7 +78,7 @@ def write(path: Path, picture: Picture) -> None:
 
 
 def unit_range(picture: Picture) -> Tensor:
-    """``(N, C, *space)`` in float32 and [0, 1]: 8-bit data over 255, other data by its range unless it fits."""
+    """``(N, C, *space)`` in [0, 1]: 8-bit data over 255, other data by its range unless it fits."""
     stored = np.asarray(picture.images())
     x = torch.from_numpy(stored.astype(np.float32))
     if stored.dtype == np.uint8:

@@ -1,6 +1,7 @@
 """PNG, JPEG, BMP and WebP. Pixels stay as stored, and the EXIF orientation stays with them."""
 
 import io
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "JPEG": {"quality": 97, "subsampling": 0},
     "WEBP": {"lossless": True, "exact": True},
 }
+logging.getLogger("imagecodecs").setLevel(logging.ERROR)  # it warns about every interlaced file
 _PNG_HEADER = 33  # the signature and the IHDR chunk
 
 
@@ -79,5 +81,5 @@ def write(path: Path, picture: Picture) -> None:
     carrier = io.BytesIO()
     Image.new("L", (1, 1)).save(carrier, "PNG", pnginfo=picture.meta.get("png"), **kept)
     chunks = carrier.getvalue()[_PNG_HEADER : carrier.getvalue().rindex(b"IDAT") - 4]
-    pixels = bytes(imagecodecs.png_encode(np.ascontiguousarray(data, data.dtype.name)))
+    pixels = bytes(imagecodecs.png_encode(np.array(data, data.dtype.name, order="C")))
     path.write_bytes(pixels[:_PNG_HEADER] + chunks + pixels[_PNG_HEADER:])

@@ -1,5 +1,6 @@
 """Plain, multi-page, ImageJ and OME TIFF."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import tifffile
 from torchvex.io.picture import Picture, check_size
 
 SUFFIXES = (".tif", ".tiff")
+logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # damage is reported once, as our own error
 _LOSSLESS = ("NONE", "LZW", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "ZSTD", "LZMA")
 _TAGS = (271, 272, 274, 306, 315, 33432)  # make, model, orientation, date, artist, copyright
 

@@ -50,4 +50,5 @@ class HybridDiffusion(Unrolled):
             term, 1.8 / (16 * max(a, b) + fidelity) if tau is None else tau, fidelity, inverse=True
         )
         weight = EdgeStop(k, scale, order=1, flat=1, steep=0, name="alpha")
-        super().__init__(step, weight, steps=steps, **{"update_every": int(dynamic)} | stack)
+        stack.setdefault("update_every", int(dynamic))
+        super().__init__(step, weight, steps=steps, **stack)

@@ -25,7 +25,8 @@ class MTTV(Unrolled):
         scales: How many there are.
         temperature: How softly a scale is chosen; 0 is the paper's hard choice.
         presmooth: The width ρ of a Gaussian applied before the gradient; 0 for none.
-        scale_rule: ``"largest"`` λ₊, each eigenvalue's own maximum (``"separate"``), or the largest ``"exponent"``.
+        scale_rule: Choose by the ``"largest"`` λ₊, by each eigenvalue's own maximum (``"separate"``),
+            or by the largest ``"exponent"``.
         normalize: Divide the eigenvalues by a ``"fixed"`` 0.1, or by each image's range (``"minmax"``).
         multichannel: One exponent for all channels, from their joint tensor (M-MTTV).
         noise: ``"gaussian"``, or ``"gamma"`` for multiplicative noise, whose σ is relative.

@@ -50,4 +50,5 @@ class NonstandardDiffusion(Unrolled):
         printed = one_of(form, ("divergence", "convex", "printed"), "form") == "printed"
         term = (Printed if printed else Nonstandard)(threshold, beta, convex=form == "convex")
         step = Explicit(term, tau, fidelity, divergence=not printed)
-        super().__init__(step, EdgeStop(k, scale), steps=steps, **{"update_every": int(dynamic)} | stack)
+        stack.setdefault("update_every", int(dynamic))
+        super().__init__(step, EdgeStop(k, scale), steps=steps, **stack)

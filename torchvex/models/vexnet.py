@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchvex.filterbank import BankStep, footprint
+from torchvex.filterbank import BankStep
 from torchvex.parameters import one_of
 from torchvex.state import Sigma, State
 from torchvex.unrolled import Unrolled
@@ -49,7 +49,7 @@ class VexNet(Unrolled):
         layers = []
         for t in range(steps):
             ring = rings[t % len(rings)]
-            taps = [footprint(2, ring), *[footprint(1, max(ring - 1, 0))] * (2 * color)]
+            taps = [(2, ring), *[(1, max(ring - 1, 0))] * (2 * color)]  # luminance, then chroma
             layers.append(BankStep(taps, filters, hidden, context, 1 + t % 2, t / steps, adaptive))
         super().__init__(layers, steps=steps, channels=3 if color else None, checkpoint=checkpoint)
 

@@ -60,7 +60,7 @@ class _Cli(LightningCLI):
         if config.resume and not self.checkpoint.exists():
             raise FileNotFoundError(f"there is no checkpoint {self.checkpoint} to resume from; drop --resume")
         # Later ranks start when the first has already written here.
-        first = rank_zero_only.rank == 0
+        first = getattr(rank_zero_only, "rank", 0) == 0
         if (
             first
             and not (config.resume or config.overwrite)
@@ -138,7 +138,8 @@ def fit(arguments: list[str]) -> None:
             parser_kwargs={"prog": "torchvex fit", "exit_on_error": False},
         )
     except (ArgumentError, MisconfigurationException) as error:
-        raise ValueError(f"bad option or config: {error}") from None
+        files = [b for a, b in itertools.pairwise(arguments) if a in ("--config", "-c")]
+        raise ValueError(f"bad option or config {' '.join(files)}".strip() + f": {error}") from None
     model = cli.model.model
     before = parameter_table(model) if isinstance(model, Unrolled) else ""
     try:

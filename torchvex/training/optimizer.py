@@ -31,10 +31,7 @@ class Soap(torch.optim.Optimizer):
             for group in self.param_groups:
                 members = group["params"]
                 grad = torch.stack([torch.zeros_like(p) if p.grad is None else p.grad for p in members])
-                if grad.ndim <= 2:
-                    matrices = grad.view(-1, 1, grad.shape[-1])
-                else:
-                    matrices = grad.flatten(2)
+                matrices = grad.view(-1, 1, grad.shape[-1]) if grad.ndim <= 2 else grad.flatten(2)
                 update = _direction(self.state[members[0]], matrices.nan_to_num(0, 0, 0), *group["betas"])
                 torch._foreach_add_(members, update.view_as(grad).unbind(), alpha=-group["lr"])
         return loss

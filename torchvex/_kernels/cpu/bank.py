@@ -1,7 +1,7 @@
 """The fused VexNet step. Each span of LANES pixels goes through all its stages while it is in L1."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -228,8 +228,8 @@ def _diffuse(
 
 def both_ways(weights: Sequence[Tensor]) -> tuple[bank.Weights, bank.Weights]:
     """The weights as arrays: as they are, and transposed."""
-    plain = [array(w) for w in weights]
-    return bank.Weights(*plain), bank.Weights(*[np.ascontiguousarray(w.T) for w in plain])
+    plain: Any = [array(w) for w in weights]
+    return bank.Weights(*plain), bank.Weights._make(np.ascontiguousarray(w.T) for w in plain)
 
 
 def levels(sigma: Tensor, u: Tensor) -> Array:

@@ -192,7 +192,7 @@ def backward(
     parts = {}
 
     def run(start: int, stop: int) -> None:
-        parts[start] = Weights(*[np.zeros(a.shape, np.float32) for a in w])
+        parts[start] = Weights._make(np.zeros(a.shape, np.float32) for a in w)
         shares = [tuple(a[start:stop] for a in group) for group in groups]
         _run(bank.plan(layout, u.shape[1:], w, keep=True), w, t, parts[start], *shares)
 

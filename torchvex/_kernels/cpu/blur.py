@@ -31,7 +31,7 @@ def _smooth(src: Array, at: int, places: Array, i: int, taps: Array, count: int,
 
 @kernel
 def _filter(start: int, stop: int, x: Array, taps: Array, per_plane: int, grad: Array, out: Array) -> None:
-    """`x` is (blocks, n, inner). With a `grad` of its size, the taps' gradients go to the rows of `out` instead."""
+    """`x` is (blocks, n, inner). Given a `grad`, the rows of `out` get the taps' gradients instead."""
     (_, n, inner), r = x.shape, taps.shape[1]
     rows, width = (n, inner) if inner > 1 else (1, n)
     mirrored = np.array([simd.reflect(i, n) for i in range(-r, n + r)])

@@ -4,7 +4,7 @@ A strip of columns is swept downwards. Only the rows under the widest Gaussian a
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -20,165 +20,164 @@ SCALES = 4
 _COLUMNS, _ROWS = 16 * LANES, 16
 
 _scaled, _ = lanewise(scaled)
-_exponent, _ = lanewise(lambda *inputs: multiscale_exponent((1.0, 1.0), *inputs))
+exponent, exponent_gradient = lanewise(lambda *inputs: multiscale_exponent((1.0, 1.0), *inputs))
+
+
+class Sweep(NamedTuple):
+    """One plane's inputs, and the buffers for a strip of it."""
+
+    u: Array
+    gain: Array
+    h: Array
+    down: Array  # (SCALES, taps)
+    along: Array
+    values: Array
+    counts: Array  # (2, SCALES): the taps that are not 0, down and along
+    line: Array
+    ring: Array  # rows of ∇u ∇uᵀ: three vectors side by side for each LANES pixels
+    rows: Array  # (3·SCALES, columns): the current row, smoothed vertically, after a margin
+    vertical: Array  # (2, taps): where the rows below and above lie in the ring
+    horizontal: Array
+    margin: int
+
+
+@kernel
+def sweep(inputs: Any, plane: int, columns: int) -> Sweep:
+    u, gain, h, down, along, values = inputs
+    (b, c), ry, rx = divmod(plane, u.shape[1]), down.shape[2], along.shape[2]
+    margin = -(-rx // LANES) * LANES
+    width = (columns + 2 * rx) // LANES * LANES + 3 * LANES
+    # The odd cache line keeps the rows in different cache sets.
+    gap, pitch = width + 2 * margin + simd.HALF, 3 * width + simd.HALF
+    ring, rows = scratch((2 * ry - 1) * pitch).reshape(-1, pitch), scratch(3 * SCALES * gap).reshape(-1, gap)
+    simd.clear(rows)
+    counts, horizontal = np.empty((2, SCALES), np.int64), np.empty((2, rx), np.int64)
+    horizontal[0], horizontal[1] = np.arange(rx), -np.arange(rx)
+    own = c % len(values)
+    for s in range(SCALES):
+        counts[0, s], counts[1, s] = np.count_nonzero(down[own, s]), np.count_nonzero(along[own, s])
+    plane_inputs = u[b, c], gain[b % len(gain), c % gain.shape[1]], h, down[own], along[own], values[own]
+    return Sweep(
+        *plane_inputs, counts, scratch(width), ring, rows, np.empty((2, ry), np.int64), horizontal, margin
+    )
 
 
 @helper
-def _products(
-    u: Array, gain: Array, y: int, low: int, high: int, h: Array, line: Array, ring: Array, to: int
-) -> None:
-    """∇u ∇uᵀ of row `y` from column `low` to `high`, as three vectors side by side for each LANES pixels."""
-    height, width = u.shape
+def _products(w: Sweep, y: int, low: int, high: int) -> None:
+    """Put row `y` of ∇u ∇uᵀ into the ring, from column `low` to `high`."""
+    u, line, (height, width) = w.u, w.line, w.u.shape
     for x in range(low, high, LANES):
         store(line, LANES + x - low, load_first(u, y * width + x, width - x))
     line[LANES - 1], line[LANES + high - low] = u[y, max(low - 1, 0)], u[y, min(high, width - 1)]
-    above, under = max(y - 1, 0) * width, min(y + 1, height - 1) * width
+    above, under, to = (
+        max(y - 1, 0) * width,
+        min(y + 1, height - 1) * width,
+        y % len(w.ring) * w.ring.shape[1],
+    )
     for x in range(low, high, LANES):
         simd.prefetch(u, under + 2 * width + x)
-        factor = load_first(gain, y * width + x, width - x) if gain.size > 1 else splat(gain[0, 0])
-        dy = _scaled(
-            (
-                (load_first(u, under + x, width - x) - load_first(u, above + x, width - x)) * (0.5 / h[0]),
-                factor,
-            )
+        gain = load_first(w.gain, y * width + x, width - x) if w.gain.size > 1 else splat(w.gain[0, 0])
+        dy = load_first(u, under + x, high - x) - load_first(u, above + x, high - x)
+        dx = load_first(line, LANES + x - low + 1, high - x) - load_first(line, LANES + x - low - 1, high - x)
+        dy, dx, at = (
+            _scaled((dy * (0.5 / w.h[0]), gain)),
+            _scaled((dx * (0.5 / w.h[1]), gain)),
+            to + 3 * (x - low),
         )
-        dx = _scaled(
-            (
-                (
-                    load_first(line, LANES + x - low + 1, high - x)
-                    - load_first(line, LANES + x - low - 1, high - x)
-                )
-                * (0.5 / h[1]),
-                factor,
-            )
-        )
-        at = to + 3 * (x - low)
-        store(ring, at, dy * dy)
-        store(ring, at + LANES, dx * dx)
-        store(ring, at + 2 * LANES, dy * dx)
+        store(w.ring, at, dy * dy)
+        store(w.ring, at + LANES, dx * dx)
+        store(w.ring, at + 2 * LANES, dy * dx)
 
 
 @helper
-def _smooth(
-    src: Array, at: int, gap: int, ahead: Array, behind: Array, taps: Array, scale: int, count: int
-) -> Any:
-    """One Gaussian on the three entries, which lie `gap` apart; `ahead` and `behind` place its taps."""
-    i, w = at + ahead[0], taps[scale, 0]
-    a, b, c = load(src, i) * w, load(src, i + gap) * w, load(src, i + 2 * gap) * w
-    for k in range(1, count):
-        i, j, w = at + ahead[k], at + behind[k], taps[scale, k]
-        a += (load(src, i) + load(src, j)) * w
-        b += (load(src, i + gap) + load(src, j + gap)) * w
-        c += (load(src, i + 2 * gap) + load(src, j + 2 * gap)) * w
+def smooth_along(w: Sweep, rows: Array, s: int, x: int) -> Any:
+    """The Gaussian of scale `s` on its three rows."""
+    gap, weight = rows.shape[1], w.along[s, 0]
+    at = 3 * s * gap + w.margin + x
+    a, b, c = load(rows, at) * weight, load(rows, at + gap) * weight, load(rows, at + 2 * gap) * weight
+    for k in range(1, w.counts[1, s]):
+        i, j, weight = at + k, at - k, w.along[s, k]
+        a += (load(rows, i) + load(rows, j)) * weight
+        b += (load(rows, i + gap) + load(rows, j + gap)) * weight
+        c += (load(rows, i + 2 * gap) + load(rows, j + 2 * gap)) * weight
     return a, b, c
 
 
 @helper
-def _strip(
-    u: Array,
-    gain: Array,
-    h: Array,
-    taps: Any,
-    counts: Array,
-    values: Array,
-    box: Any,
-    places: Array,
-    work: Any,
-    out: Array,
-) -> None:
-    (top, bottom, left, right), (height, width), (line, ring, rows) = box, u.shape, work
-    down, along = taps
-    ry, rx = down.shape[1] - 1, along.shape[1] - 1
-    low, high = max(left - rx, 0), min(right + rx, width)
-    slots, pitch, gap = 2 * ry + 1, len(ring) // (2 * ry + 1), len(rows) // (3 * SCALES)
-    margin, ready = -(-rx // LANES) * LANES, max(top - ry, 0)
-    numbers = splat(values[0]), splat(values[1]), splat(values[2]), splat(values[3])
-    ahead, behind, forth, back = places[0], places[1], places[2], places[3]
-    for k in range(rx + 1):
-        forth[k], back[k] = k, -k
+def mirror_ends(w: Sweep, rows: Array, left: int, right: int, low: int) -> None:
+    width, origin = w.u.shape[1], w.margin - low
+    for k in range(w.along.shape[1] - 1):
+        for x in (left - 1 - k, right + k):
+            if x < 0 or x >= width:
+                to, source = np.uint64(origin + x), np.uint64(origin + simd.reflect(x, width))
+                for e in range(3 * SCALES):
+                    rows[e, to] = rows[e, source]
+
+
+@helper
+def advance(w: Sweep, y: int, top: int, left: int, right: int) -> int:
+    """Fill `w.rows` for row `y` of a strip that began at row `top`; returns their first column."""
+    (height, width), ry, rx = w.u.shape, w.down.shape[1] - 1, w.along.shape[1] - 1
+    low, high, gap = max(left - rx, 0), min(right + rx, width), w.rows.shape[1]
+    for row in range(max(y - ry, 0) if y == top else y + ry, min(y + ry + 1, height)):
+        _products(w, row, low, high)
+    for k in range(ry + 1):
+        for side in range(2):
+            source = np.uint32(simd.reflect(y + k - 2 * side * k, height))
+            w.vertical[side, k] = source % np.uint32(len(w.ring)) * w.ring.shape[1]
+    for x in range(0, high - low, LANES):
+        for e in range(3):  # the scales share their loads, which cost more than the multiplications
+            at, to = 3 * x + e * LANES, e * gap + w.margin + x
+            v = load(w.ring, at + w.vertical[0, 0])
+            a, b, c, d = v * w.down[0, 0], v * w.down[1, 0], v * w.down[2, 0], v * w.down[3, 0]
+            for k in range(1, ry + 1):
+                v = load(w.ring, at + w.vertical[0, k]) + load(w.ring, at + w.vertical[1, k])
+                a, b = a + v * w.down[0, k], b + v * w.down[1, k]
+                c, d = c + v * w.down[2, k], d + v * w.down[3, k]
+            for s, value in enumerate((a, b, c, d)):
+                store(w.rows, to + 3 * s * gap, value)
+    mirror_ends(w, w.rows, left, right, low)
+    return low
+
+
+@helper
+def arguments(w: Sweep, x: int) -> Any:
+    """What `exponent` takes: the tensors of all scales, then the parameters."""
+    near = smooth_along(w, w.rows, 0, x) + smooth_along(w, w.rows, 1, x)
+    far = smooth_along(w, w.rows, 2, x) + smooth_along(w, w.rows, 3, x)
+    numbers = splat(w.values[0]), splat(w.values[1]), splat(w.values[2]), splat(w.values[3])
+    return near + far + numbers
+
+
+@helper
+def _strip(w: Sweep, top: int, bottom: int, left: int, right: int, out: Array) -> None:
     for y in range(top, bottom):
-        while ready <= min(y + ry, height - 1):
-            _products(u, gain, ready, low, high, h, line, ring, ready % slots * pitch)
-            ready += 1
-        for k in range(ry + 1):
-            ahead[k], behind[k] = (
-                simd.reflect(y + k, height) % slots * pitch,
-                simd.reflect(y - k, height) % slots * pitch,
-            )
-        for x in range(0, high - low, LANES):
-            for s in range(SCALES):
-                entries = _smooth(ring, 3 * x, LANES, ahead, behind, down, s, counts[0, s])
-                for e in range(3):
-                    store(rows, (3 * s + e) * gap + margin + x, entries[e])
-        for s in range(SCALES):
-            for k in range(counts[1, s] - 1):
-                for x in (left - 1 - k, right + k):
-                    if x < 0 or x >= width:
-                        source = simd.reflect(x, width)
-                        for e in range(3 * s, 3 * s + 3):
-                            rows[e * gap + margin + x - low] = rows[e * gap + margin + source - low]
+        low = advance(w, y, top, left, right)
         for x in range(left, right, LANES):
-            at = margin + x - low
-            tensors = (
-                _smooth(rows, at, gap, forth, back, along, 0, counts[1, 0])
-                + _smooth(rows, at + 3 * gap, gap, forth, back, along, 1, counts[1, 1])
-                + _smooth(rows, at + 6 * gap, gap, forth, back, along, 2, counts[1, 2])
-                + _smooth(rows, at + 9 * gap, gap, forth, back, along, 3, counts[1, 3])
-            )
-            simd.prefetch(out, (y + 1) * width + x)
-            simd.store_first(out, y * width + x, _exponent(tensors + numbers), right - x)
+            simd.prefetch(out, (y + 1) * out.shape[1] + x)
+            simd.store_first(out, y * out.shape[1] + x, exponent(arguments(w, x - low)), right - x)
 
 
 @kernel
-def _run(
-    start: int,
-    stop: int,
-    u: Array,
-    gain: Array,
-    h: Array,
-    down: Array,
-    along: Array,
-    values: Array,
-    out: Array,
-) -> None:
+def _run(start: int, stop: int, inputs: Any, out: Array) -> None:
     """`start` and `stop` count bands of rows through all the planes."""
-    batch, channels, height, width = u.shape
-    bands, widest = (
-        -(-height // _ROWS),
-        (min(width, _COLUMNS) + 2 * along.shape[2]) // LANES * LANES + 3 * LANES,
-    )
-    gap = (
-        widest + 2 * (along.shape[2] // LANES) * LANES + simd.HALF
-    )  # the odd cache line keeps rows in different sets
-    work = (
-        scratch(widest),
-        scratch((2 * down.shape[2] - 1) * (3 * widest + simd.HALF)),
-        scratch(3 * SCALES * gap),
-    )
-    simd.clear(work[2])
-    places, counts = (
-        np.empty((4, max(down.shape[2], along.shape[2])), np.int64),
-        np.empty((2, SCALES), np.int64),
-    )
+    _, height, width = out.shape
+    bands = -(-height // _ROWS)
     for plane in range(start // bands, -(-stop // bands)):
-        b, c = divmod(plane, channels)
-        taps = down[c % len(down)], along[c % len(along)]
-        for s in range(SCALES):
-            counts[0, s], counts[1, s] = np.count_nonzero(taps[0][s]), np.count_nonzero(taps[1][s])
+        w = sweep(inputs, plane, min(width, _COLUMNS))
         top, bottom = max(start - plane * bands, 0) * _ROWS, min((stop - plane * bands) * _ROWS, height)
-        factor = gain[b % len(gain), c % gain.shape[1]]
         for left in range(0, width, _COLUMNS):
-            box = top, bottom, left, min(left + _COLUMNS, width)
-            _strip(u[b, c], factor, h, taps, counts, values[c % len(values)], box, places, work, out[b, c])
+            _strip(w, top, bottom, left, min(left + _COLUMNS, width), out[plane])
 
 
-def forward(
-    h: Sequence[float], u: Tensor, gain: Tensor, values: Tensor, down: Tensor, along: Tensor
-) -> list[Tensor]:
+def arrays(h: Sequence[float], u: Tensor, gain: Tensor, values: Tensor, down: Tensor, along: Tensor) -> Any:
     """`values` is (C or 1, 4): k, α, β and the temperature. The taps are (C or 1, SCALES, radius + 1)."""
-    out = empty(u.shape)
     gain = gain if gain.shape[2:] == (1, 1) else gain.expand(-1, -1, *u.shape[2:])
-    bands = u.shape[0] * u.shape[1] * -(-u.shape[2] // _ROWS)
-    arguments = array(u), array(gain), np.array(h, np.float32), array(down), array(along), array(values)
-    parallel(_run, bands, 4 * u.numel(), *arguments, out.numpy())
+    return array(u), array(gain), np.array(h, np.float32), array(down), array(along), array(values)
+
+
+def forward(h: Sequence[float], u: Tensor, *rest: Tensor) -> list[Tensor]:
+    out = empty(u.shape)
+    planes = out.numpy().reshape(-1, *u.shape[2:])
+    parallel(_run, len(planes) * -(-u.shape[2] // _ROWS), 4 * u.numel(), arrays(h, u, *rest), planes)
     return [out]

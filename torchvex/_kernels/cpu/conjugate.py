@@ -1,4 +1,4 @@
-"""The conjugate-gradient loop with its vector updates fused, one plane at a time so that it stays in cache."""
+"""The conjugate-gradient loop with its vector updates fused, a plane at a time to stay in cache."""
 
 from collections.abc import Sequence
 

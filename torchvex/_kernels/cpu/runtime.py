@@ -40,7 +40,7 @@ def parallel(kernel: Callable[..., None], count: int, work: int, *args: Any) -> 
 
 
 def array(x: Tensor) -> np.ndarray:
-    return x.detach().contiguous().numpy()
+    return x.contiguous().numpy(force=True)
 
 
 def buffer(*shape: int) -> np.ndarray:

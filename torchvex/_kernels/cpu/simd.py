@@ -162,6 +162,12 @@ def splat(_: Any, value: Any) -> Any:
 
 
 @intrinsic
+def first_lanes(_: Any, count: Any) -> Any:
+    """1 in the first `count` lanes, and 0 in the others."""
+    return emit(WIDE, (count,), lambda b, n: b.uitofp(below(b, n), ir.VectorType(F32, LANES)))
+
+
+@intrinsic
 def lane_sum(_: Any, value: Any) -> Any:
     return emit(types.float32, (value,), reduce)
 

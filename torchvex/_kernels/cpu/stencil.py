@@ -92,7 +92,7 @@ class _Number(Value):
 def _emit_row(
     b: Any, key: str, table: Any, spacing: Any, plane: Any, place: Sequence[Any], shape: Sequence[Any]
 ) -> None:
-    """`table` holds addresses: the arguments, the outputs or their gradients, then the arguments' gradients."""
+    """`table` has the addresses of arguments, outputs (or their gradients) and arguments' gradients."""
     module, name, dimensions, kinds, outputs, direction, _ = key.split(":")
     formula, count, tape = getattr(importlib.import_module(module), name), len(kinds), Tape(b)
     size = count + int(outputs) + count * (direction == "backward")
@@ -146,7 +146,8 @@ def _sources(formula_module: str) -> str:
 
 @cache
 def _compiled(formula: Callable[..., Any], dimensions: int, kinds: str, outputs: int, direction: str) -> Any:
-    key = f"{formula.__module__}:{formula.__name__}:{dimensions}:{kinds}:{outputs}:{direction}:{_sources(formula.__module__)}"
+    home = formula.__module__
+    key = f"{home}:{formula.__name__}:{dimensions}:{kinds}:{outputs}:{direction}:{_sources(home)}"
 
     def rows(
         start: int, stop: int, group: int, table: Array, spacing: Array, shape: tuple[int, int, int]
@@ -173,7 +174,8 @@ def _table(layout: Array, batch: int, channels: int) -> Array:
 
 
 def _arguments(tensors: Sequence[Tensor]) -> tuple[list[Tensor], str]:
-    space, arguments, kinds = tensors[0].shape[2:], [], ""
+    space, kinds = tensors[0].shape[2:], ""
+    arguments: list[Tensor] = []
     for t in tensors:
         own = t.shape[2:]
         kinds += SCALAR if arguments and own.numel() == 1 else FIELD

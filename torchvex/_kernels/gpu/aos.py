@@ -15,7 +15,18 @@ BLOCK = 64
 
 
 @triton.jit
-def thomas(u, g, rates, ratios, out, lines, n, inner, per_plane, BLOCK: tl.constexpr):  # type: ignore[no-untyped-def]
+def thomas(
+    u: tl.tensor,
+    g: tl.tensor,
+    rates: tl.tensor,
+    ratios: tl.tensor,
+    out: tl.tensor,
+    lines: tl.tensor,
+    n: tl.tensor,
+    inner: tl.tensor,
+    per_plane: tl.tensor,
+    BLOCK: tl.constexpr,
+) -> None:
     """Arrays are (blocks, n, inner), so neighbouring threads touch neighbouring memory."""
     line = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     live = line < lines

@@ -12,28 +12,28 @@ BLOCK = 256
 
 
 @triton.jit
-def _reflect(i, n):  # type: ignore[no-untyped-def]
+def _reflect(i: tl.tensor, n: tl.tensor) -> tl.tensor:
     i = tl.where(i < 0, -1 - i, i) % (2 * n)
     return tl.where(i < n, i, 2 * n - 1 - i)
 
 
 @triton.jit
 def columns(
-    u,
-    gain,
-    taps,
-    out,
-    size,
-    height,
-    width,
-    channels,
-    scales,
-    radius,
-    half_y,
-    half_x,
+    u: tl.tensor,
+    gain: tl.tensor,
+    taps: tl.tensor,
+    out: tl.tensor,
+    size: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    channels: tl.tensor,
+    scales: tl.tensor,
+    radius: tl.tensor,
+    half_y: tl.tensor,
+    half_x: tl.tensor,
     BLOCK: tl.constexpr,
     SCALES: tl.constexpr,
-):  # type: ignore[no-untyped-def]
+) -> None:
     """∇u ∇uᵀ, smoothed vertically at every scale, into `out` of shape (scales, 3, size)."""
     at = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     live, s = at < size, tl.arange(0, SCALES)[:, None]
@@ -72,19 +72,19 @@ def columns(
 
 @triton.jit
 def rows(
-    smoothed,
-    taps,
-    values,
-    out,
-    size,
-    height,
-    width,
-    channels,
-    scales,
-    radius,
+    smoothed: tl.tensor,
+    taps: tl.tensor,
+    values: tl.tensor,
+    out: tl.tensor,
+    size: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    channels: tl.tensor,
+    scales: tl.tensor,
+    radius: tl.tensor,
     BLOCK: tl.constexpr,
     SCALES: tl.constexpr,
-):  # type: ignore[no-untyped-def]
+) -> None:
     """Smooth horizontally, choose the scale softly, and write p."""
     at = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     live, s = at < size, tl.arange(0, SCALES)[:, None]

@@ -1,0 +1,56 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint docs notebooks package bench quality comparison experiments weights
+
+demo: .venv/.base
+	$(BIN)/torchvex demo
+
+test: .venv/.test
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: .venv/.dev
+	$(BIN)/mkdocs build --strict
+
+# Runs them in quick mode; `make notebooks FLAGS=--save` runs them in full and keeps the pictures.
+notebooks: .venv/.dev
+	$(BIN)/python notebooks/run.py $(FLAGS)
+
+package: .venv/.dev
+	bash .ci/package
+
+# The rest read the data sets in $TORCHVEX_DATA, and write their tables into docs/.
+bench: .venv/.bench
+	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.peers
+
+quality: .venv/.bench
+	$(BIN)/python -m benchmarks.quality
+	$(BIN)/python -m benchmarks.large
+	$(BIN)/python -m benchmarks.pictures
+
+comparison: .venv/.test
+	$(BIN)/python -m benchmarks.papers
+
+experiments: .venv/.test
+	$(BIN)/python -m train.experiments
+
+weights: .venv/.test
+	$(BIN)/python -m train.weights $(NAMES)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.base: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -e .
+	touch $@
+
+.venv/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -e ".[$*]"
+	touch $@

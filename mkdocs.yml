@@ -1,0 +1,26 @@
+site_name: torchvex
+theme: readthedocs
+nav:
+  - Home: index.md
+  - Choosing a model: choosing.md
+  - Using the layers: layers.md
+  - Files and large data: files.md
+  - Training: training.md
+  - Models:
+      - MTTV: models/mttv.md
+      - Nonstandard growth: models/nonstandard.md
+      - Hybrid: models/hybrid.md
+      - (p, q)-Laplacian: models/pq-laplace.md
+      - Kirchhoff: models/kirchhoff.md
+      - Baselines: models/baselines.md
+      - VexNet: models/vexnet.md
+  - Benchmarks: benchmarks.md
+  - Model cards: model-cards.md
+  - API: api.md
+  - Architecture: architecture.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options: {show_root_heading: true, show_source: false, heading_level: 3}

@@ -1,0 +1,20 @@
+"""Run the notebooks in quick mode; with --save, run them in full and keep their outputs."""
+
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import nbclient
+import nbformat
+
+save = "--save" in sys.argv
+os.environ["QUICK"] = "" if save else "1"
+os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+for path in sorted(Path(__file__).parent.glob("*.ipynb")):
+    notebook = nbformat.read(path, 4)
+    with tempfile.TemporaryDirectory() as folder:
+        nbclient.NotebookClient(notebook, timeout=600, record_timing=False).execute(cwd=folder)
+    if save:
+        nbformat.write(notebook, path)
+    print("ran", path.name)
