@@ -185,7 +185,7 @@ def test_blur_against_scipy_and_its_adjoint():
 @pytest.mark.parametrize("name", ["dmttv", "hybrid"])
 def test_run_stops_at_the_noise_level(name):
     x = scene(64, 64)[None] + torch.tensor([0.05, 0.1]).view(2, 1, 1, 1) * torch.randn(2, 1, 64, 64)
-    model = vx.create_model(name, **{"tau": 0.01} if name == "dmttv" else {"fidelity": 0.01})
+    model = vx.create_model(name, **{"tau": 0.01, "eps": 0.01} if name == "dmttv" else {"fidelity": 0.01})
     y = model.run(x, torch.tensor([0.05, 0.1]), until="noise")
     assert (x - y).std((1, 2, 3)).tolist() == pytest.approx([0.05, 0.1], rel=0.03)
     close(y[:1], model.run(x[:1], 0.05, until="noise"))

@@ -42,7 +42,7 @@ class HybridDiffusion(Unrolled):
         scale: float = 1.0,
         fidelity: float = 1.0,
         tau: float | None = None,
-        steps: int = 30,
+        steps: int = 50,
         **stack: Any,
     ) -> None:
         term = Hybrid(a, b, threshold, quantile)

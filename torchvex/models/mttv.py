@@ -31,7 +31,7 @@ class MTTV(Unrolled):
         multichannel: One exponent for all channels, from their joint tensor (M-MTTV).
         noise: ``"gaussian"``, or ``"gamma"`` for multiplicative noise, whose σ is relative.
         tau: The step size; by default 0.2, or 0.02 for Gamma noise.
-        eps: ε.
+        eps: ε; by default 10, or 0.01 for Gamma noise. Above 1, a lower p means less diffusion.
         fidelity: μ; by default 0 (off), or 120 for Gamma noise.
         exponent: Your own module from a `State` to p(x), or a number for one learnable constant.
         diffusivity: Your own module from a `State` to g(x).
@@ -62,7 +62,7 @@ class MTTV(Unrolled):
         multichannel: bool = False,
         noise: str = "gaussian",
         tau: float | None = None,
-        eps: float = 0.01,
+        eps: float | None = None,
         fidelity: float | None = None,
         exponent: nn.Module | float | None = None,
         diffusivity: nn.Module | None = None,
@@ -84,7 +84,7 @@ class MTTV(Unrolled):
                 multichannel,
             )
         step = AOS(
-            PowerLaw(eps) if diffusivity is None else diffusivity,
+            PowerLaw((0.01 if gamma else 10.0) if eps is None else eps) if diffusivity is None else diffusivity,
             (0.02 if gamma else 0.2) if tau is None else tau,
             120.0 * gamma if fidelity is None else fidelity,
             noise,

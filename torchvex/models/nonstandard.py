@@ -40,11 +40,11 @@ class NonstandardDiffusion(Unrolled):
         dynamic: bool = False,
         k: float = 0.0025,
         scale: float = 0.5 * 2**0.5,
-        threshold: float = 30.0,
+        threshold: float = 150.0,
         beta: float = 1.0,
         fidelity: float = 0.05,
         tau: float = 0.05,
-        steps: int = 30,
+        steps: int = 50,
         **stack: Any,
     ) -> None:
         printed = one_of(form, ("divergence", "convex", "printed"), "form") == "printed"

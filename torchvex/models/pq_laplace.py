@@ -39,7 +39,7 @@ class PQLaplace(Unrolled):
         p: float | None = None,
         q: float | None = None,
         axis_exponents: Sequence[float] | None = None,
-        eps: float = 0.01,
+        eps: float = 0.02,
         delta: float = 0.01,
         tau: float | None = None,
         steps: int = 30,
