@@ -125,6 +125,11 @@ def cameras():
 def volumes():
     generator, rows = torch.Generator().manual_seed(99), []
     sources = {"generated shapes": scenes.dead_leaves((64, 96, 96), generator, count=500)[0].numpy()}
+    grid = np.indices((64, 96, 96))
+    sources["a few large balls"] = 0.2 + sum(
+        0.25 * (np.linalg.norm(grid.T - c, axis=-1).T < 20)
+        for c in ((30, 30, 30), (35, 50, 55), (20, 70, 30))
+    )
     # Something unlike the training volumes: a photograph that drifts and turns from slice to slice.
     picture = samples.camera()[80:272, 150:342] / 255
     sources["a drifting photograph"] = np.stack(
@@ -140,24 +145,20 @@ def volumes():
         x = np.uint16((clean + 2000 * torch.randn(clean.shape, generator=generator).numpy()).round())
         best = max(
             array_psnr(denoise_tv_chambolle(x / 20000, weight=w) * 20000, clean, 20000)
-            for w in (0.03, 0.045, 0.06, 0.08, 0.11)
+            for w in (0.03, 0.045, 0.06, 0.08, 0.11, 0.15, 0.2)
         )
-        results = (
-            vx.denoise(x),
-            vx.denoise(x, model="dmttv-3d", batch_axis=0),
-            vx.denoise(x, model="dmttv"),
-            vx.denoise(x, model="vexnet"),
-        )
+        choices = [(model, axis) for model in (None, "dmttv-3d") for axis in (None, 0)]
+        results = [vx.denoise(x, model=model, batch_axis=axis) for model, axis in choices]
         rows.append([name, best, *(array_psnr(y, clean, 20000) for y in results)])
     publish(
         "volumes",
         [
             "16-bit volume, noisy at 20 dB",
             "3-D TV, best weight",
-            "default: `dmttv-3d`",
-            "the same by slices",
-            "`dmttv` in 3-D",
+            "default: `vexnet`",
             "`vexnet` by slices",
+            "`dmttv-3d`",
+            "`dmttv-3d` by slices",
         ],
         rows,
     )

@@ -1,5 +1,7 @@
 """`denoise` and `estimate_sigma`."""
 
+import functools
+
 import dask.array
 import numpy as np
 import pytest
@@ -104,14 +106,17 @@ def test_strength_and_noise_maps():
     np.testing.assert_array_equal(vx.denoise(x, strength=0), x)
 
 
-def test_anisotropic_volume():
+@pytest.mark.parametrize("model", [None, "dmttv-3d"])
+def test_anisotropic_volume(model):
+    denoise = functools.partial(vx.denoise, model=model)
     clean, x = (v[::4] for v in pair(48, 40, 40, sigma=0.1))
-    out = vx.denoise(x, spacing=(2.0, 0.5, 0.5))
-    np.testing.assert_array_equal(out, vx.denoise(x, spacing=(4, 1, 1)))
+    out = denoise(x, spacing=(2.0, 0.5, 0.5))
+    np.testing.assert_array_equal(out, denoise(x, spacing=(4, 1, 1)))
     errors = [rmse(a, b) for a, b in zip(out, clean, strict=True)]
     assert max(errors[0], errors[-1]) < 1.2 * np.mean(errors)
     assert np.mean(errors) < 0.05
-    assert rmse(out, clean) < rmse(vx.denoise(x), clean)
+    alone = denoise(x, vx.estimate_sigma(x), batch_axis=0)
+    assert rmse(out, alone) < rmse(denoise(x), alone)  # weaker coupling along z
 
 
 @pytest.mark.parametrize("sigma", [10, 25, 50])
@@ -160,7 +165,7 @@ def test_gamma_noise_is_estimated_for_its_model():
         (m, (170, 201))
         for m in ("vexnet", "vexnet-small", "dmttv", "tv", "nonstandard", "hybrid", "pq-laplace", "kirchhoff")
     ]
-    + [("dmttv-3d", (70, 30, 75))],
+    + [("dmttv-3d", (70, 30, 75)), ("vexnet-small", (12, 30, 150))],
 )
 def test_tiles_leave_no_seams(model, shape):
     x = pair(*shape, sigma=0.1)[1]
@@ -208,10 +213,10 @@ def test_a_zarr_volume_on_a_cluster(tmp_path):
         ) as cluster,
         Client(cluster),
     ):
-        out = vx.denoise(dask.array.from_zarr(tmp_path / "in.zarr"), tile=32)
+        out = vx.denoise(dask.array.from_zarr(tmp_path / "in.zarr"), model="dmttv-3d", tile=32)
         assert out.npartitions > 1
         found = out.compute()
-    assert np.abs(found.astype(int) - vx.denoise(x)).max() <= 1
+    assert np.abs(found.astype(int) - vx.denoise(x, model="dmttv-3d")).max() <= 1
 
 
 @pytest.mark.parametrize(

@@ -98,7 +98,8 @@ def test_gamma_fidelity_has_the_papers_gradient():
 def test_nonstandard_diffusivity_on_a_ramp(form, slope):
     x = (torch.arange(20.0) * slope / 255).expand(1, 1, 5, 20)
     maps = {
-        k: v[0, 0, 2, 10].item() for k, v in next(vx.NonstandardDiffusion(form=form, threshold=30).states(x)).maps.items()
+        k: v[0, 0, 2, 10].item()
+        for k, v in next(vx.NonstandardDiffusion(form=form, threshold=30).states(x)).maps.items()
     }
     p, s = 1 + 1 / (1 + 0.0025 * slope**2), np.hypot(slope, 1)
     g = s ** (p - 2) if slope < 30 else 30 ** (p - 1) / s if form == "convex" else 1 / s

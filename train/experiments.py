@@ -138,7 +138,7 @@ def defaults():
         ],
         "hybrid": [{"steps": n} for n in (10, 20, 30, 50, 80)],
         "pq-laplace": [{"steps": n, "eps": eps} for n in (10, 20, 30, 50) for eps in (0.005, 0.01, 0.02)],
-        "kirchhoff": [{"fidelity": f, "rate": r} for f in (5, 10, 20, 40) for r in (0.3, 3)],
+        "kirchhoff": [{"fidelity": f, "rate": r} for f in (20, 40, 80, 160) for r in (3, 10)],
     }
     rows = []
     for name, candidates in open_values.items():

@@ -28,9 +28,12 @@ def explain(plan: Plan, image: Any, path: Path, residual: bool) -> None:
         slice(max(n - side, 0) // 2, (n + side) // 2) for n, side in zip(image.shape[1:], sides, strict=True)
     ]
     x = blocks.to_tensor(plan, np.asarray(image[(slice(None), *box)]))
-    x, sigma = blocks.arrange(plan.model, x, torch.from_numpy(plan.sigma[None]).to(x.device))
-    if image.ndim > x.ndim - 1:  # slices have become a batch
-        x, sigma = x[len(x) // 2, None], sigma[len(sigma) // 2, None]
+    sigma, spacing = torch.from_numpy(plan.sigma[None]).to(x.device), plan.spacing
+    result, shown = blocks.call(plan, x, sigma), x
+    if blocks.by_planes(
+        plan, image.ndim - 1
+    ):  # the maps of the middle slice, beside the whole volume's result
+        shown, sigma, spacing = x[:, :, x.shape[2] // 2], sigma[:, :, 0], None
     model: Any = plan.model
-    *_, state = model.states(x, sigma, spacing=plan.spacing)
-    plotting.write(plotting.draw({"noisy": x, "result": state.u}, state, residual), path)
+    *_, state = model.states(*blocks.arrange(model, shown, sigma), spacing=spacing)
+    plotting.write(plotting.draw({"noisy": x, "result": result}, state, residual), path)

@@ -1,6 +1,7 @@
 """Run a plan on pieces of images that fit in memory, from their own dtype and back."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -10,6 +11,8 @@ from torchvex import _kernels
 from torchvex.inference.choice import Plan
 from torchvex.inference.estimate import anscombe, inverse_anscombe
 from torchvex.models.vexnet import VexNet
+
+_PLANES = 250_000  # samples of a volume that a 2-D model gets at a time
 
 
 def _filled(x: Tensor) -> Tensor:
@@ -70,25 +73,38 @@ def _to_array(plan: Plan, result: np.ndarray, block: np.ndarray, sigma: np.ndarr
 
 
 def arrange(model: nn.Module, x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-    """VexNet takes a volume as a batch of slices, and a colour one takes other channels as grey pictures."""
-    if isinstance(model, VexNet):
-        if x.ndim == 5:
-            x, sigma = (
-                t.expand(len(x), -1, x.shape[2], -1, -1).transpose(1, 2).flatten(0, 1) for t in (x, sigma)
-            )
-        if model._channels == 3 and x.shape[1] != 3:
-            sigma = sigma.expand(*x.shape[:2], -1, -1).flatten(0, 1)[:, None]
-            x = x.flatten(0, 1)[:, None].expand(-1, 3, -1, -1)
-    return x, sigma
+    """A colour model takes any other channels one at a time, as grey pictures."""
+    if not (isinstance(model, VexNet) and model._channels == 3 and x.shape[1] != 3):
+        return x, sigma
+    sigma = sigma.expand(*x.shape[:2], -1, -1).flatten(0, 1)[:, None]
+    return x.flatten(0, 1)[:, None].expand(-1, 3, -1, -1), sigma
+
+
+def by_planes(plan: Plan, dimensions: int) -> bool:
+    return dimensions == 3 and isinstance(plan.model, VexNet)
+
+
+def _across_planes(plan: Plan, x: Tensor, sigma: Tensor) -> Tensor:
+    """A volume through a 2-D model: the mean over the three ways to slice it. Coarser planes count for less."""
+    steps, flat, total = plan.spacing or (1.0, 1.0, 1.0), replace(plan, spacing=None), torch.zeros_like(x)
+    weights = [
+        step / sum(steps) for step in steps
+    ]  # the inverse of a pixel's area in the plane across that axis
+    for axis, weight in enumerate(weights, 2):
+        levels = sigma.expand([n if i in (0, axis) else -1 for i, n in enumerate(x.shape)])
+        size = max(1, _PLANES * x.shape[axis] // x[0].numel())
+        for images in zip(*(t.movedim(axis, 1) for t in (x, levels, total)), strict=True):
+            for planes, level, out in zip(*(t.split(size) for t in images), strict=True):
+                out.add_(call(flat, planes, level), alpha=weight)
+    return total
 
 
 @torch.no_grad()
 def call(plan: Plan, x: Tensor, sigma: Tensor) -> Tensor:
-    inputs, levels = arrange(plan.model, x, sigma)
-    y = plan.model(inputs, levels, **({"spacing": plan.spacing} if plan.spacing else {}))
-    if y.numel() != x.numel():
-        y = y.mean(1)
-    return y.reshape(x.transpose(1, 2).shape).transpose(1, 2) if x.ndim > inputs.ndim else y.reshape(x.shape)
+    if by_planes(plan, x.ndim - 2):
+        return _across_planes(plan, x, sigma)
+    y = plan.model(*arrange(plan.model, x, sigma), **({"spacing": plan.spacing} if plan.spacing else {}))
+    return (y if y.numel() == x.numel() else y.mean(1)).reshape(x.shape)
 
 
 def run(

@@ -14,7 +14,6 @@ from torch import nn
 
 from torchvex.inference import estimate
 from torchvex.models.storage import resolve
-from torchvex.models.vexnet import VexNet
 from torchvex.parameters import one_of
 from torchvex.state import grid_spacing
 
@@ -71,9 +70,7 @@ def placed(model: str | os.PathLike[str] | nn.Module, device: torch.device) -> n
 
 
 def _default(noise: str, dimensions: int, colour: bool, square: bool) -> str:
-    if dimensions == 3:
-        return "dmttv-3d"
-    if not square:
+    if dimensions == 2 and not square:
         return "dmttv"
     return "vexnet-camera" if noise == "camera" else "vexnet-color" if colour else "vexnet"
 
@@ -138,8 +135,6 @@ def choose(
     if network is None:
         model = _default(noise, dimensions, colour, max(steps) == 1)
         network = placed(model, target)
-    if isinstance(network, VexNet) and dimensions == 3:
-        steps = (1.0, *steps[1:])  # it takes a volume slice by slice
     offset = np.zeros(count)
     if wide:
         offset = np.array([np.median(c[np.isfinite(c)]) if np.isfinite(c).any() else 0 for c in windows[0]])

@@ -13,8 +13,12 @@ import torch
 from torchvex.inference import blocks
 from torchvex.inference.choice import Plan
 
-_WHOLE = 3_000_000  # samples in one pass, which then takes about half a gigabyte
 _UNSEEN = 1e-3  # of σ
+
+
+def _budget(plan: Plan, shape: Sequence[int]) -> int:
+    """The samples in one pass that takes about half a gigabyte."""
+    return 24_000_000 if blocks.by_planes(plan, len(shape) - 1) else 3_000_000
 
 
 def overlap(plan: Plan, shape: Sequence[int]) -> list[int]:
@@ -52,7 +56,7 @@ def overlap(plan: Plan, shape: Sequence[int]) -> list[int]:
     return found
 
 
-def _cores(shape: Sequence[int], margins: Sequence[int], tile: int | None) -> list[int]:
+def _cores(shape: Sequence[int], margins: Sequence[int], tile: int | None, budget: int) -> list[int]:
     cores = [min(n, tile or n) for n in shape[1:]]
 
     def samples() -> int:
@@ -60,7 +64,7 @@ def _cores(shape: Sequence[int], margins: Sequence[int], tile: int | None) -> li
             min(c + 2 * m, n) for c, m, n in zip(cores, margins, shape[1:], strict=True)
         )
 
-    while tile is None and samples() > _WHOLE:
+    while tile is None and samples() > budget:
         # Shorten the axis on which that wastes least.
         axis = max(range(len(cores)), key=lambda i: cores[i] / (margins[i] + 1))
         if cores[axis] <= max(margins[axis], 2):
@@ -74,7 +78,7 @@ def _window(sigma: np.ndarray, box: Sequence[slice]) -> np.ndarray:
 
 
 def _tiled(plan: Plan, image: np.ndarray, out: np.ndarray, tile: int | None, margins: Sequence[int]) -> None:
-    cores = _cores(image.shape, margins, tile)
+    cores = _cores(image.shape, margins, tile, _budget(plan, image.shape))
     for corner in itertools.product(*[range(0, n, c) for n, c in zip(image.shape[1:], cores, strict=True)]):
         box = (
             slice(None),
@@ -93,12 +97,13 @@ def in_memory(
     """Fill `outs`. Small images that can share a pass do; large ones are tiled."""
     alike = defaultdict(list)
     for i, (plan, image) in enumerate(zip(plans, images, strict=True)):
-        if image.size <= _WHOLE if tile is None else tile >= max(image.shape[1:]):
+        if image.size <= _budget(plan, image.shape) if tile is None else tile >= max(image.shape[1:]):
             alike[id(plan.model), plan.spacing, image.shape].append(i)
         else:
             _tiled(plan, image, outs[i], tile, overlap(plan, image.shape))
     for members in alike.values():
-        size = max(1, _WHOLE // images[members[0]].size)
+        first = members[0]
+        size = max(1, _budget(plans[first], images[first].shape) // images[first].size)
         for batch in (members[i : i + size] for i in range(0, len(members), size)):
             results = blocks.run(
                 [plans[i] for i in batch], [images[i] for i in batch], [plans[i].sigma for i in batch]

@@ -84,7 +84,9 @@ class MTTV(Unrolled):
                 multichannel,
             )
         step = AOS(
-            PowerLaw((0.01 if gamma else 10.0) if eps is None else eps) if diffusivity is None else diffusivity,
+            PowerLaw((0.01 if gamma else 10.0) if eps is None else eps)
+            if diffusivity is None
+            else diffusivity,
             (0.02 if gamma else 0.2) if tau is None else tau,
             120.0 * gamma if fidelity is None else fidelity,
             noise,

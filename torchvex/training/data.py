@@ -117,10 +117,7 @@ class Images(LightningDataModule):
     def _scenes(self, generator: torch.Generator) -> Split:
         if self._root is None:
             shape = tuple(n * 3 // 2 for n in self._crop)
-            made = [
-                scenes.dead_leaves(shape, generator, self._channels, 150 * (len(shape) - 1) ** 3)
-                for _ in range(self._generated)
-            ]
+            made = [scenes.dead_leaves(shape, generator, self._channels, 150) for _ in range(self._generated)]
             return folders.hold_out([[{"clean": scene}] for scene in made])
         if (folder := bsds.find(self._root)) is None:
             return folders.hold_out(self._load([{"clean": path} for path in io.find(self._root)]))
