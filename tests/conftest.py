@@ -20,7 +20,7 @@ def _seeded():
 
 @pytest.fixture(scope="session")
 def data():
-    folder = Path(os.environ.get("TORCHVEX_DATA", Path(__file__).parents[1] / "data"))
+    folder = Path(os.environ.get("TORCHVEX_DATA", Path(__file__).parents[1] / "data")).resolve()
     if not (folder / "BSD68").is_dir():
         pytest.skip("the research data sets are absent; set TORCHVEX_DATA")
     return folder

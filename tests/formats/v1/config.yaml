@@ -1,0 +1,75 @@
+# lightning.pytorch==2.6.6
+seed_everything: 0
+trainer:
+  accelerator: auto
+  strategy: auto
+  devices: auto
+  num_nodes: 1
+  precision: null
+  logger: null
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: -1
+  min_epochs: null
+  max_steps: 30
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: 0
+  log_every_n_steps: null
+  enable_checkpointing: null
+  enable_progress_bar: false
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: 1.0
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: null
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  name: tv
+  options:
+    steps: 2
+    frozen:
+    - eps
+  weights: null
+  network: null
+  lr: 0.1
+  optimizer: soap
+data:
+  root: null
+  clean: null
+  noisy: null
+  generated: 2
+  noise: gaussian
+  sigma: 25.0
+  blur: 0
+  channels: 1
+  crop:
+  - 16
+  - 16
+  spacing: null
+  batch_size: 6
+  steps_per_epoch: 400
+  drawings: 0
+  noise_maps: 0
+  seed: 0
+out: fx
+resume: false
+overwrite: false
