@@ -12,7 +12,7 @@ import torch
 from matplotlib.figure import Figure
 from scipy import sparse
 from skimage.data import camera
-from skimage.restoration import wiener
+from skimage.restoration import denoise_tv_chambolle, wiener
 
 import torchvex as vx
 from benchmarks.common import DATA, PICTURES, SIGMA, array_psnr, fitted, images, main, psnr, publish, size, tv
@@ -20,8 +20,6 @@ from torchvex import plotting
 from torchvex.fem.morley import Morley
 from torchvex.inference.evaluation import corrupt, score
 from torchvex.training import folders
-
-FIVE = "dmttv", "nonstandard", "hybrid", "pq-laplace", "kirchhoff"
 
 
 def _small():
@@ -82,9 +80,22 @@ def profile():
     x = torch.arange(160.0)
     clean = (0.15 + 0.005 * x - 0.45 * (x >= 100)).expand(1, 1, 64, -1)
     noisy, figure = corrupt([clean], SIGMA)[0], Figure((11, 5.2), dpi=100, layout="constrained")
-    results = {"TV (scikit-image)": tv(0.2)(noisy)} | {
-        name: fitted(name)(noisy, 1.6 * SIGMA) for name in FIVE
+
+    def flow(name, steps, **options):
+        return (state.u for state in vx.create_model(name, steps=steps, tied=True, **options).states(noisy))
+
+    converged = (denoise_tv_chambolle(noisy[0, 0].numpy(), w, 1e-6, 2000) for w in (0.1, 0.15, 0.2, 0.3))
+    candidates = {
+        "TV (scikit-image)": (torch.from_numpy(u)[None, None] for u in converged),
+        "dmttv": flow("dmttv", 100, eps=100.0, alpha=15.0, beta=10.0),
+        "nonstandard": flow("nonstandard", 600, fidelity=0, tau=0.2, k=0.025, dynamic=True),
+        "hybrid": flow("hybrid", 1000, fidelity=1e-3, dynamic=True),
+        "pq-laplace": flow("pq-laplace", 300),
+        "kirchhoff": (
+            vx.Kirchhoff(fidelity=f, inner=1, eps=100.0, gamma=1e-4)(noisy) for f in (0.05, 0.1, 0.2, 0.4)
+        ),
     }
+    results = {name: max(found, key=lambda u: _psnr(u, clean)) for name, found in candidates.items()}
     for axes, (name, u) in zip(
         figure.subplots(2, 3, sharex=True, sharey=True).flat, results.items(), strict=True
     ):

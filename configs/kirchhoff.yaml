@@ -2,6 +2,6 @@
 model:
   name: kirchhoff
   lr: 0.15
-  options: {outer: 4, inner: 1, gamma: 0.00001, eps: 30.0, fidelity: 1.0}
+  options: {outer: 4, inner: 1, gamma: 0.00001, eps: 30.0, fidelity: 1.0, rate: 1.0}
 data: {sigma: 25, crop: [64, 64], batch_size: 4, steps_per_epoch: 400}
 trainer: {max_steps: 300}

@@ -148,7 +148,7 @@ def test_kirchhoff_lowers_q_on_edges_and_p_on_creases():
     x = torch.arange(60.0).expand(1, 1, 8, 60)
     x = 0.5 * (x > 14) + 0.25 * (x - 45).clamp(min=0)
     for normalize in ("fixed", "max"):
-        *_, last = vx.Kirchhoff(outer=3, inner=1, normalize=normalize, fidelity=1e4).states(x)
+        *_, last = vx.Kirchhoff(outer=3, inner=1, normalize=normalize, fidelity=1e4, rate=1.0).states(x)
         p, q = (last.maps[name][0, 0, 4] for name in "pq")
         assert min(p[30], q[30], p[53]) > 1.8
         assert max(q[14], q[53]) < 1.3

@@ -67,6 +67,8 @@ def test_pretrained_refuses_options_that_it_was_not_fitted_with(options):
     assert vx.create_model("dmttv", pretrained=True, steps=5, dynamic=True).steps == 5
 
 
-@pytest.mark.parametrize(("name", "most"), [("vexnet", 55_000), ("vexnet-small", 16_000), ("vexnet-color", 67_000)])
+@pytest.mark.parametrize(
+    ("name", "most"), [("vexnet", 55_000), ("vexnet-small", 16_000), ("vexnet-color", 67_000)]
+)
 def test_parameter_budgets(name, most):
     assert sum(p.numel() for p in vx.create_model(name, pretrained=True).parameters()) <= most

@@ -52,22 +52,18 @@ def timed(seconds):
 
 def ablation():
     ideas = {
-        "`vexnet-small`": {},
-        "constant p per filter": {"adaptive": "w"},
-        "constant w per filter": {"adaptive": "p"},
-        "both constant": {"adaptive": ""},
-        "5×5 filters with no outer ring": {"rings": [0]},
+        "`vexnet-small`": "--model.options.adaptive=pw",
+        "one constant p per filter": "--model.options.adaptive=w",
+        "one constant w per filter": "--model.options.adaptive=p",
+        "both constant": '--model.options={"adaptive": ""}',
+        "5×5 filters with no outer ring": "--model.options.rings=[0]",
+        "Adam at 0.004 instead of SOAP": ["--model.optimizer=adam", "--model.lr=0.004"],
     }
     rows = []
-    for name, options in ideas.items():
+    for name, change in ideas.items():
+        words = [change] if isinstance(change, str) else change
         path, steps = fit(
-            "vexnet-small",
-            *BSDS,
-            *timed(60),
-            "--data.batch_size=2",
-            "--model.lr=0.008",
-            "--model.options",
-            json.dumps(options),
+            "vexnet-small", *BSDS, *timed(60), "--data.batch_size=2", "--model.lr=0.008", *words
         )
         rows.append([name, steps, psnr(vx.load(path), images("validation"))])
     publish("ablation", ["one minute of fitting", "steps", "validation PSNR, σ = 25"], rows)

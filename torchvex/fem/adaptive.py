@@ -102,7 +102,7 @@ def denoise(
             f"the image must be (H, W) and finite, but its shape is {image.shape}; pass one channel at a time"
         )
     rounds = [i for i in range(layer.steps) if layer._update(i) is not None] if adapt else []
-    cell = 2 ** min(len(rounds), 3)
+    cell = 2 ** min(len(rounds), 2)
     f = np.pad(image, [(0, -(n - 1) % cell if n > 1 else cell) for n in image.shape], mode="symmetric")
     state = layer._start(torch.from_numpy(f)[None, None], sigma)[0]
     mesh, u, gain = (

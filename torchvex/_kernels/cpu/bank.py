@@ -78,7 +78,7 @@ def fill(p: Plan, u: Array, sigma: Array) -> None:
         pad(sigma, p.sigma.reshape((1, *p.sigma.shape)), 0)
 
 
-@helper
+@kernel
 def fold(src: Array, dst: Array, r: int) -> None:
     """The adjoint of `pad`."""
     channels, height, width = dst.shape

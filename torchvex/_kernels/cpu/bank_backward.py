@@ -29,7 +29,7 @@ def _downsample(p: Plan, y: int, x: int, grads: Array, d_context: Array) -> None
             accumulate(d_context, far + m * p.context.shape[2] + step, value * 0.25)
 
 
-@kernel
+@simd.inner
 def _through_flux(
     p: Plan, w: Weights, t: Weights, d: Weights, d_flow: Array, d_z: Array, d_context: Array
 ) -> None:
@@ -69,7 +69,7 @@ def _through_flux(
         row_sums(d.readout_bias, logits, count)
 
 
-@kernel
+@simd.inner
 def _through_memory(
     p: Plan,
     w: Weights,
@@ -113,7 +113,7 @@ def _through_memory(
     row_sums(d.smooth.reshape(-1), d_smooth, 1)
 
 
-@kernel
+@simd.inner
 def _through_mixing(p: Plan, w: Weights, d: Weights, inputs: Array, d_mixed: Array, d_hidden: Array) -> None:
     """Leaves the gradient of `inputs` in their place."""
     (channels, features), filters, width = w.mix.shape, len(w.analysis), d_hidden.shape[2]
@@ -136,7 +136,7 @@ def _through_mixing(p: Plan, w: Weights, d: Weights, inputs: Array, d_mixed: Arr
                 simd.store_first(d_hidden, at, simd.load_first(d_hidden, at, width - x) + grad, width - x)
 
 
-@kernel
+@simd.inner
 def _through_filters(p: Plan, w: Weights, d: Weights, d_inputs: Array, d_z: Array, d_padded: Array) -> None:
     size, columns, spans = len(w.analysis) * LANES, p.sigma.shape[1], p.sigma.size // LANES
     work, starts = scratch(len(p.taps) * LANES), np.empty(GROUP, np.int64)

@@ -41,7 +41,7 @@ class Sweep(NamedTuple):
     margin: int
 
 
-@kernel
+@simd.inner
 def sweep(inputs: Any, plane: int, columns: int) -> Sweep:
     u, gain, h, down, along, values = inputs
     (b, c), ry, rx = divmod(plane, u.shape[1]), down.shape[2], along.shape[2]

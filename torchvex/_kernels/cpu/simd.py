@@ -5,6 +5,7 @@ Positions count floats from the start of a contiguous array, whatever its shape,
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
@@ -21,9 +22,11 @@ F32, I32, I64 = ir.FloatType(), ir.IntType(32), ir.IntType(64)
 
 Array = np.ndarray
 intrinsic: Any = numba.extending.intrinsic
-kernel: Any = numba.njit(nogil=True, cache=True, error_model="numpy")
+_jit: Any = partial(numba.njit, nogil=True, error_model="numpy")
+# Only entry points are cached. They contain their callees, whose many signatures would race in the cache.
+kernel, inner = _jit(cache=True), _jit()
 # Without reference counting, which would cost atomic operations on every call from an inner loop.
-helper: Any = numba.njit(nogil=True, cache=True, error_model="numpy", _nrt=False, forceinline=True)  # type: ignore[call-overload]
+helper = _jit(_nrt=False, forceinline=True)
 
 
 class Vector(types.Type):
@@ -226,7 +229,7 @@ for _function, _instruction in (
     _define(_function, _instruction)
 
 
-@kernel
+@inner
 def scratch(size: int) -> Array:
     """Uninitialised floats that start on a cache line."""
     raw = np.empty(size + HALF, np.float32)
