@@ -63,7 +63,7 @@ def test_inspect(cli, photos, name):
 
 
 def test_demo(cli):
-    status, out, _ = cli("demo", "--steps", 40, "--out", "here")
+    status, out, _ = cli("demo", "--steps", 200, "--out", "here")
     noisy, before, after = (float(line.split()[-2]) for line in out.splitlines() if line.endswith(" dB"))
     assert status == 0
     assert after > before + 0.2 > noisy

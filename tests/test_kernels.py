@@ -31,6 +31,7 @@ def agree(model, x, sigma, backend="numba", **keywords):
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("shape", [(2, 3, 37, 67), (1, 3, 1, 9), (1, 3, 9, 1)])
 def test_every_model_agrees_with_the_reference(name, shape):
+    torch.manual_seed(1)  # seed 0 ties two pixels at `hybrid`'s quantile, where there is no derivative
     agree(short(name), 0.3 * torch.rand(shape), torch.rand(shape[0]) * 0.1 + 0.05)
 
 

@@ -195,9 +195,9 @@ class Lowering(nn.Module):
             tensor = [_kernels.separable(entry, taps) for entry in _kernels.outer(h, image, state.gain)]
             norms: list[Tensor] | list[float] = [0.01, 0.01]
             if self.per_image:
-                norms = [
-                    x.amax(tuple(grid.axes(h)), True).clamp(min=1e-6) for x in structure.extremes(tensor)
-                ]
+                large, small = (x.amax(tuple(grid.axes(h)), True) for x in structure.extremes(tensor))
+                # Where all edges are straight, λ₋ is rounding error, and must not be scaled up to 1.
+                norms = [large.clamp(min=1e-4), torch.maximum(small, 1e-2 * large).clamp(min=1e-4)]
             old = before[name] if name in before else torch.full_like(u, 2)
             memory[name] = evaluate(structure.lowered, h, old, *numbers, *norms, *tensor)
         p = grid.total(memory[f"p{a}"] for a in grid.axes(h)) / len(h)

@@ -101,7 +101,8 @@ def along_gradient(h: Spacing, u: Tensor, gain: Tensor, eps: Tensor) -> Tensor:
 
 def _trace_limiter(h: Spacing, u: Tensor, gain: Tensor, square: Tensor) -> Tensor:
     """The mixed derivatives reach diagonal neighbours, so an edge there must count too."""
-    mixed = [grid.scaled(grid.second(h, u, a, b), gain) for a, b in itertools.combinations(axes(h), 2)]
+    pairs = itertools.combinations(axes(h), 2)
+    mixed = [grid.scaled(grid.second(h, u, a, b) * (0.5 * (h[a] + h[b])), gain) for a, b in pairs]
     return limiter(square + total(x * x for x in mixed))
 
 
@@ -156,7 +157,7 @@ def kirchhoff_laws(
 ) -> tuple[Tensor, Tensor]:
     """γ w_p and w_q, from |Δu|² and |∇u|²."""
     p, q = p.clamp(min=1.0, max=2.0), q.clamp(min=1.0, max=2.0)
-    fourth = (power(eps + bend, p - 2) + 2 * eps * eps / p) * limiter(bend, 4)
+    fourth = (power(eps + bend, p - 2) + 2 * eps * eps / p) * limiter(bend)
     return gamma * fourth, power(eps + square, q - 2) * limiter(square)
 
 

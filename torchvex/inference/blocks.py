@@ -85,11 +85,9 @@ def by_planes(plan: Plan, dimensions: int) -> bool:
 
 
 def _across_planes(plan: Plan, x: Tensor, sigma: Tensor) -> Tensor:
-    """A volume through a 2-D model: the mean over the three ways to slice it. Coarser planes count for less."""
+    """A volume through a 2-D model: a weighted mean over the three ways to slice it."""
     steps, flat, total = plan.spacing or (1.0, 1.0, 1.0), replace(plan, spacing=None), torch.zeros_like(x)
-    weights = [
-        step / sum(steps) for step in steps
-    ]  # the inverse of a pixel's area in the plane across that axis
+    weights = [step / sum(steps) for step in steps]  # as the density of pixels in each plane
     for axis, weight in enumerate(weights, 2):
         levels = sigma.expand([n if i in (0, axis) else -1 for i, n in enumerate(x.shape)])
         size = max(1, _PLANES * x.shape[axis] // x[0].numel())
