@@ -1,6 +1,6 @@
 model:
   name: hybrid
-  lr: 0.1
-  options: {dynamic: true, steps: 10, threshold: 20.0, k: 0.1}
-data: {sigma: 25, crop: [64, 64], batch_size: 6, steps_per_epoch: 400}
-trainer: {max_steps: 400}
+  lr: 0.15
+  options: {dynamic: true, steps: 14, threshold: 20.0, k: 0.1}
+data: {sigma: 25, crop: [128, 128], batch_size: 3, steps_per_epoch: 600}
+trainer: {max_steps: 600}

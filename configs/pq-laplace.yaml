@@ -1,6 +1,6 @@
 model:
   name: pq-laplace
-  lr: 0.1
-  options: {steps: 12, eps: 0.04}
-data: {sigma: 25, crop: [64, 64], batch_size: 6, steps_per_epoch: 400}
-trainer: {max_steps: 400}
+  lr: 0.15
+  options: {steps: 22, eps: 0.04, k1: 0.3, k2: 0.4, fidelity: 2.0}
+data: {sigma: 25, crop: [128, 128], batch_size: 3, steps_per_epoch: 600}
+trainer: {max_steps: 600}

@@ -12,6 +12,10 @@ from torchvex.parameters import Bounded, Positive, Width, one_of
 from torchvex.state import State
 
 
+def _smoothed(state: State, width: Width | None) -> Tensor:
+    return state.source if width is None else _kernels.gaussian(state.source, width(), width.high, state.spacing)
+
+
 class Constant(nn.Module):
     """One learnable exponent between 1 and 2, everywhere."""
 
@@ -60,9 +64,7 @@ class Coherence(nn.Module):
         self.scales, self.multichannel = scales, multichannel
 
     def forward(self, state: State) -> Tensor:
-        u, h, gain = state.source, state.spacing, state.gain * structure.NORMALISER**-0.5
-        if self.presmooth is not None:
-            u = _kernels.gaussian(u, self.presmooth(), self.presmooth.high, h)
+        u, h, gain = _smoothed(state, self.presmooth), state.spacing, state.gain * structure.NORMALISER**-0.5
         first, last = (end().to(u.dtype).reshape(-1, 1) for end in (self.scale_min, self.scale_max))
         widths = torch.lerp(first, last, torch.linspace(0, 1, self.scales, dtype=u.dtype, device=u.device))
         taps = _kernels.taps_per_axis(widths, self.scale_max.high, h)
@@ -132,9 +134,7 @@ class EdgeStop(nn.Module):
         self.order, self.flat, self.steep, self.name = order, flat, steep, name
 
     def forward(self, state: State) -> State:
-        u = state.source
-        if self.scale is not None:
-            u = _kernels.gaussian(u, self.scale(), self.scale.high, state.spacing)
+        u = _smoothed(state, self.scale)
         found = evaluate(
             flows.edge_stop,
             state.spacing,

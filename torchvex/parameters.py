@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor, nn
 
-_RAW_LIMIT = 14.0
 
 
 class Value(nn.Module):
@@ -27,15 +26,16 @@ class Value(nn.Module):
 
 
 class Positive(Value):
-    """A value within a factor e¹⁴ of 1, learned as its logarithm."""
+    """A value within a factor exp(`limit`) of 1, learned as its logarithm."""
 
-    def __init__(self, value: float, name: str = "the value") -> None:
-        if not (value > 0 and abs(math.log(value)) < _RAW_LIMIT):
-            raise ValueError(f"{name} must be positive, between 1e-6 and 1e6, but is {value}")
+    def __init__(self, value: float, name: str = "the value", limit: float = 14.0) -> None:
+        if not (value > 0 and abs(math.log(value)) < limit):
+            raise ValueError(f"{name} must be positive, within a factor {math.exp(limit):.0e} of 1, but is {value}")
         super().__init__(math.log(value))
+        self.limit = limit
 
     def forward(self) -> Tensor:
-        return _wide(self.raw).clamp(-_RAW_LIMIT, _RAW_LIMIT).exp()
+        return _wide(self.raw).clamp(-self.limit, self.limit).exp()
 
 
 class Bounded(Value):

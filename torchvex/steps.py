@@ -125,11 +125,8 @@ class FixedPoint(nn.Module):
         tolerance: float,
     ) -> None:
         super().__init__()
-        self.fidelity, self.gamma, self.eps = (
-            Positive(fidelity, "fidelity"),
-            Positive(gamma, "gamma"),
-            Positive(eps, "eps"),
-        )
+        self.fidelity, self.eps = Positive(fidelity, "fidelity"), Positive(eps, "eps")
+        self.gamma = Positive(gamma, "gamma", limit=24)  # it has to offset the 2ε² in w_p
         self.p, self.q = (None if v in (None, 2) else Bounded(v, 1, 2, n) for v, n in ((p, "p"), (q, "q")))  # type: ignore[arg-type]
         self.takes, self.iterations, self.tolerance = (
             ("exponent",) if p is None else (),

@@ -22,6 +22,7 @@ class PQLaplace(Unrolled):
         axis_exponents: ``(p₁, p₂)`` gives the operator L(p₁, p₂), with one exponent along x and one along y.
         eps: ε.
         delta: δ, a little isotropic diffusion; 0 for none.
+        fidelity: Adds −λ (u − f), which the paper does not have.
         tau: The step size; by default 0.99 of the stability bound ε/(4 (1 + δ)).
         steps: The number of layers.
         **stack: `Unrolled`'s other keywords.
@@ -41,6 +42,7 @@ class PQLaplace(Unrolled):
         axis_exponents: Sequence[float] | None = None,
         eps: float = 0.02,
         delta: float = 0.01,
+        fidelity: float = 0.0,
         tau: float | None = None,
         steps: int = 30,
         **stack: Any,
@@ -49,5 +51,5 @@ class PQLaplace(Unrolled):
             raise ValueError("axis_exponents must be a pair (p1, p2), and excludes p and q")
         term = Axiswise(axis_exponents[0], axis_exponents[1], eps) if axis_exponents else Gauge(eps, delta, q)
         exponent = None if axis_exponents else Decaying(k1, k2) if p is None else Constant(p)
-        tau = 0.99 / 4 / term.peak().item() if tau is None else tau
-        super().__init__(Explicit(term, tau, divergence=False), exponent, steps=steps, **stack)
+        tau = 0.99 * 2 / (8 * term.peak().item() + fidelity) if tau is None else tau
+        super().__init__(Explicit(term, tau, fidelity, divergence=False), exponent, steps=steps, **stack)
