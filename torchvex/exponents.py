@@ -13,7 +13,9 @@ from torchvex.state import State
 
 
 def _smoothed(state: State, width: Width | None) -> Tensor:
-    return state.source if width is None else _kernels.gaussian(state.source, width(), width.high, state.spacing)
+    return (
+        state.source if width is None else _kernels.gaussian(state.source, width(), width.high, state.spacing)
+    )
 
 
 class Constant(nn.Module):

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 
 
-
 class Value(nn.Module):
     """One learnable number, or one per channel once the model has been given `channels`."""
 
@@ -30,7 +29,9 @@ class Positive(Value):
 
     def __init__(self, value: float, name: str = "the value", limit: float = 14.0) -> None:
         if not (value > 0 and abs(math.log(value)) < limit):
-            raise ValueError(f"{name} must be positive, within a factor {math.exp(limit):.0e} of 1, but is {value}")
+            raise ValueError(
+                f"{name} must be positive, within a factor {math.exp(limit):.0e} of 1, but is {value}"
+            )
         super().__init__(math.log(value))
         self.limit = limit
 

@@ -242,7 +242,9 @@ def forward(
 ) -> list[Tensor]:
     w, t = both_ways(weights)
     outputs = [empty(u.shape), empty(hidden.shape)]
-    p = plan(layout, u.shape[1:], w, keep=u.shape[2] * u.shape[3] * len(w.analysis) < 1 << 18)
+    # Responses are cheaper to keep than to compute again if they fit in the cache, or have many taps.
+    room = 1 << (26 if w.analysis.shape[1] > 48 else 18)
+    p = plan(layout, u.shape[1:], w, keep=u.shape[2] * u.shape[3] * len(w.analysis) < room)
     flow, work = np.empty_like(p.padded), p.sigma.size * WEIGHT // 2
     for image, state, level, out, updated in zip(
         array(u), array(hidden), levels(sigma, u), *map(array, outputs), strict=True

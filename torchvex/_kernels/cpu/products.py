@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from torchvex._kernels.cpu.simd import HALF, LANES, Array, accumulate, helper, load, load_half, splat, store
 from torchvex._kernels.cpu.simd import lane_sum as total
 
@@ -10,7 +12,10 @@ from torchvex._kernels.cpu.simd import lane_sum as total
 def mix(w: Array, bias: Array, src: Array, at: int, offsets: Array, dst: Array, to: int) -> None:
     """dst[o] = bias[o] + Σ_k w[k, o] · src[at + offsets[k]]."""
     inputs, outputs = w.shape
-    for o in range(0, outputs - 7, 8):
+    # A block of eight costs as much as two single rows, so a longer rest is an overlapping block.
+    blocked = outputs if outputs > 8 and outputs % 8 > 2 else outputs - outputs % 8
+    for block in range(0, blocked, 8):
+        o = min(block, outputs - 8)
         a, b, c, d = splat(bias[o]), splat(bias[o + 1]), splat(bias[o + 2]), splat(bias[o + 3])
         e, f, g, h = splat(bias[o + 4]), splat(bias[o + 5]), splat(bias[o + 6]), splat(bias[o + 7])
         for k in range(inputs):
@@ -19,7 +24,7 @@ def mix(w: Array, bias: Array, src: Array, at: int, offsets: Array, dst: Array, 
             e, f, g, h = e + x * row[4], f + x * row[5], g + x * row[6], h + x * row[7]
         _store4(dst, to + o * LANES, (a, b, c, d))
         _store4(dst, to + (o + 4) * LANES, (e, f, g, h))
-    for o in range(outputs - outputs % 8, outputs):
+    for o in range(blocked, outputs):
         a = splat(bias[o])
         for k in range(inputs):
             a += load(src, at + offsets[k]) * w[k, o]
@@ -88,5 +93,6 @@ def spread(
 ) -> None:
     """The adjoint of filtering: dst[to + taps[t]] += Σ_n w[n, t] · src[n]."""
     mix(w, zeros, src, at, rows, work, 0)
-    for t in range(len(taps)):
-        accumulate(dst, to + taps[t], load(work, t * LANES))
+    for first in range(5):  # not a row's taps in turn: a load stalls on a recent store that it overlaps
+        for t in range(first, len(taps), 5):
+            accumulate(dst, to + taps[np.uint64(t)], load(work, t * LANES))
