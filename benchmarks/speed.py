@@ -70,6 +70,9 @@ def ratios():
             for y in corrupt(images("BSD68"), SIGMA)
         ]
         rows = [_row("`dmttv` against scikit-image's TV, mean over BSD68", np.mean(times, 0), 1.5)]
+        wide = vx.create_model("dmttv")
+        times = race(lambda: reference(wide)(x), lambda: wide(x), rounds=4)
+        rows.append(_row("`dmttv` at the paper's four scales, against the reference", times, 15))
         for name in ("dmttv", "nonstandard", "hybrid", "pq-laplace", "kirchhoff"):
             model = fitted(name)
             times = race(lambda m=model: reference(m)(x), lambda m=model: m(x), rounds=4)
@@ -136,27 +139,26 @@ def limits():
         for _ in range(2000):
             mix(w, bias, src, 0, offsets, dst, 0)
 
-    x, dmttv, bank = photograph(), fitted("dmttv"), fitted("vexnet").layers[1]
+    x, dmttv, bank = photograph(), vx.create_model("dmttv"), fitted("vexnet").layers[1]
     one, y, g, src = torch.ones(1, 1, 1, 1), torch.empty_like(x), torch.rand_like(x), simd.scratch(1024)
     src[:] = 1
     operands = (
         np.ones((32, 32), np.float32),
         np.ones(32, np.float32),
         src,
-        np.arange(32) * 32,
+        np.arange(32) * simd.LANES,
         simd.scratch(1024),
     )
     state, w = next(dmttv.states(x)), bank.weights(x.dtype)
     hidden = torch.zeros(1, (x.shape[2] + 1) // 2, len(w.mix), (x.shape[3] + 1) // 2)
-    widths = torch.linspace(*(dmttv.describe()[k][0].item() for k in ("scale_min", "scale_max")), 4)
-    taps = int((2 * (4 * widths).ceil() - 1).sum())
+    taps = sum(8 * width - 1 for width in (1, 2, 3, 4))
     fine, coarse = (
         3 * w.analysis.numel() + w.local.numel() + w.readout.numel(),
         w.mix.numel() + w.smooth.numel() + w.context.numel(),
     )
     # Each with its multiply-adds in filters and matrices, and the planes that it must read or write.
     kernels = {
-        "structure tensor and exponent": (lambda: dmttv.exponents[0](state), 6 * taps, 2),
+        "structure tensor at four scales, and exponent": (lambda: dmttv.exponents[0](state), 6 * taps, 2),
         "diffusivity": (lambda: _kernels.evaluate(flows.power_law, H, x, one, g, one), 0, 3),
         "AOS step": (lambda: _kernels.aos(H, x, g, one), 0, 7),
         "explicit step": (lambda: _kernels.evaluate(flows.diffuse, H, x, g, x, one, one), 0, 4),
@@ -174,7 +176,7 @@ def limits():
         *[k[0] for k in kernels.values()],
         rounds=20,
     )
-    fma, plane = fma / (2000 * 32**3) * x.numel(), copy / 20
+    fma, plane = fma / (2000 * 32**2 * simd.LANES) * x.numel(), copy / 20
     rows = []
     for (name, (_, count, planes)), seconds in zip(kernels.items(), times, strict=True):
         floor, kind = max((count * fma, "arithmetic"), (planes * plane, "memory"))

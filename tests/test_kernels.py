@@ -57,6 +57,12 @@ def test_shipped_weights_across_strips(name):
     agree(fitted(name), 0.3 * torch.rand(1, 3, 5, 600), 0.1)
 
 
+@pytest.mark.parametrize("ends", [(1.5, 1.5), (1.0, 4.0)])
+def test_closed_and_open_scale_ranges_across_strips(ends):
+    model = vx.MTTV(steps=1, scale_min=ends[0], scale_max=ends[1], eps=10.0)
+    agree(model, 0.3 * torch.rand(1, 1, 19, 600), 0.1, spacing=(1.0, 0.8))
+
+
 @pytest.mark.parametrize("name", ["dmttv", "vexnet-small", "nonstandard", "kirchhoff"])
 def test_threads_do_not_change_the_result(name):
     model, x = fitted(name), torch.rand(1, 1, 401, 530)

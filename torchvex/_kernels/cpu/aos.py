@@ -11,7 +11,7 @@ from torchvex._kernels.cpu.runtime import array, empty, parallel
 from torchvex._kernels.cpu.simd import HALF, LANES, Array, helper, kernel, load, load_first, scratch, store
 from torchvex.functional.lines import aos_gradients
 
-_STRIP = 8 * LANES  # columns swept together: whole cache lines, and several chains to hide the division
+_STRIP = 256  # columns swept together: whole cache lines, and several chains to hide the division
 
 
 @helper
@@ -114,7 +114,7 @@ def solve_axis(u: Array, g: Array, rates: Array, axis: int, out: Array, share: f
         parallel(_along, len(rates) * -(-u.shape[1] // LANES), u.size, u, g, rates, out.reshape(-1), share)
     else:
         u, g = u.reshape(-1, n, inner), g.reshape(-1, n, inner)
-        strip = _STRIP if n * inner > 1 << 19 else 2 * LANES
+        strip = _STRIP if n * inner > 1 << 19 else 64
         parallel(
             _across, len(u) * -(-inner // strip), u.size, strip, u, g, rates, out.reshape(-1), share, add
         )

@@ -1,6 +1,7 @@
 """MTTV's default 2-D exponent map in one pass: gradient, structure tensor at four scales, choice, p.
 
-A strip of columns is swept downwards. Only the rows under the widest Gaussian are held, in a ring.
+A strip of columns is swept downwards. Only the rows under the widest Gaussian are held, in a ring. Where the
+scale range is closed to a point, the forward pass computes one scale instead of four equal ones.
 """
 
 from collections.abc import Sequence
@@ -14,13 +15,15 @@ from torchvex._kernels.cpu.runtime import array, empty, parallel
 from torchvex._kernels.cpu.simd import LANES, Array, helper, kernel, load, load_first, scratch, splat, store
 from torchvex._kernels.cpu.tracing import lanewise
 from torchvex.functional.grid import scaled
-from torchvex.functional.structure import multiscale_exponent
+from torchvex.functional.structure import exponent as from_invariants
+from torchvex.functional.structure import invariants, multiscale_exponent
 
 SCALES = 4
-_COLUMNS, _ROWS = 16 * LANES, 16
+_COLUMNS, _ROWS = 512, 16
 
 _scaled, _ = lanewise(scaled)
 exponent, exponent_gradient = lanewise(lambda *inputs: multiscale_exponent((1.0, 1.0), *inputs))
+_one_scale, _ = lanewise(lambda *inputs: from_invariants(2, *invariants(inputs[:3]), *inputs[3:]))
 
 
 class Sweep(NamedTuple):
@@ -29,7 +32,7 @@ class Sweep(NamedTuple):
     u: Array
     gain: Array
     h: Array
-    down: Array  # (SCALES, taps)
+    down: Array  # (SCALES or 1, taps)
     along: Array
     values: Array
     counts: Array  # (2, SCALES): the taps that are not 0, down and along
@@ -48,13 +51,13 @@ def sweep(inputs: Any, plane: int, columns: int) -> Sweep:
     margin = -(-rx // LANES) * LANES
     width = (columns + 2 * rx) // LANES * LANES + 3 * LANES
     # The odd cache line keeps the rows in different cache sets.
-    gap, pitch = width + 2 * margin + simd.HALF, 3 * width + simd.HALF
+    gap, pitch = width + 2 * margin + simd.LINE, 3 * width + simd.LINE
     ring, rows = scratch((2 * ry - 1) * pitch).reshape(-1, pitch), scratch(3 * SCALES * gap).reshape(-1, gap)
     simd.clear(rows)
     counts, horizontal = np.empty((2, SCALES), np.int64), np.empty((2, rx), np.int64)
     horizontal[0], horizontal[1] = np.arange(rx), -np.arange(rx)
     own = c % len(values)
-    for s in range(SCALES):
+    for s in range(down.shape[1]):
         counts[0, s], counts[1, s] = np.count_nonzero(down[own, s]), np.count_nonzero(along[own, s])
     plane_inputs = u[b, c], gain[b % len(gain), c % gain.shape[1]], h, down[own], along[own], values[own]
     return Sweep(
@@ -90,6 +93,40 @@ def _products(w: Sweep, y: int, low: int, high: int) -> None:
 
 
 @helper
+def _smooth_down(w: Sweep, columns: int) -> None:
+    gap = w.rows.shape[1]
+    for x in range(0, columns, LANES):
+        for e in range(3):  # the scales share their loads, which cost more than the multiplications
+            at, to = 3 * x + e * LANES, e * gap + w.margin + x
+            v = load(w.ring, at + w.vertical[0, 0])
+            a, b, c, d = v * w.down[0, 0], v * w.down[1, 0], v * w.down[2, 0], v * w.down[3, 0]
+            for k in range(1, w.down.shape[1]):
+                v = load(w.ring, at + w.vertical[0, k]) + load(w.ring, at + w.vertical[1, k])
+                a, b = a + v * w.down[0, k], b + v * w.down[1, k]
+                c, d = c + v * w.down[2, k], d + v * w.down[3, k]
+            store(w.rows, to, a)
+            store(w.rows, to + 3 * gap, b)
+            store(w.rows, to + 6 * gap, c)
+            store(w.rows, to + 9 * gap, d)
+
+
+@helper
+def _smooth_down_one(w: Sweep, columns: int) -> None:
+    ring, gap = w.ring, w.rows.shape[1]
+    for x in range(0, columns, LANES):
+        i, weight = 3 * x + w.vertical[0, 0], w.down[0, 0]
+        a, b, c = load(ring, i) * weight, load(ring, i + LANES) * weight, load(ring, i + 2 * LANES) * weight
+        for k in range(1, w.down.shape[1]):
+            i, j, weight = 3 * x + w.vertical[0, k], 3 * x + w.vertical[1, k], w.down[0, k]
+            a += (load(ring, i) + load(ring, j)) * weight
+            b += (load(ring, i + LANES) + load(ring, j + LANES)) * weight
+            c += (load(ring, i + 2 * LANES) + load(ring, j + 2 * LANES)) * weight
+        store(w.rows, w.margin + x, a)
+        store(w.rows, w.margin + x + gap, b)
+        store(w.rows, w.margin + x + 2 * gap, c)
+
+
+@helper
 def smooth_along(w: Sweep, rows: Array, s: int, x: int) -> Any:
     """The Gaussian of scale `s` on its three rows."""
     gap, weight = rows.shape[1], w.along[s, 0]
@@ -110,7 +147,7 @@ def mirror_ends(w: Sweep, rows: Array, left: int, right: int, low: int) -> None:
         for x in (left - 1 - k, right + k):
             if x < 0 or x >= width:
                 to, source = np.uint64(origin + x), np.uint64(origin + simd.reflect(x, width))
-                for e in range(3 * SCALES):
+                for e in range(3 * len(w.down)):
                     rows[e, to] = rows[e, source]
 
 
@@ -118,24 +155,17 @@ def mirror_ends(w: Sweep, rows: Array, left: int, right: int, low: int) -> None:
 def advance(w: Sweep, y: int, top: int, left: int, right: int) -> int:
     """Fill `w.rows` for row `y` of a strip that began at row `top`; returns their first column."""
     (height, width), ry, rx = w.u.shape, w.down.shape[1] - 1, w.along.shape[1] - 1
-    low, high, gap = max(left - rx, 0), min(right + rx, width), w.rows.shape[1]
+    low, high = max(left - rx, 0), min(right + rx, width)
     for row in range(max(y - ry, 0) if y == top else y + ry, min(y + ry + 1, height)):
         _products(w, row, low, high)
     for k in range(ry + 1):
         for side in range(2):
             source = np.uint32(simd.reflect(y + k - 2 * side * k, height))
             w.vertical[side, k] = source % np.uint32(len(w.ring)) * w.ring.shape[1]
-    for x in range(0, high - low, LANES):
-        for e in range(3):  # the scales share their loads, which cost more than the multiplications
-            at, to = 3 * x + e * LANES, e * gap + w.margin + x
-            v = load(w.ring, at + w.vertical[0, 0])
-            a, b, c, d = v * w.down[0, 0], v * w.down[1, 0], v * w.down[2, 0], v * w.down[3, 0]
-            for k in range(1, ry + 1):
-                v = load(w.ring, at + w.vertical[0, k]) + load(w.ring, at + w.vertical[1, k])
-                a, b = a + v * w.down[0, k], b + v * w.down[1, k]
-                c, d = c + v * w.down[2, k], d + v * w.down[3, k]
-            for s, value in enumerate((a, b, c, d)):
-                store(w.rows, to + 3 * s * gap, value)
+    if len(w.down) == 1:
+        _smooth_down_one(w, high - low)
+    else:
+        _smooth_down(w, high - low)
     mirror_ends(w, w.rows, left, right, low)
     return low
 
@@ -155,7 +185,12 @@ def _strip(w: Sweep, top: int, bottom: int, left: int, right: int, out: Array) -
         low = advance(w, y, top, left, right)
         for x in range(left, right, LANES):
             simd.prefetch(out, (y + 1) * out.shape[1] + x)
-            simd.store_first(out, y * out.shape[1] + x, exponent(arguments(w, x - low)), right - x)
+            if len(w.down) == 1:
+                numbers = splat(w.values[0]), splat(w.values[1]), splat(w.values[2])
+                p = _one_scale(smooth_along(w, w.rows, 0, x - low) + numbers)
+            else:
+                p = exponent(arguments(w, x - low))
+            simd.store_first(out, y * out.shape[1] + x, p, right - x)
 
 
 @kernel
@@ -179,5 +214,9 @@ def arrays(h: Sequence[float], u: Tensor, gain: Tensor, values: Tensor, down: Te
 def forward(h: Sequence[float], u: Tensor, *rest: Tensor) -> list[Tensor]:
     out = empty(u.shape)
     planes = out.numpy().reshape(-1, *u.shape[2:])
-    parallel(_run, len(planes) * -(-u.shape[2] // _ROWS), 4 * u.numel(), arrays(h, u, *rest), planes)
+    *fields, down, along, values = arrays(h, u, *rest)
+    if all((taps == taps[:, :1]).all() for taps in (down, along)):
+        down, along = down[:, :1].copy(), along[:, :1].copy()
+    inputs = *fields, down, along, values
+    parallel(_run, len(planes) * -(-u.shape[2] // _ROWS), 4 * u.numel(), inputs, planes)
     return [out]

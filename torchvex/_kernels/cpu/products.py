@@ -3,38 +3,73 @@
 from typing import Any
 
 import numpy as np
+from numba import types
+from numba.core import cgutils
 
-from torchvex._kernels.cpu.simd import HALF, LANES, Array, accumulate, helper, load, load_half, splat, store
-from torchvex._kernels.cpu.simd import lane_sum as total
+from torchvex._kernels.cpu import simd
+from torchvex._kernels.cpu.simd import (
+    FLAGS,
+    HALF,
+    I64,
+    LANES,
+    Array,
+    accumulate,
+    helper,
+    lane_sum,
+    load,
+    load_half,
+    splat,
+)
+
+_ROWS = 8 if simd.AVX512 else 6  # as many sums as the registers hold, beside an input and a weight
+
+
+def _block(rows: int) -> Any:
+    """An intrinsic for `rows` outputs of `mix`, from output `o` on."""
+
+    def body(
+        b: Any, w: Any, shape: Any, bias: Any, src: Any, at: Any, offsets: Any, dst: Any, to: Any, o: Any
+    ) -> None:
+        def numbers(pointer: Any) -> list[Any]:
+            return [simd.broadcast(b, b.load(b.gep(pointer, [I64(i)]))) for i in range(rows)]
+
+        inputs, outputs = cgutils.unpack_tuple(b, shape)
+        sums = [cgutils.alloca_once_value(b, first) for first in numbers(b.gep(bias, [o]))]
+        with cgutils.for_range(b, inputs) as loop:
+            x = simd.read(b, b.gep(b.gep(src, [at]), [b.load(b.gep(offsets, [loop.index]))]))
+            for total, weight in zip(
+                sums, numbers(b.gep(w, [b.add(b.mul(loop.index, outputs), o)])), strict=True
+            ):
+                b.store(b.fadd(b.load(total), b.fmul(x, weight, flags=FLAGS), flags=FLAGS), total)
+        for i, total in enumerate(sums):
+            simd.write(b, b.gep(dst, [b.add(to, b.mul(b.add(o, I64(i)), I64(LANES)))]), b.load(total))
+
+    @simd.intrinsic
+    def block(
+        _: Any, w: Any, shape: Any, bias: Any, src: Any, at: Any, offsets: Any, dst: Any, to: Any, o: Any
+    ) -> Any:
+        return simd.emit(types.void, (w, shape, bias, src, at, offsets, dst, to, o), body)
+
+    return block
+
+
+_most, _four, _one = _block(_ROWS), _block(4), _block(1)
 
 
 @helper
 def mix(w: Array, bias: Array, src: Array, at: int, offsets: Array, dst: Array, to: int) -> None:
     """dst[o] = bias[o] + Σ_k w[k, o] · src[at + offsets[k]]."""
-    inputs, outputs = w.shape
-    # A block of eight costs as much as two single rows, so a longer rest is an overlapping block.
-    blocked = outputs if outputs > 8 and outputs % 8 > 2 else outputs - outputs % 8
-    for block in range(0, blocked, 8):
-        o = min(block, outputs - 8)
-        a, b, c, d = splat(bias[o]), splat(bias[o + 1]), splat(bias[o + 2]), splat(bias[o + 3])
-        e, f, g, h = splat(bias[o + 4]), splat(bias[o + 5]), splat(bias[o + 6]), splat(bias[o + 7])
-        for k in range(inputs):
-            x, row = load(src, at + offsets[k]), w[k, o:]
-            a, b, c, d = a + x * row[0], b + x * row[1], c + x * row[2], d + x * row[3]
-            e, f, g, h = e + x * row[4], f + x * row[5], g + x * row[6], h + x * row[7]
-        _store4(dst, to + o * LANES, (a, b, c, d))
-        _store4(dst, to + (o + 4) * LANES, (e, f, g, h))
-    for o in range(blocked, outputs):
-        a = splat(bias[o])
-        for k in range(inputs):
-            a += load(src, at + offsets[k]) * w[k, o]
-        store(dst, to + o * LANES, a)
-
-
-@helper
-def _store4(dst: Array, to: int, values: Any) -> None:
-    for i in range(4):
-        store(dst, to + i * LANES, values[i])
+    o, outputs = 0, w.shape[1]
+    # Fewer than four sums wait on their own latency, so a short rest is an overlapping block of four.
+    while outputs - o >= _ROWS and not 0 < outputs - o - _ROWS <= 8 - _ROWS:
+        _most(w, w.shape, bias, src, at, offsets, dst, to, o)
+        o += _ROWS
+    if outputs >= 4:
+        for first in range(o, outputs, 4):
+            _four(w, w.shape, bias, src, at, offsets, dst, to, min(first, outputs - 4))
+    else:
+        for row in range(outputs):
+            _one(w, w.shape, bias, src, at, offsets, dst, to, row)
 
 
 @helper
@@ -45,7 +80,7 @@ def _add4(sums: Any, x: Any, ys: Any) -> Any:
 @helper
 def _flush4(out: Array, o: int, k: int, sums: Any) -> None:
     if o < out.shape[0]:
-        values = total(sums[0]), total(sums[1]), total(sums[2]), total(sums[3])
+        values = lane_sum(sums[0]), lane_sum(sums[1]), lane_sum(sums[2]), lane_sum(sums[3])
         for j in range(min(4, out.shape[1] - k)):
             out[o, k + j] += values[j]
 
@@ -55,7 +90,7 @@ def outer(out: Array, left: Array, count: int, src: Array, starts: Array, offset
     """out[o, k] += Σ left[span, o] · src[starts[span] + offsets[k]], over `count` spans and their lanes."""
     rows, last = out.shape[0], out.shape[1] - 1
     zero = load_half(left, 0) * 0.0
-    for o in range(0, rows, 4):
+    for o in range(0, rows, 4 if simd.AVX512 else 3):  # 16 sums would not fit in fewer registers
         o1, o2, o3 = (
             min(1, rows - 1 - o) * LANES,
             min(2, rows - 1 - o) * LANES,
@@ -75,7 +110,8 @@ def outer(out: Array, left: Array, count: int, src: Array, starts: Array, offset
             _flush4(out, o, k, a)
             _flush4(out, o + 1, k, b)
             _flush4(out, o + 2, k, c)
-            _flush4(out, o + 3, k, d)
+            if simd.AVX512:
+                _flush4(out, o + 3, k, d)
 
 
 @helper
@@ -84,7 +120,7 @@ def row_sums(out: Array, left: Array, count: int) -> None:
         sums = splat(0.0)
         for span in range(count):
             sums += load(left, (span * len(out) + o) * LANES)
-        out[o] += total(sums)
+        out[o] += lane_sum(sums)
 
 
 @helper

@@ -12,11 +12,15 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-LANES = 32  # two AVX-512 registers: a second, independent chain hides the latency of the first
-HALF = LANES // 2
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+# AVX-512 has 32 registers of 16 floats, and cheap masks. Any other CPU is treated like AVX2, with 16 of 8.
+AVX512 = "+avx512f" in _FEATURES
+HALF = 16 if AVX512 else 8
+LANES = 2 * HALF  # a second, independent chain hides the latency of the first
+LINE = 16  # floats in a cache line
 FLAGS = ("contract", "nsz")
 F32, I32, I64 = ir.FloatType(), ir.IntType(32), ir.IntType(64)
 
@@ -81,6 +85,23 @@ def write(b: Any, pointer: Any, value: Any, mask: Any = None) -> None:
         call(b, f"llvm.masked.store.v{value.type.count}f32.p0", ir.VoidType(), value, pointer, I32(4), mask)
 
 
+def _partly(b: Any, count: Any, access: Callable[[Any], Any]) -> Any:
+    """``access(mask)`` on the first `count` lanes. Where masks are slow, a full vector goes without."""
+    if AVX512:
+        return access(below(b, count))
+    found = []
+    with b.if_else(b.icmp_signed(">=", count, I64(LANES)), likely=True) as branches:
+        for branch, masked in zip(branches, (False, True), strict=True):
+            with branch:
+                found.append((access(below(b, count) if masked else None), b.block))
+    if found[0][0] is None:
+        return None
+    out = b.phi(found[0][0].type)
+    for incoming in found:
+        out.add_incoming(*incoming)
+    return out
+
+
 def reduce(b: Any, x: Any) -> Any:
     return call(b, f"llvm.vector.reduce.fadd.v{x.type.count}f32", F32, F32(0), x, flags=("reassoc", "nsz"))
 
@@ -118,7 +139,7 @@ def load_half(_: Any, array: Any, at: Any) -> Any:
 @intrinsic
 def load_first(_: Any, array: Any, at: Any, count: Any) -> Any:
     """The first `count` lanes; the others are zero, and their memory is not touched."""
-    return emit(WIDE, (array, at, count), lambda b, p, i, n: read(b, b.gep(p, [i]), below(b, n)))
+    return emit(WIDE, (array, at, count), lambda b, p, i, n: _partly(b, n, partial(read, b, b.gep(p, [i]))))
 
 
 @intrinsic
@@ -129,7 +150,9 @@ def store(_: Any, array: Any, at: Any, value: Any) -> Any:
 @intrinsic
 def store_first(_: Any, array: Any, at: Any, value: Any, count: Any) -> Any:
     arguments = (array, at, value, count)
-    return emit(types.void, arguments, lambda b, p, i, v, n: write(b, b.gep(p, [i]), v, below(b, n)))
+    return emit(
+        types.void, arguments, lambda b, p, i, v, n: _partly(b, n, partial(write, b, b.gep(p, [i]), v))
+    )
 
 
 @intrinsic
@@ -145,7 +168,7 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
     """Ask for a vector ahead of its use, where the stride is too long for the CPU to guess. Never faults."""
 
     def body(b: Any, p: Any, i: Any) -> None:
-        for offset in (0, HALF):
+        for offset in range(0, LANES, LINE):
             call(
                 b,
                 "llvm.prefetch.p0",
@@ -232,7 +255,7 @@ for _function, _instruction in (
 @inner
 def scratch(size: int) -> Array:
     """Uninitialised floats that start on a cache line."""
-    raw = np.empty(size + HALF, np.float32)
+    raw = np.empty(size + LINE, np.float32)
     skip = (-np.int64(raw.ctypes.data) % 64) // 4
     return raw[skip : skip + size]
 

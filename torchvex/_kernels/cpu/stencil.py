@@ -43,7 +43,13 @@ class _Row:
     """Emits the loads and stores for the vector at column `x` of a row."""
 
     def __init__(
-        self, tape: Tape, pointers: list[Any], place: Sequence[Any], shape: Sequence[Any], x: Any
+        self,
+        tape: Tape,
+        pointers: list[Any],
+        place: Sequence[Any],
+        shape: Sequence[Any],
+        x: Any,
+        border: bool,
     ) -> None:
         self.tape, self.b, self.pointers, self.place, self.shape, self.x = (
             tape,
@@ -55,11 +61,8 @@ class _Row:
         )
         b, left = self.b, self.b.sub(shape[2], x)
         inside = below(b, left)
-        self.masks = {
-            0: inside,
-            1: below(b, b.sub(left, I64(1))),
-            -1: b.and_(inside, b.not_(below(b, b.sub(I64(1), x)))),
-        }
+        ahead, behind = below(b, b.sub(left, I64(1))), b.and_(inside, b.not_(below(b, b.sub(I64(1), x))))
+        self.masks = {0: inside, 1: ahead, -1: behind} if border else dict.fromkeys((0, 1, -1))
         self.loaded: dict[tuple[int, tuple[int, int, int]], Value] = {}
         self.leaves: list[tuple[Value, int, tuple[int, int, int]]] = []
 
@@ -76,7 +79,7 @@ class _Row:
             mask = self.masks[offset[2]]
             value = leaf = _Pixel(self, index, offset, read(self.b, self.address(index, offset), mask))
             self.leaves.append((leaf, index, offset))
-            if offset[2]:  # a lane on the border is its own neighbour
+            if offset[2] and mask:  # a lane on the border is its own neighbour
                 own = leaf.where(mask, self.pixel(index, (*offset[:2], 0)))
                 value = _Pixel(self, index, offset, own.code)
                 value.parents = own.parents
@@ -104,8 +107,9 @@ def _emit_row(
 
     h = tuple(number(b.gep(spacing, [I64(axis)])) for axis in range(int(dimensions)))
     numbers = {i: number(pointers[i]) for i, kind in enumerate(kinds) if kind == SCALAR}
-    with cgutils.for_range_slice(b, I64(0), shape[2], I64(LANES)) as (x, _):
-        row = _Row(tape, pointers, place, shape, x)
+
+    def vector(x: Any, border: bool) -> None:
+        row = _Row(tape, pointers, place, shape, x, border)
         results = formula(h, *[numbers.get(i) or row.pixel(i) for i in range(count)])
         results, inside = results if isinstance(results, tuple) else (results,), row.masks[0]
         places = [row.address(count + i) for i in range(len(results))]
@@ -120,8 +124,18 @@ def _emit_row(
         ]
         for leaf, address, mask in sums + [(leaf, pointers[first + i], None) for i, leaf in numbers.items()]:
             if leaf in found:
-                part = b.select(inside, found[leaf].code, REALS(None))
+                part = b.select(inside, found[leaf].code, REALS(None)) if border else found[leaf].code
                 write(b, address, b.fadd(read(b, address, mask), part), mask)
+
+    with cgutils.for_range_slice(b, I64(0), shape[2], I64(LANES)) as (x, _):
+        if simd.AVX512:
+            vector(x, border=True)
+        else:  # masks are slow, so the inside of a row gets code without them
+            clear = b.and_(b.icmp_signed(">", x, I64(0)), b.icmp_signed("<", b.add(x, I64(LANES)), shape[2]))
+            with b.if_else(clear, likely=True) as branches:
+                for branch, border in zip(branches, (False, True), strict=True):
+                    with branch:
+                        vector(x, border)
 
 
 @intrinsic(prefer_literal=True)
