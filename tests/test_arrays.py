@@ -1,12 +1,14 @@
 """`denoise` and `estimate_sigma`."""
 
 import functools
+import io
 
 import dask.array
 import numpy as np
 import pytest
 import torch
 from helpers import rmse, scene
+from PIL import Image, ImageDraw
 from scipy import ndimage
 
 import torchvex as vx
@@ -91,10 +93,49 @@ def test_bad_pixels_stay_and_spoil_nothing(shape):
     assert np.isnan(vx.denoise(np.full(shape, np.nan))).all()
 
 
-def test_a_clean_drawing_is_left_alone():
-    x = scenes.drawing((96, 96), torch.Generator().manual_seed(1))[0].numpy()
+@pytest.mark.parametrize("seed", range(6))
+def test_a_clean_drawing_is_left_alone(seed):
+    x = scenes.drawing((96, 96), torch.Generator().manual_seed(seed))[0].numpy()
     assert np.abs(vx.denoise(x) - x).max() < 0.01
     assert np.abs(vx.denoise(x, 0.01 / 255) - x).max() < 20 * 0.01 / 255
+
+
+def page(size, paper):
+    image, words = (
+        Image.new("RGB", (200, 120), paper),
+        "The quick brown fox jumps over the lazy dog, twice.\n",
+    )
+    ImageDraw.Draw(image).text((2, 2), words * 14, "black", font_size=size, spacing=1)
+    return image
+
+
+@pytest.mark.parametrize("size", [9, 14, 40])
+@pytest.mark.parametrize("paper", ["white", "wheat"])
+def test_clean_text_is_left_alone(size, paper):
+    x = np.asarray(page(size, paper))
+    assert rmse(vx.denoise(x, channel_axis=-1), x) < 1
+
+
+@pytest.mark.parametrize("size", [8, 11, 14, 28])
+@pytest.mark.parametrize("fault", ["jpeg", "noise"])
+def test_dense_text_is_not_taken_for_noise(size, fault):
+    clean, file = page(size, "lightgrey").convert("L"), io.BytesIO()
+    clean.save(file, "JPEG", quality=90)
+    x = np.asarray(Image.open(file)) if fault == "jpeg" else np.random.default_rng(0).normal(clean, 10)
+    assert rmse(vx.denoise(x), clean) < 1.1 * rmse(x, clean)
+
+
+def test_padding_below_the_dark_level_stays():
+    x = 100 + 4 * np.random.default_rng(0).poisson(100 * pair(256, 256)[0] ** 3).astype(np.uint16)
+    x[:20] = 0
+    assert choose(x[None]).noise == "poisson"
+    assert not vx.denoise(x)[:20].any()
+
+
+@pytest.mark.parametrize("photons", [0.2, 1.0])
+def test_sparse_photons_are_not_taken_for_a_drawing(photons):
+    x = np.random.default_rng(0).poisson(photons, (128, 128))
+    assert photons**0.5 * 0.7 < vx.estimate_sigma(x) < photons**0.5 * 2
 
 
 def test_strength_and_noise_maps():

@@ -65,6 +65,8 @@ def _to_array(plan: Plan, result: np.ndarray, block: np.ndarray, sigma: np.ndarr
             # The largest float that is no more than `high`: a wide integer's maximum may round upwards.
             top = y.dtype.type(high)
             out[c] = np.rint(y).clip(low, top if int(top) <= high else np.nextafter(top, top.dtype.type(0)))
+        if line:  # too far below the dark level to be photons: padding or a mask, which the transform clips
+            np.copyto(out[c], block[c], where=block[c] < np.float64(-line[1] / line[0] - 5 * line[0]))
     if block.dtype.kind == "f":
         np.copyto(out, block, where=~np.isfinite(block))
     if not sigma.all():

@@ -100,7 +100,25 @@ def blocks(planes: list[np.ndarray]) -> Blocks:
         frequency >= 0.6,
         frequency >= 0.78,
     )
-    return Blocks(mean, *[power[:, band].sum(1) / max(band.sum(), 1) for band in bands])
+    found = Blocks(mean, *[power[:, band].sum(1) / max(band.sum(), 1) for band in bands])
+    if min(size) > 1 and len(mean):
+        variance = _between_edges(cells.reshape(-1, *size))
+        # Sparse photons lie between flat patches too, but they are white.
+        if variance is not None and not (variance == 0 and found.flattest().is_plain()):
+            return Blocks(mean.mean(keepdims=True), *np.full((4, 1), variance))
+    return found
+
+
+def _between_edges(grid: np.ndarray) -> float | None:
+    """If edges cross nearly every block, as in print, the variance in the 2×2 patches between them."""
+    corners = np.stack(
+        [grid[:, y::2, x::2][:, : grid.shape[1] // 2, : grid.shape[2] // 2] for y, x in np.ndindex(2, 2)]
+    )
+    patches, values = corners.var(0, ddof=1), np.unique(grid[:: 1 + len(grid) // 500])
+    between = np.quantile(patches, 0.03) / 0.0817  # that quantile of χ²₃/3
+    # Faint noise has flat patches too, from rounding.
+    rounding = min(np.diff(values).min(initial=np.inf), np.ptp(values) / 50)
+    return float(between) if np.quantile(patches.mean((1, 2)), 0.1) > 6 * max(between, rounding**2) else None
 
 
 def channels(windows: list[np.ndarray]) -> list[Blocks]:
@@ -136,6 +154,7 @@ def variance_line(found: Blocks) -> tuple[float, float, bool]:
         a, b = np.polyfit(x - x[0], y, 1, w=1 / fit / (1 + (np.maximum(y / fit - 1, 0) / 0.1) ** 2))
         fit = np.maximum(a * (x - x[0]) + b, y.min() / 2)
     matters = fit[-1] > 1.7 * fit[0] and np.median(np.abs(y / fit - 1)) < 0.12
+    matters &= a * (np.quantile(found.mean, 0.02) - x[0]) + b > -fit[-1]  # it must cover the dark parts too
     return float(a), float(b - a * x[0]), bool(matters)
 
 
