@@ -22,7 +22,7 @@ def problem(kind):
 @pytest.mark.parametrize("prior", [dinv.optim.PnP, dinv.optim.RED])
 def test_plug_and_play_and_red(name, kind, prior):
     clean, physics, y = problem(kind)
-    sigma = 0.03 if kind == "deblurring" else 0.15
+    sigma = 0.015 if kind == "deblurring" else 0.15
     solver = dinv.optim.optim_builder(
         "PGD" if prior is dinv.optim.PnP else "GD",
         prior=prior(fitted(name)),

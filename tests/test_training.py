@@ -92,6 +92,17 @@ def test_starting_from_shipped_weights(cli):
     assert "--overwrite" in cli(*words)[2]
 
 
+@pytest.mark.parametrize(
+    ("widest", "frozen", "joined"), [(1.01, [], True), (1.5, [], False), (1.01, ["scale_max"], False)]
+)
+def test_a_nearly_closed_scale_range_is_joined(cli, widest, frozen, joined):
+    options = json.dumps({"scale_min": 1.0, "scale_max": widest, "frozen": frozen})
+    words = "--data.generated", 2, "--trainer.max_steps", 1, "--model.lr", 1e-6, "--model.options", options
+    assert cli("fit", "--config", "dmttv", *SMALL, *words)[0] == 0
+    found = vx.load("runs/dmttv/model.safetensors").describe()
+    assert torch.equal(found["scale_min"], found["scale_max"]) == joined
+
+
 def test_bad_pairs_are_named(cli):
     words = "fit", "--data.clean", folder("clean", count=2), "--data.noisy", folder("noisy", 0.1, 3, "_noisy")
     assert "no partner for noisy/2_noisy.tif" in cli(*words)[2]

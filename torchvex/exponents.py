@@ -83,6 +83,15 @@ class Coherence(nn.Module):
         ends = self.scale_min(), self.scale_max()  # they may cross in a fit, which changes nothing
         return {"scale_min": torch.minimum(*ends), "scale_max": torch.maximum(*ends)}
 
+    @torch.no_grad()
+    def _close_range(self) -> None:
+        """Join ends that a fit has left within 2 % of each other. The kernel then needs only one scale."""
+        ends = self.scale_min.raw, self.scale_max.raw
+        if all(end.requires_grad for end in ends):
+            near, middle = (self.scale_max() / self.scale_min()).log().abs() < 0.02, (ends[0] + ends[1]) / 2
+            for end in ends:
+                end.copy_(torch.where(near, middle, end))
+
     def _values(self, u: Tensor) -> Tensor:
         assert self.temperature is not None
         return (

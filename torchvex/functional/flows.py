@@ -127,11 +127,13 @@ def decaying_exponent(h: Spacing, u: Tensor, gain: Tensor, k1: Tensor, k2: Tenso
 
 def curvature_exponent(h: Spacing, u: Tensor, gain: Tensor, k: Tensor, gamma: Tensor) -> Tensor:
     """p = 2 − D^γ, where D = | |u_ηη| − |u_ξξ| | is squashed to [0, 1]."""
-    normal = along_gradient(h, u, gain, k * 0 + 1e-3)
+    normal = along_gradient(h, u, gain, k * 0 + 1e-2)
     sizes = [grid.scaled(x, gain) for x in (normal, grid.laplacian(h, u) - normal)]
     difference = (sizes[0] * sizes[0] + 1e-8).sqrt() - (sizes[1] * sizes[1] + 1e-8).sqrt()
     size = k * (difference * difference + 1e-8).sqrt()
-    return 2 - power(size / (1 + size), 2 * gamma)
+    square = (size * size).clamp(max=1e4)
+    fade = square * square / (square * square + 1e-6)  # D^γ has a cusp at 0, with an unbounded slope
+    return 2 - power(size / (1 + size), 2 * gamma) * fade
 
 
 def axiswise(h: Spacing, u: Tensor, gain: Tensor, eps: Tensor, *exponents: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torchvex._files import atomic
+from torchvex.exponents import Coherence
 from torchvex.models.registry import list_models, name_of
 from torchvex.models.storage import resolve, save
 from torchvex.report import parameter_table
@@ -152,6 +153,9 @@ def fit(arguments: list[str]) -> None:
     except SystemExit:
         print(f"Interrupted. Add --resume to go on from {cli.checkpoint}.", file=sys.stderr)
         raise
+    for part in model.modules():
+        if isinstance(part, Coherence):
+            part._close_range()
     scores = cli.trainer.validate(cli.model, cli.datamodule, verbose=False)
     if not cli.trainer.is_global_zero:
         return
