@@ -76,6 +76,8 @@ def test_demo(cli):
     [
         ("fit --config wrong.yaml", "lrr"),
         ("fit --config broken.yaml", "broken.yaml"),
+        ("fit --config blank.yaml", "blank.yaml is empty"),
+        ("fit --config unset.yaml", "model.name has no value"),
         ("fit --config none.yaml", "no config none.yaml"),
         ("fit --model.name dmtv", "did you mean 'dmttv'"),
         ("fit --model.options {stepz:3}", "stepz"),
@@ -98,6 +100,8 @@ def test_demo(cli):
 def test_mistakes_get_one_line(cli, words, cause):
     Path("wrong.yaml").write_text("model: {lrr: 1}")
     Path("broken.yaml").write_text("model: {name: [")
+    Path("blank.yaml").write_text("\n")
+    Path("unset.yaml").write_text("model:\n  name:\n")
     Path("empty").mkdir()
     status, _, error = cli(*words.split())
     assert status != 0

@@ -54,7 +54,10 @@ class _Cli(LightningCLI):
         parser.add_argument("--overwrite", action="store_true", help="Replace an earlier fit in that folder.")
 
     def before_instantiate_classes(self) -> None:
-        config = self.config
+        config, defaults = self.config, self.parser.get_defaults()
+        for key, value in config.items():
+            if value is None and key.startswith(("model.", "data.")) and defaults.get(key) is not None:
+                raise ValueError(f"{key} has no value; give it one, or leave it out")
         name = "network" if config.model.network else Path(config.model.weights or config.model.name).stem
         self.out = Path(config.out or Path("runs", name))
         self.checkpoint = self.out / "last.ckpt"
@@ -105,6 +108,8 @@ def _with_shipped_configs(arguments: list[str]) -> list[str]:
                     f"there is no config {word}; give a YAML file or one of {', '.join(list_models())}"
                 )
             words[i] = str(shipped)
+        elif i and words[i - 1] in ("--config", "-c") and not Path(word).read_bytes().strip():
+            raise ValueError(f"the config {word} is empty; `torchvex fit --print_config` gives one to edit")
     if {"--config", "-c"} & set(words):
         return words
     # With no config, the model's own is the default. Its learning rate is too high for fitted filters.
