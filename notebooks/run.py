@@ -16,5 +16,8 @@ for path in sorted(Path(__file__).parent.glob("*.ipynb")):
     with tempfile.TemporaryDirectory() as folder:
         nbclient.NotebookClient(notebook, timeout=600, record_timing=False).execute(cwd=folder)
     if save:
+        for cell in notebook.cells:  # warnings name paths of the machine that ran them
+            if "outputs" in cell:
+                cell.outputs = [out for out in cell.outputs if out.get("name") != "stderr"]
         nbformat.write(notebook, path)
     print("ran", path.name)

@@ -63,10 +63,10 @@ def ablation():
     for name, change in ideas.items():
         words = [change] if isinstance(change, str) else change
         path, steps = fit(
-            "vexnet-small", *BSDS, *timed(60), "--data.batch_size=2", "--model.lr=0.008", *words
+            "vexnet-small", *BSDS, *timed(120), "--data.batch_size=2", "--model.lr=0.008", *words
         )
         rows.append([name, steps, psnr(vx.load(path), images("validation"))])
-    publish("ablation", ["one minute of fitting", "steps", "validation PSNR, σ = 25"], rows)
+    publish("ablation", ["two minutes of fitting", "steps", "validation PSNR, σ = 25"], rows)
 
 
 def in_network():

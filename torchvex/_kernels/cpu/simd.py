@@ -15,7 +15,8 @@ from numba import types
 from numba.core import cgutils, codegen, config
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_CHOSEN = getattr(config, "CPU_FEATURES", None)
+_FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN
 # AVX-512 has 32 registers of 16 floats, and cheap masks. Any other CPU is treated like AVX2, with 16 of 8.
 AVX512 = "+avx512f" in _FEATURES
 HALF = 16 if AVX512 else 8
