@@ -92,7 +92,7 @@ def profile():
         "hybrid": flow("hybrid", 1000, fidelity=1e-3, dynamic=True),
         "pq-laplace": flow("pq-laplace", 300),
         "kirchhoff": (
-            vx.Kirchhoff(fidelity=f, inner=1, eps=100.0, gamma=1e-4)(noisy) for f in (0.05, 0.1, 0.2, 0.4)
+            vx.Kirchhoff(fidelity=f, inner=1, eps=100.0, gamma=1e-7)(noisy) for f in (0.03, 0.06, 0.1, 0.2)
         ),
     }
     results = {name: max(found, key=lambda u: _psnr(u, clean)) for name, found in candidates.items()}

@@ -181,6 +181,14 @@ def test_signal_dependent_noise(photons):
     assert abs(out.mean() - clean.mean()) < 0.01 * (clean.mean() - 100)
 
 
+@pytest.mark.parametrize("photons", [30, 300])
+def test_photon_noise_on_thin_bright_structures(photons):
+    random = np.random.default_rng(0)
+    field = ndimage.gaussian_filter(random.normal(size=(1, 16, 128, 128)), (0, 3, 6, 6))
+    x = 100 + 8 * random.poisson(4 + photons * np.exp(-((field / field.std() / 0.3) ** 2)))
+    assert choose(x).lines[0][0] == pytest.approx(8, rel=0.2)
+
+
 def test_the_kind_of_noise_picks_the_model():
     clean, white = pair(160, 160, channels=3)
     correlated = clean + 2 * ndimage.gaussian_filter(white - clean, (0.8, 0.8, 0))

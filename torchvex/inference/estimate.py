@@ -145,7 +145,8 @@ def variance_line(found: Blocks) -> tuple[float, float, bool]:
     bins = np.array_split(np.argsort(found.mean), 12)
     # The bright end is often a small share of the image, and it decides the slope.
     flat = [found[index].flattest() for index in [*bins[:-1], *np.array_split(bins[-1], 3)]]
-    flat = [b for b in flat if b.is_plain()]  # texture that varies with brightness is not photon noise
+    # Texture that varies with brightness is not photon noise. Smooth structure spares the high band.
+    flat = [b for b in flat if b.is_plain() or b.high.mean() < 1.12 * b.top.mean()]
     x, y = (np.array([getattr(b, name).mean() for b in flat]) for name in ("mean", "high"))
     if len(flat) < 5 or y.min() <= 0 or np.ptp(x) == 0:
         return 0.0, found.variance(), False
