@@ -1,5 +1,7 @@
 """Quality against time for other denoisers and ours, on the same images."""
 
+from functools import partial
+
 import bm3d
 import cv2
 import deepinv
@@ -13,6 +15,11 @@ from benchmarks.common import PICTURES, SIGMA, fitted, images, main, on_arrays, 
 from benchmarks.speed import dncnn, photograph, reference
 
 OURS = "dmttv", "nonstandard", "hybrid", "pq-laplace", "kirchhoff", "vexnet-small", "vexnet"
+DEEP = "a network of DnCNN's shape"
+# The labels that would collide on the right of their points.
+LABELS = dict.fromkeys(
+    ("nonstandard", "scikit-image TV", "MedPy", "vexnet-small", "vexnet-color (RGB)"), ((-6, -3), "right")
+) | {"hybrid": ((0, 7), "center"), "DeepInverse TV": ((6, -9), "left"), "OpenCV NLM": ((0, -13), "center")}
 
 
 def _itk(conductance, count):
@@ -34,7 +41,8 @@ def _medpy(kappa, count):
 
 
 def _deepinv(weight):
-    return lambda x, sigma=None: deepinv.models.TVDenoiser(n_it_max=50)(x, weight)
+    # With these steps it converges in ten iterations; its defaults need many more.
+    return lambda x, sigma=None: deepinv.models.TVDenoiser(tau=0.3, rho=1.5, n_it_max=10)(x, weight)
 
 
 def _tuned(candidates):
@@ -51,39 +59,44 @@ def peers():
     methods = {
         "scikit-image TV": tv(0.07),
         "MedPy": _tuned(_medpy(k, n) for k in (0.05, 0.08, 0.12) for n in (4, 6, 9, 13)),
-        "SimpleITK": _tuned(_itk(c, n) for c in (1, 1.5, 2.5) for n in (4, 7, 11)),
-        "DeepInverse TV": _tuned(map(_deepinv, (0.05, 0.065, 0.08))),
-        "OpenCV NLM": _tuned(map(_opencv, (18, 21, 24, 27))),
+        "SimpleITK": _tuned(_itk(c, n) for c in (1.5, 2.5, 4, 6, 10) for n in (2, 3, 4, 7)),
+        "DeepInverse TV": _tuned(map(_deepinv, (0.065, 0.08, 0.095))),
+        "OpenCV NLM": _tuned(map(_opencv, (21, 24, 25.5, 27, 30))),
         "BM3D": on_arrays(lambda x: bm3d.bm3d(x, SIGMA, profile)),
     } | {name: fitted(name) for name in OURS}
-    clean, x = images("BSD68")[4::11], photograph()
-    points = {
-        name: (psnr(model, clean), race(lambda m=model: m(x, SIGMA), rounds=0 if name == "BM3D" else 4)[0])
-        for name, model in methods.items()
-    }
-    colour = fitted("vexnet-color")
-    network, y = dncnn(), photograph(3)
-    (deep,), (seconds,) = race(lambda: network(x), rounds=2), race(lambda: colour(y), rounds=4)
-    points["vexnet-color (RGB)"] = psnr(colour, images("CBSD68", 3)[4::11]), seconds
-    base = points["dmttv"][1]
-    rows = [[name, quality, f"{t * 1e3:.4g}", f"{t / base:.1f}×"] for name, (quality, t) in points.items()]
+    clean, x, y = images("BSD68")[4::11], photograph(), photograph(3)
+    colour, network = fitted("vexnet-color"), dncnn()
+    quality = {name: psnr(model, clean) for name, model in methods.items()}
+    quality["vexnet-color (RGB)"] = psnr(colour, images("CBSD68", 3)[4::11])
+    *times, deep = race(
+        *(partial(model, x, SIGMA) for model in methods.values()), lambda: colour(y), lambda: network(x)
+    )
+    times = {name: t * 1e3 for name, t in zip([*quality, DEEP], [*times, deep], strict=True)}
     publish(
         "peers",
         ["method", "PSNR (dB)", "time (ms)", "against `dmttv`"],
-        [*rows, ["a network of DnCNN's shape", "–", f"{deep * 1e3:.4g}", f"{deep / base:.1f}×"]],
+        [
+            [name, quality.get(name, "–"), f"{t:,.0f}", f"{t / times['dmttv']:.1f}×"]
+            for name, t in times.items()
+        ],
     )
-    figure = Figure((8, 4.8), dpi=100, layout="constrained")
+    _draw(quality, times)
+
+
+def _draw(quality, times):
+    figure = Figure((9, 6), dpi=100, layout="constrained")
     axes = figure.add_subplot(
         xscale="log", xlabel="milliseconds per 481×321 image, one thread", ylabel="PSNR (dB) at σ = 25"
     )
-    for name, (quality, t) in points.items():
+    for name, value in quality.items():
         ours = name.split()[0].startswith(OURS)
-        axes.scatter(t * 1e3, quality, color="C3" if ours else "C0", marker="s" if "RGB" in name else "o")
-        axes.annotate(name, (t * 1e3, quality), (6, -3), textcoords="offset points", fontsize=9)
-    axes.axvline(deep * 1e3, color="grey", linestyle=":")
+        axes.scatter(times[name], value, color="C3" if ours else "C0", marker="s" if "RGB" in name else "o")
+        offset, side = LABELS.get(name, ((6, -3), "left"))
+        axes.annotate(name, (times[name], value), offset, textcoords="offset points", ha=side, fontsize=9)
+    axes.axvline(times[DEEP], color="grey", linestyle=":")
     axes.annotate(
         "time of a network\nof DnCNN's shape",
-        (deep * 1e3, 0.9),
+        (times[DEEP], 0.05),
         (5, 0),
         xycoords=("data", "axes fraction"),
         textcoords="offset points",

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 _WORTH_A_THREAD = 50_000  # pixels of a light kernel; less work is done before a thread has woken up
+_PIECES = 6  # for each thread, taken as it comes free, so that a slow core does not hold up the rest
 
 
 @cache
@@ -29,11 +30,22 @@ if hasattr(os, "register_at_fork"):
 
 def parallel(kernel: Callable[..., None], count: int, work: int, *args: Any) -> None:
     """Call ``kernel(start, stop, *args)`` on ranges that together cover ``range(count)``."""
-    threads = max(1, min(torch.get_num_threads(), count, work // _WORTH_A_THREAD))
-    cuts = [count * i // threads for i in range(threads + 1)]
-    others = [_pool().submit(kernel, cuts[i], cuts[i + 1], *args) for i in range(1, threads)]
+    threads = torch.get_num_threads()
+    pieces = min(_PIECES * threads, count, work // _WORTH_A_THREAD)
+    if threads == 1 or pieces <= 1:
+        kernel(0, count, *args)
+        return
+    if threads < pieces < count:
+        pieces -= pieces % threads
+    waiting = iter(range(pieces))
+
+    def drain() -> None:
+        for i in waiting:
+            kernel(count * i // pieces, count * (i + 1) // pieces, *args)
+
+    others = [_pool().submit(drain) for _ in range(1, min(threads, pieces))]
     try:
-        kernel(0, cuts[1], *args)
+        drain()
     finally:
         for other in others:
             other.result()
