@@ -16,10 +16,7 @@ from benchmarks.speed import dncnn, photograph, reference
 
 OURS = "dmttv", "nonstandard", "hybrid", "pq-laplace", "kirchhoff", "vexnet-small", "vexnet"
 DEEP = "a network of DnCNN's shape"
-# The labels that would collide on the right of their points.
-LABELS = dict.fromkeys(
-    ("nonstandard", "scikit-image TV", "MedPy", "vexnet-small", "vexnet-color (RGB)"), ((-6, -3), "right")
-) | {"hybrid": ((0, 7), "center"), "DeepInverse TV": ((6, -9), "left"), "OpenCV NLM": ((0, -13), "center")}
+LEFT = "dmttv", "nonstandard", "scikit-image TV", "MedPy", "vexnet-small", "vexnet-color (RGB)"  # labels
 
 
 def _itk(conductance, count):
@@ -91,7 +88,7 @@ def _draw(quality, times):
     for name, value in quality.items():
         ours = name.split()[0].startswith(OURS)
         axes.scatter(times[name], value, color="C3" if ours else "C0", marker="s" if "RGB" in name else "o")
-        offset, side = LABELS.get(name, ((6, -3), "left"))
+        offset, side = ((-6, -3), "right") if name in LEFT else ((6, -3), "left")
         axes.annotate(name, (times[name], value), offset, textcoords="offset points", ha=side, fontsize=9)
     axes.axvline(times[DEEP], color="grey", linestyle=":")
     axes.annotate(

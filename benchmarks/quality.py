@@ -176,7 +176,7 @@ def dpir():
     y, denoisers = (
         physics(clean),
         {
-            "DeepInverse's TV": deepinv.models.TVDenoiser(n_it_max=100),
+            "DeepInverse's TV": deepinv.models.TVDenoiser(),
             "`dmttv`": fitted("dmttv"),
             "`vexnet`": fitted("vexnet"),
         },
