@@ -116,7 +116,7 @@ def test_clean_text_is_left_alone(size, paper):
     assert rmse(vx.denoise(x, channel_axis=-1), x) < 1
 
 
-@pytest.mark.parametrize("size", [8, 11, 14, 28])
+@pytest.mark.parametrize("size", [8, 11, 14, 20, 28])
 @pytest.mark.parametrize("fault", ["jpeg", "noise"])
 def test_dense_text_is_not_taken_for_noise(size, fault):
     clean, file = page(size, "lightgrey").convert("L"), io.BytesIO()
@@ -187,6 +187,13 @@ def test_photon_noise_on_thin_bright_structures(photons):
     field = ndimage.gaussian_filter(random.normal(size=(1, 16, 128, 128)), (0, 3, 6, 6))
     x = 100 + 8 * random.poisson(4 + photons * np.exp(-((field / field.std() / 0.3) ** 2)))
     assert choose(x).lines[0][0] == pytest.approx(8, rel=0.2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_blotchy_noise_is_not_taken_for_print(seed):
+    clean = 0.1 + 0.8 * (np.indices((3, 160, 160)) // 80).sum(0).astype(float) / 2
+    blotches = ndimage.median_filter(np.random.default_rng(seed).normal(0, 0.06, clean.shape), (1, 4, 4))
+    assert choose(clean + blotches).noise == "camera"
 
 
 def test_the_kind_of_noise_picks_the_model():

@@ -116,9 +116,11 @@ def _between_edges(grid: np.ndarray) -> float | None:
     )
     patches, values = corners.var(0, ddof=1), np.unique(grid[:: 1 + len(grid) // 500])
     between = np.quantile(patches, 0.03) / 0.0817  # that quantile of χ²₃/3
-    # Faint noise has flat patches too, from rounding.
+    edges = np.quantile(patches.mean((1, 2)), 0.1)
+    # Faint noise has flat patches too, from rounding. Blotchy noise has fewer, and less contrast than ink.
     rounding = min(np.diff(values).min(initial=np.inf), np.ptp(values) / 50)
-    return float(between) if np.quantile(patches.mean((1, 2)), 0.1) > 6 * max(between, rounding**2) else None
+    inked = np.mean(patches < edges / 20) > 0.3 or edges > (np.ptp(values) / 12) ** 2
+    return float(between) if inked and edges > 6 * max(between, rounding**2) else None
 
 
 def channels(windows: list[np.ndarray]) -> list[Blocks]:
