@@ -13,6 +13,7 @@ from scipy import ndimage
 
 import torchvex as vx
 from torchvex.functional import scenes
+from torchvex.inference import blocks, tiling
 from torchvex.inference.choice import choose
 
 
@@ -231,6 +232,24 @@ def test_tiles_leave_no_seams(model, shape):
         ).max()
         < 0.01 * 0.1
     )
+
+
+@pytest.mark.parametrize("limit", ["none", "sum", "plane"])
+def test_a_large_volume_goes_by_planes_without_waste(monkeypatch, limit):
+    x, seen = pair(9, 150, 11, channels=2, sigma=0.1)[1], []
+    x[4, 70, 5] = np.nan
+    sigma = np.linspace(0.05, 0.1, 150).reshape(1, -1, 1, 1)
+    model = vx.create_model("vexnet-small", pretrained=True)
+    options = {"channel_axis": -1, "spacing": (2, 1, 1)}
+    whole = vx.denoise(x, sigma, model, **options)
+    monkeypatch.setattr(blocks, "SLAB", 1000)
+    monkeypatch.setattr(tiling, "overlap", lambda *_: [40] * 3)
+    monkeypatch.setattr(tiling, "_PASS", 6000 if limit == "plane" else x.size - 1)
+    monkeypatch.setattr(tiling, "_SUM", x.size - (limit == "sum"))
+    model.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0].numel()))
+    np.testing.assert_allclose(vx.denoise(x, sigma, model, **options), whole, atol=0.01 * 0.05)
+    assert (sum(seen) == 3 * x.size) == (limit == "none")
+    assert limit != "plane" or max(seen) <= 3000
 
 
 @pytest.mark.parametrize("model", [vx.MTTV(normalize="minmax"), vx.HybridDiffusion(), "mttv-gamma"])

@@ -12,7 +12,7 @@ from torchvex.inference.choice import Plan
 from torchvex.inference.estimate import anscombe, inverse_anscombe
 from torchvex.models.vexnet import VexNet
 
-_PLANES = 250_000  # samples of a volume that a 2-D model gets at a time
+SLAB = 250_000  # samples of a volume that a 2-D model gets at a time
 
 
 def _filled(x: Tensor) -> Tensor:
@@ -45,7 +45,7 @@ def to_tensor(plan: Plan, block: np.ndarray) -> Tensor:
     return x.to(plan.device)
 
 
-def _to_array(plan: Plan, result: np.ndarray, block: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+def to_array(plan: Plan, result: np.ndarray, block: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     out = np.empty(block.shape, block.dtype)
     for c, line in enumerate(plan.lines):
         y = (
@@ -86,23 +86,21 @@ def by_planes(plan: Plan, dimensions: int) -> bool:
     return dimensions == 3 and isinstance(plan.model, VexNet)
 
 
-def _across_planes(plan: Plan, x: Tensor, sigma: Tensor) -> Tensor:
-    """A volume through a 2-D model: a weighted mean over the three ways to slice it."""
-    steps, flat, total = plan.spacing or (1.0, 1.0, 1.0), replace(plan, spacing=None), torch.zeros_like(x)
-    weights = [step / sum(steps) for step in steps]  # as the density of pixels in each plane
-    for axis, weight in enumerate(weights, 2):
-        levels = sigma.expand([n if i in (0, axis) else -1 for i, n in enumerate(x.shape)])
-        size = max(1, _PLANES * x.shape[axis] // x[0].numel())
-        for images in zip(*(t.movedim(axis, 1) for t in (x, levels, total)), strict=True):
-            for planes, level, out in zip(*(t.split(size) for t in images), strict=True):
-                out.add_(call(flat, planes, level), alpha=weight)
-    return total
+def share(plan: Plan, x: Tensor, sigma: Tensor, axis: int) -> Tensor:
+    """A 2-D model's result on the planes across `axis`, weighted so that those of the three axes add up."""
+    steps, flat, result = plan.spacing or (1.0, 1.0, 1.0), replace(plan, spacing=None), torch.empty_like(x)
+    levels = sigma.expand([n if i in (0, axis) else -1 for i, n in enumerate(x.shape)])
+    size = max(1, SLAB * x.shape[axis] // x[0].numel())
+    for images in zip(*(t.movedim(axis, 1) for t in (x, levels, result)), strict=True):
+        for planes, level, out in zip(*(t.split(size) for t in images), strict=True):
+            out.copy_(call(flat, planes, level))
+    return result.mul_(steps[axis - 2] / sum(steps))  # as the density of pixels in each plane
 
 
 @torch.no_grad()
 def call(plan: Plan, x: Tensor, sigma: Tensor) -> Tensor:
     if by_planes(plan, x.ndim - 2):
-        return _across_planes(plan, x, sigma)
+        return share(plan, x, sigma, 2).add_(share(plan, x, sigma, 3)).add_(share(plan, x, sigma, 4))
     y = plan.model(*arrange(plan.model, x, sigma), **({"spacing": plan.spacing} if plan.spacing else {}))
     return (y if y.numel() == x.numel() else y.mean(1)).reshape(x.shape)
 
@@ -115,4 +113,4 @@ def run(
     results = (
         call(plans[0], x, torch.from_numpy(np.stack(np.broadcast_arrays(*sigmas))).to(x.device)).cpu().numpy()
     )
-    return [_to_array(*parts) for parts in zip(plans, results, blocks, sigmas, strict=True)]
+    return [to_array(*parts) for parts in zip(plans, results, blocks, sigmas, strict=True)]

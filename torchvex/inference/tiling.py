@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,11 +14,9 @@ from torchvex.inference import blocks
 from torchvex.inference.choice import Plan
 
 _UNSEEN = 1e-3  # of σ
-
-
-def _budget(plan: Plan, shape: Sequence[int]) -> int:
-    """The samples in one pass that takes about half a gigabyte."""
-    return 24_000_000 if blocks.by_planes(plan, len(shape) - 1) else 3_000_000
+_PASS = 3_000_000  # samples in one pass of a model, which takes about half a gigabyte
+_SUM = 140_000_000  # samples of a volume whose planes are summed in one float32 array
+Box = tuple[slice, ...]
 
 
 def overlap(plan: Plan, shape: Sequence[int]) -> list[int]:
@@ -56,15 +54,17 @@ def overlap(plan: Plan, shape: Sequence[int]) -> list[int]:
     return found
 
 
-def _cores(shape: Sequence[int], margins: Sequence[int], tile: int | None, budget: int) -> list[int]:
+def _cores(plan: Plan, shape: Sequence[int], margins: Sequence[int], tile: int | None) -> list[int]:
     cores = [min(n, tile or n) for n in shape[1:]]
 
-    def samples() -> int:
-        return shape[0] * math.prod(
-            min(c + 2 * m, n) for c, m, n in zip(cores, margins, shape[1:], strict=True)
-        )
+    def fits() -> bool:
+        sides = [min(c + 2 * m, n) for c, m, n in zip(cores, margins, shape[1:], strict=True)]
+        samples = shape[0] * math.prod(sides)
+        if blocks.by_planes(plan, len(cores)):
+            return shape[0] * math.prod(cores) <= _SUM and samples / min(sides) <= _PASS / 2
+        return samples <= _PASS
 
-    while tile is None and samples() > budget:
+    while tile is None and not fits():
         # Shorten the axis on which that wastes least.
         axis = max(range(len(cores)), key=lambda i: cores[i] / (margins[i] + 1))
         if cores[axis] <= max(margins[axis], 2):
@@ -73,22 +73,51 @@ def _cores(shape: Sequence[int], margins: Sequence[int], tile: int | None, budge
     return [c + c % 2 for c in cores]
 
 
-def _window(sigma: np.ndarray, box: Sequence[slice]) -> np.ndarray:
+def _window(sigma: np.ndarray, box: Box) -> np.ndarray:
     return sigma[tuple(s if n > 1 else slice(None) for s, n in zip(box, sigma.shape, strict=True))]
 
 
+def _grown(box: Box, margins: Sequence[int]) -> Box:
+    return box[0], *(slice(max(s.start - m, 0), s.stop + m) for s, m in zip(box[1:], margins, strict=True))
+
+
+def _within(inner: Box, outer: Box) -> Box:
+    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(inner, outer, strict=True))
+
+
+def _slabs(box: Box, axis: int) -> Iterator[Box]:
+    start, stop = box[axis].start, box[axis].stop
+    size = max(1, blocks.SLAB * (stop - start) // math.prod(s.stop - s.start for s in box))
+    for at in range(start, stop, size):
+        yield *box[:axis], slice(at, min(at + size, stop)), *box[axis + 1 :]
+
+
+def _by_planes(plan: Plan, image: np.ndarray, out: np.ndarray, core: Box, margins: Sequence[int]) -> None:
+    """A few planes at a time: parallel ones need no overlap, and only their sum is kept."""
+    total = np.zeros(out[core].shape, np.float32)
+    for axis in (1, 2, 3):
+        for slab in _slabs(core, axis):
+            box = _grown(slab, [0 if i == axis else m for i, m in enumerate(margins, 1)])
+            read = box if np.isfinite(image[box]).all() else _grown(box, (3, 3, 3))  # NaN needs neighbours
+            x = blocks.to_tensor(plan, image[read])[0][_within(box, read)][None]
+            sigma = torch.tensor(_window(plan.sigma, box)[None], device=x.device)
+            result = blocks.share(plan, x, sigma, axis + 1)[0][_within(slab, box)]
+            total[_within(slab, core)] += result.cpu().numpy()
+    for slab in _slabs(core, 1):
+        out[slab] = blocks.to_array(plan, total[_within(slab, core)], image[slab], _window(plan.sigma, slab))
+
+
 def _tiled(plan: Plan, image: np.ndarray, out: np.ndarray, tile: int | None, margins: Sequence[int]) -> None:
-    cores = _cores(image.shape, margins, tile, _budget(plan, image.shape))
-    for corner in itertools.product(*[range(0, n, c) for n, c in zip(image.shape[1:], cores, strict=True)]):
-        box = (
-            slice(None),
-            *(slice(max(a - m, 0), a + c + m) for a, c, m in zip(corner, cores, margins, strict=True)),
-        )
-        inner = (
-            slice(None),
-            *(slice(min(a, m), min(a, m) + c) for a, c, m in zip(corner, cores, margins, strict=True)),
-        )
-        out[box][inner] = blocks.run([plan], [image[box]], [_window(plan.sigma, box)])[0][inner]
+    sizes = len(image), *_cores(plan, image.shape, margins, tile)
+    cuts = [
+        [slice(a, min(a + c, n)) for a in range(0, n, c)] for n, c in zip(image.shape, sizes, strict=True)
+    ]
+    for core in itertools.product(*cuts):
+        if blocks.by_planes(plan, image.ndim - 1):
+            _by_planes(plan, image, out, core, margins)
+        else:
+            box = _grown(core, margins)
+            out[core] = blocks.run([plan], [image[box]], [_window(plan.sigma, box)])[0][_within(core, box)]
 
 
 def in_memory(
@@ -97,13 +126,13 @@ def in_memory(
     """Fill `outs`. Small images that can share a pass do; large ones are tiled."""
     alike = defaultdict(list)
     for i, (plan, image) in enumerate(zip(plans, images, strict=True)):
-        if image.size <= _budget(plan, image.shape) if tile is None else tile >= max(image.shape[1:]):
+        if image.size <= _PASS if tile is None else tile >= max(image.shape[1:]):
             alike[id(plan.model), plan.spacing, image.shape].append(i)
         else:
             _tiled(plan, image, outs[i], tile, overlap(plan, image.shape))
     for members in alike.values():
         first = members[0]
-        size = max(1, _budget(plans[first], images[first].shape) // images[first].size)
+        size = max(1, _PASS // images[first].size)
         for batch in (members[i : i + size] for i in range(0, len(members), size)):
             results = blocks.run(
                 [plans[i] for i in batch], [images[i] for i in batch], [plans[i].sigma for i in batch]
