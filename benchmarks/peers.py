@@ -65,10 +65,10 @@ def peers():
     colour, network = fitted("vexnet-color"), dncnn()
     quality = {name: psnr(model, clean) for name, model in methods.items()}
     quality["vexnet-color (RGB)"] = psnr(colour, images("CBSD68", 3)[4::11])
-    *times, deep = race(
+    seconds = race(
         *(partial(model, x, SIGMA) for model in methods.values()), lambda: colour(y), lambda: network(x)
     )
-    times = {name: t * 1e3 for name, t in zip([*quality, DEEP], [*times, deep], strict=True)}
+    times = {name: t * 1e3 for name, t in zip([*quality, DEEP], seconds, strict=True)}
     publish(
         "peers",
         ["method", "PSNR (dB)", "time (ms)", "against `dmttv`"],

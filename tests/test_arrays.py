@@ -243,12 +243,14 @@ def test_a_large_volume_goes_by_planes_without_waste(monkeypatch, limit):
     options = {"channel_axis": -1, "spacing": (2, 1, 1)}
     whole = vx.denoise(x, sigma, model, **options)
     monkeypatch.setattr(blocks, "SLAB", 1000)
-    monkeypatch.setattr(tiling, "overlap", lambda *_: [40] * 3)
+    measured = []
+    monkeypatch.setattr(tiling, "overlap", lambda *_: measured.append(1) or [40] * 3)
     monkeypatch.setattr(tiling, "_PASS", 6000 if limit == "plane" else x.size - 1)
     monkeypatch.setattr(tiling, "_SUM", x.size - (limit == "sum"))
     model.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0].numel()))
     np.testing.assert_allclose(vx.denoise(x, sigma, model, **options), whole, atol=0.01 * 0.05)
     assert (sum(seen) == 3 * x.size) == (limit == "none")
+    assert bool(measured) == (limit != "none")
     assert limit != "plane" or max(seen) <= 3000
 
 

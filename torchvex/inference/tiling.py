@@ -54,17 +54,17 @@ def overlap(plan: Plan, shape: Sequence[int]) -> list[int]:
     return found
 
 
+def _fits(plan: Plan, shape: Sequence[int], cores: Sequence[int], margins: Sequence[int]) -> bool:
+    sides = [min(c + 2 * m, n) for c, m, n in zip(cores, margins, shape[1:], strict=True)]
+    samples = shape[0] * math.prod(sides)
+    if blocks.by_planes(plan, len(cores)):
+        return shape[0] * math.prod(cores) <= _SUM and samples / min(sides) <= _PASS / 2
+    return samples <= _PASS
+
+
 def _cores(plan: Plan, shape: Sequence[int], margins: Sequence[int], tile: int | None) -> list[int]:
     cores = [min(n, tile or n) for n in shape[1:]]
-
-    def fits() -> bool:
-        sides = [min(c + 2 * m, n) for c, m, n in zip(cores, margins, shape[1:], strict=True)]
-        samples = shape[0] * math.prod(sides)
-        if blocks.by_planes(plan, len(cores)):
-            return shape[0] * math.prod(cores) <= _SUM and samples / min(sides) <= _PASS / 2
-        return samples <= _PASS
-
-    while tile is None and not fits():
+    while tile is None and not _fits(plan, shape, cores, margins):
         # Shorten the axis on which that wastes least.
         axis = max(range(len(cores)), key=lambda i: cores[i] / (margins[i] + 1))
         if cores[axis] <= max(margins[axis], 2):
@@ -129,7 +129,11 @@ def in_memory(
         if image.size <= _PASS if tile is None else tile >= max(image.shape[1:]):
             alike[id(plan.model), plan.spacing, image.shape].append(i)
         else:
-            _tiled(plan, image, outs[i], tile, overlap(plan, image.shape))
+            margins = [0] * (image.ndim - 1)
+            # Measuring the overlap takes seconds, and a volume that is only read by planes has no cuts.
+            if tile is not None or not _fits(plan, image.shape, image.shape[1:], margins):
+                margins = overlap(plan, image.shape)
+            _tiled(plan, image, outs[i], tile, margins)
     for members in alike.values():
         first = members[0]
         size = max(1, _PASS // images[first].size)

@@ -101,14 +101,16 @@ def _with_shipped_configs(arguments: list[str]) -> list[str]:
         for part in (word.split("=", 1) if word.startswith("--config=") else [word])
     ]
     for i, word in enumerate(words):
-        if i and words[i - 1] in ("--config", "-c") and not Path(word).is_file():
+        if not i or words[i - 1] not in ("--config", "-c"):
+            continue
+        if not Path(word).is_file():
             shipped = CONFIGS / f"{Path(word).stem}.yaml"
             if Path(word).parent.name not in ("", "configs") or not shipped.exists():
                 raise FileNotFoundError(
                     f"there is no config {word}; give a YAML file or one of {', '.join(list_models())}"
                 )
             words[i] = str(shipped)
-        elif i and words[i - 1] in ("--config", "-c") and not Path(word).read_bytes().strip():
+        elif not Path(word).read_bytes().strip():
             raise ValueError(f"the config {word} is empty; `torchvex fit --print_config` gives one to edit")
     if {"--config", "-c"} & set(words):
         return words
