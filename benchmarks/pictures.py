@@ -8,13 +8,21 @@ from torchvision.transforms.v2.functional import pil_to_tensor
 
 from benchmarks.common import PICTURES, SIGMA, fitted, main
 from torchvex import plotting
-from torchvex.functional import bank
 from torchvex.inference.evaluation import corrupt
 
 
 def _noisy():
     photograph = Image.open(cbook.get_sample_data("grace_hopper.jpg")).convert("L")
     return corrupt([pil_to_tensor(photograph)[None, :, 20:380, 80:440] / 255], SIGMA)[0]
+
+
+def _kernels(layer):
+    """A grey layer's filters as small pictures."""
+    footprint, filters = layer.layout.flow(0).footprint(), layer.weights(torch.float32).analysis
+    rows, columns = (torch.tensor(footprint.offsets(0)) + footprint.radius()).T
+    pictures = torch.zeros(len(filters), *[2 * footprint.radius() + 1] * 2)
+    pictures[:, rows, columns] = filters
+    return pictures
 
 
 @torch.no_grad()
@@ -33,14 +41,14 @@ def vexnet():
         w = layer.weights(torch.float32)
         strongest = (w.analysis * w.synthesis).sum(1).argsort(descending=True)
         row[0].set_ylabel(f"step {step + 1}")
-        for axes, kernel in zip(row, bank.dense(w.analysis[strongest], layer.layout)[:, 0], strict=False):
+        for axes, kernel in zip(row, _kernels(layer)[strongest], strict=False):
             axes.imshow(kernel, cmap="RdBu_r", vmin=-kernel.abs().max(), vmax=kernel.abs().max())
             axes.set(xticks=[], yticks=[])
     figure.suptitle("The twelve strongest filters of three steps")
     figure.savefig(PICTURES / "filters.png")
     layer, maps = model.layers[2], list(model.states(_noisy()))[2].maps["p_per_filter"][0, 0]
     kernels, figure = (
-        bank.dense(layer.weights(torch.float32).analysis, layer.layout)[:, 0],
+        _kernels(layer),
         Figure((11, 3), dpi=85, layout="constrained"),
     )
     for axes, i in zip(

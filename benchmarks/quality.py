@@ -9,9 +9,9 @@ from skimage.restoration import denoise_tv_chambolle, estimate_sigma
 
 import torchvex as vx
 from benchmarks.common import array_psnr, fitted, images, main, psnr, publish, size
-from torchvex.functional import scenes
-from torchvex.inference.choice import choose
+from torchvex import scenes
 from torchvex.inference.evaluation import corrupt
+from torchvex.inference.plan import Planner
 from torchvex.training.camera import jpeg
 
 
@@ -47,7 +47,7 @@ def blind():
             np.mean([array_psnr(vx.denoise(x, s).clip(0, 1), c) for x, c in zip(noisy, clean, strict=True)])
             for s in (sigma, None)
         )
-        kinds = sum(choose(x[None]).noise != "white" for x in noisy)
+        kinds = sum(Planner().plan(x[None]).noise != "white" for x in noisy)
         rows.append(
             [
                 level,
@@ -77,7 +77,7 @@ def _against_tv(name, noisy, clean, weights):
         return float(np.mean([array_psnr(y, c) for y, c in zip(results, clean, strict=True)]))
 
     best = max(mean(denoise_tv_chambolle(x, weight=w, channel_axis=0) for x in noisy) for w in weights)
-    chosen = sum(choose(x).noise == "camera" for x in noisy)
+    chosen = sum(Planner().plan(x).noise == "camera" for x in noisy)
     return [
         name,
         mean(noisy),

@@ -13,10 +13,12 @@ from torch import nn
 
 import torchvex as vx
 from benchmarks.common import SIGMA, fitted, images, main, psnr, publish, race, tv
-from torchvex import _kernels
-from torchvex._kernels.cpu import aos, products, simd
-from torchvex.functional import flows, lines
 from torchvex.inference.evaluation import corrupt
+from torchvex.ops import blur, lines
+from torchvex.ops.bank import FLOW
+from torchvex.ops.cpu import products, simd
+from torchvex.ops.lines import cpu as aos
+from torchvex.ops.stencil import evaluate, flows
 
 H = (1.0, 1.0)
 
@@ -79,7 +81,7 @@ def ratios():
             rows.append(_row(f"`{name}` forward against the reference", times, 15 if name == "dmttv" else 4))
         g, out, rate = torch.rand_like(x), np.empty(x.shape, np.float32), np.ones(1, np.float32)
         times = race(
-            lambda: lines.solve_axis(x, g, -1),
+            lambda: lines.reference.solve_axis(x, g, -1),
             lambda: aos.solve_axis(x.numpy(), g.numpy(), rate, -1, out, 1.0, False),
         )
         rows.append(_row("line solve against the PyTorch loop", times, 20))
@@ -159,13 +161,13 @@ def limits():
     # Each with its multiply-adds in filters and matrices, and the planes that it must read or write.
     kernels = {
         "structure tensor at four scales, and exponent": (lambda: dmttv.exponents[0](state), 6 * taps, 2),
-        "diffusivity": (lambda: _kernels.evaluate(flows.power_law, H, x, one, g, one), 0, 3),
-        "AOS step": (lambda: _kernels.aos(H, x, g, one), 0, 7),
-        "explicit step": (lambda: _kernels.evaluate(flows.diffuse, H, x, g, x, one, one), 0, 4),
-        "trace step": (lambda: _kernels.evaluate(flows.coupled_gauge, H, x, one, g, one, one), 0, 3),
-        "Gaussian, σ = 1": (lambda: _kernels.gaussian(x, one, 3.0, H), 14, 4),
+        "diffusivity": (lambda: evaluate(flows.power_law, H, x, one, g, one), 0, 3),
+        "AOS step": (lambda: lines.aos(H, x, g, one), 0, 7),
+        "explicit step": (lambda: evaluate(flows.diffuse, H, x, g, x, one, one), 0, 4),
+        "trace step": (lambda: evaluate(flows.coupled_gauge, H, x, one, g, one, one), 0, 3),
+        "Gaussian, σ = 1": (lambda: blur.gaussian(x, one, 3.0, H), 14, 4),
         "VexNet step": (
-            lambda: _kernels.bank_flow(bank.layout, x, hidden, one * SIGMA, w),
+            lambda: FLOW(bank.layout.flow(0), x, hidden, one * SIGMA, *w),
             fine + coarse / 4,
             2 + len(w.mix) / 2,
         ),

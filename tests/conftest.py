@@ -7,6 +7,9 @@ import hypothesis
 import pytest
 import torch
 
+# Triton reads this when it is first imported. Without a GPU its kernels then run, slowly, on CPU tensors.
+os.environ.setdefault("TRITON_INTERPRET", "0" if torch.cuda.is_available() else "1")
+
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=12, database=None)
 hypothesis.settings.load_profile("quick")
 
@@ -41,3 +44,21 @@ def cli(capsys, tmp_path, monkeypatch):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def half_precision(monkeypatch):
+    """VexNet's kernels take the types that they have on a GPU, also in the interpreter."""
+    import interpreter
+
+    from torchvex.ops.bank.gpu import sizes, weights
+
+    def forget():
+        sizes.sizes_of.cache_clear()
+        weights._launches.cache_clear()
+
+    interpreter.emulate_bfloat16(monkeypatch)
+    monkeypatch.setattr(sizes, "EXACT", False)
+    forget()
+    yield
+    forget()

@@ -1,10 +1,13 @@
+from contextlib import contextmanager
 from functools import cache
+from unittest import mock
 
 import numpy as np
 import torch
 
 import torchvex as vx
-from torchvex.functional import scenes
+from torchvex import scenes
+from torchvex.ops.kernel import Kernel
 
 NAMES = vx.list_models()
 BANKS = [name for name in NAMES if name.startswith("vexnet")]
@@ -52,3 +55,58 @@ def rmse(a, b):
 
 def close(a, b, tolerance=2e-4):
     torch.testing.assert_close(a, b, atol=tolerance, rtol=0)
+
+
+@contextmanager
+def kernels_run():
+    """The set of kernels that run inside the block, as "bank.cpu" or "bank.cpu backward"."""
+    found, forward, backward = set(), Kernel.run, Kernel.run_backward
+
+    def run(kernel, *arguments, **keywords):
+        found.add(kernel.forward)
+        return forward(kernel, *arguments, **keywords)
+
+    def run_backward(kernel, *arguments, **keywords):
+        found.add(f"{kernel.forward} backward")
+        return backward(kernel, *arguments, **keywords)
+
+    with mock.patch.object(Kernel, "run", run), mock.patch.object(Kernel, "run_backward", run_backward):
+        yield found
+
+
+def both_ways(*kernels):
+    return {*kernels, *(f"{kernel} backward" for kernel in kernels)}
+
+
+def _everything(model, x, sigma, seed, keywords):
+    """What the model removes, with and without a graph, and every gradient."""
+    x = x.detach().requires_grad_()
+    leaves = {"x": x, **dict(model.named_parameters())}
+    if isinstance(sigma, torch.Tensor) and sigma.requires_grad:
+        leaves["sigma"] = sigma
+    y = model(x, sigma, **keywords)
+    grads = dict(zip(leaves, torch.autograd.grad(y, list(leaves.values()), seed), strict=True))
+    with torch.no_grad():
+        inferred = model(x, sigma, **keywords)
+    found = {"change": y - x, "inferred change": inferred - x, **grads}
+    return {name: value.detach().cpu().double() for name, value in found.items()}
+
+
+def agree(model, x, sigma, kernels, backend="numba", tolerance=1e-3, device="cpu", rounding=1e-5, **keywords):
+    """Exactly these kernels run, and each result and gradient by itself is that of the reference."""
+    seed = torch.randn_like(x)
+    with kernels_run() as ran:
+        with vx.backend("reference"):
+            wanted = _everything(model, x, sigma, seed, keywords)
+        assert not ran
+        with vx.backend(backend):
+            found = _everything(model.to(device), x.to(device), sigma, seed.to(device), keywords)
+    assert ran == kernels
+    # A gradient that cancels to nearly nothing keeps the rounding of its terms, as a small change does that
+    # of x.
+    largest = max(value.norm() for name, value in wanted.items() if name.endswith(tuple(model.state_dict())))
+    for name, value in wanted.items():
+        floor = 3e-7 * x.norm() if "change" in name else 0 if name == "x" else rounding * largest + 1e-7
+        assert (found[name] - value).norm() <= tolerance * value.norm() + floor, (
+            f"{name}: {relative(found[name], value):.1e}"
+        )

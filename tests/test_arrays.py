@@ -12,9 +12,13 @@ from PIL import Image, ImageDraw
 from scipy import ndimage
 
 import torchvex as vx
-from torchvex.functional import scenes
-from torchvex.inference import blocks, tiling
-from torchvex.inference.choice import choose
+from torchvex import scenes
+from torchvex.inference import overlap, passes, tiling
+from torchvex.inference.plan import Planner
+
+
+def choose(image):
+    return Planner().plan(image)
 
 
 def pair(*shape, channels=1, sigma=0.06):
@@ -201,7 +205,8 @@ def test_the_kind_of_noise_picks_the_model():
     clean, white = pair(160, 160, channels=3)
     correlated = clean + 2 * ndimage.gaussian_filter(white - clean, (0.8, 0.8, 0))
     names = [
-        choose(np.moveaxis(x, 2, 0)).name for x in (white, white[..., :1], correlated, correlated[..., :1])
+        choose(np.moveaxis(x, 2, 0)).runner.name
+        for x in (white, white[..., :1], correlated, correlated[..., :1])
     ]
     assert names == ["vexnet-color", "vexnet", "vexnet-camera", "vexnet-camera"]
     assert rmse(vx.denoise(correlated, channel_axis=2), clean) < 0.7 * rmse(correlated, clean)
@@ -242,11 +247,11 @@ def test_a_large_volume_goes_by_planes_without_waste(monkeypatch, limit):
     model = vx.create_model("vexnet-small", pretrained=True)
     options = {"channel_axis": -1, "spacing": (2, 1, 1)}
     whole = vx.denoise(x, sigma, model, **options)
-    monkeypatch.setattr(blocks, "SLAB", 1000)
+    monkeypatch.setattr(passes, "SLAB", 1000)
     measured = []
-    monkeypatch.setattr(tiling, "overlap", lambda *_: measured.append(1) or [40] * 3)
-    monkeypatch.setattr(tiling, "_PASS", 6000 if limit == "plane" else x.size - 1)
-    monkeypatch.setattr(tiling, "_SUM", x.size - (limit == "sum"))
+    monkeypatch.setattr(overlap, "measure", lambda *_: measured.append(1) or [40] * 3)
+    monkeypatch.setattr(tiling, "PASS", 6000 if limit == "plane" else x.size - 1)
+    monkeypatch.setattr(tiling, "SUM", x.size - (limit == "sum"))
     model.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0].numel()))
     np.testing.assert_allclose(vx.denoise(x, sigma, model, **options), whole, atol=0.01 * 0.05)
     assert (sum(seen) == 3 * x.size) == (limit == "none")

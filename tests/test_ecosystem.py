@@ -2,7 +2,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
-from helpers import close, noisy, relative, short
+from helpers import close, kernels_run, noisy, relative, short
 from PIL import Image
 from torchvision import tv_tensors
 from torchvision.transforms import v2
@@ -32,14 +32,13 @@ def test_compile(name, backend):
     torch.compiler.reset()
     model, x = short(name, **{"steps": 1} if name == "dmttv" else {}), noisy(name).requires_grad_()
     compiled = torch.compile(model, fullgraph=True, backend=backend)
-    if name == "kirchhoff":
-        with pytest.raises(Exception, match="conjugate-gradient"):
-            compiled(x, 0.1)
-        return
-    found, wanted = (
-        [y, *torch.autograd.grad(y.square().sum(), [x, *model.parameters()])]
-        for y in (compiled(x, 0.1), model(x, 0.1))
-    )
+    results = []
+    for function in (compiled, model):
+        with kernels_run() as ran:
+            y = function(x, 0.1)
+            results.append(([y, *torch.autograd.grad(y.square().sum(), [x, *model.parameters()])], ran))
+    (found, in_graph), (wanted, eager) = results
+    assert in_graph == eager != set()
     assert relative(*(torch.cat([t.flatten() for t in side[:2]]) for side in (found, wanted))) < 1e-4
     assert relative(*(torch.cat([t.flatten() for t in side[2:]]) for side in (found, wanted))) < 1e-3
     if name == "dmttv":

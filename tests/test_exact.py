@@ -12,8 +12,10 @@ from hypothesis import strategies as st
 from scipy import linalg, ndimage
 
 import torchvex as vx
-from torchvex import _kernels
-from torchvex.functional import conjugate, flows, grid, lines
+from torchvex.ops import blur, grid
+from torchvex.ops.conjugate import system
+from torchvex.ops.lines import reference as lines
+from torchvex.ops.stencil import flows
 
 H = (1.0, 1.0)
 ONE = torch.ones(1, 1, 1, 1, dtype=torch.float64)
@@ -129,7 +131,7 @@ def test_manufactured_solutions_converge_at_second_order(operator):
             "divergence": grid.divergence(h, U, flows.power_law(h, U, ONE, P, eps * ONE)),
             "trace": flows.coupled_gauge(h, U, ONE, P, eps * ONE, 0 * ONE),
             "axiswise": flows.axiswise(h, U, ONE, eps * ONE, 1.8 * ONE, 1.2 * ONE),
-            "kirchhoff": conjugate.apply(_kernels.evaluate, h, U, P, P, 1.0),
+            "kirchhoff": system.apply(h, U, P, P, 1.0),
         }[operator]
         errors.append((found - wanted).abs().max())
     assert math.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.1)
@@ -168,18 +170,18 @@ def test_the_fixed_point_lowers_its_energy():
 
 def test_gaussians_against_scipy():
     x = torch.rand(1, 1, 5, 30, 41)
-    found = _kernels.gaussian(x, torch.tensor(2.3), 3.0, (2.0, 1.0, 1.0))
+    found = blur.gaussian(x, torch.tensor(2.3), 3.0, (2.0, 1.0, 1.0))
     np.testing.assert_allclose(
         found[0, 0], ndimage.gaussian_filter(x[0, 0].numpy(), (1.15, 2.3, 2.3)), atol=3e-4
     )
 
 
 def test_blur_against_scipy_and_its_adjoint():
-    blur, u, v = vx.Blur(torch.rand(5, 3).double()), *torch.randn(2, 1, 1, 4, 9).double()
+    operator, u, v = vx.Blur(torch.rand(5, 3).double()), *torch.randn(2, 1, 1, 4, 9).double()
     np.testing.assert_allclose(
-        blur(u)[0, 0], ndimage.convolve(u[0, 0].numpy(), blur.kernel.numpy()), atol=1e-12
+        operator(u)[0, 0], ndimage.convolve(u[0, 0].numpy(), operator.kernel.numpy()), atol=1e-12
     )
-    close((blur(u) * v).sum(), (u * blur.adjoint(v)).sum(), 1e-12)
+    close((operator(u) * v).sum(), (u * operator.adjoint(v)).sum(), 1e-12)
 
 
 @pytest.mark.parametrize("name", ["dmttv", "hybrid"])

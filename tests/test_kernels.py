@@ -1,38 +1,56 @@
+"""The CPU kernels against the reference."""
+
 import multiprocessing
+import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numba
 import numpy as np
 import pytest
 import torch
-from helpers import NAMES, fitted, relative, short
-from hypothesis import given
+from helpers import BANKS, NAMES, agree, both_ways, fitted, kernels_run, short
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchvex as vx
-from torchvex._kernels import autograd
-from torchvex._kernels.cpu import simd, tracing
+from torchvex.ops.cpu import simd, tracing
+
+EXPLICIT = {"pq-laplace": [], "mean-curvature": [], "nonstandard": ["blur"], "hybrid": ["blur"]}
+OTHERS = {
+    **dict.fromkeys(["mttv", "dmttv", "cmttv", "mttv-gamma", "dmttv-3d"], ("lines", "coherence")),
+    **dict.fromkeys(["mmttv", "igedv", "alpha-pm"], ("lines", "blur")),
+    **EXPLICIT,
+    "kirchhoff": ["conjugate", "blur"],
+    "biharmonic": ["conjugate"],
+}
 
 
-def agree(model, x, sigma, backend="numba", **keywords):
-    x, seed, results = x.requires_grad_(), torch.randn_like(x), []
-    for name in ("reference", backend):
-        with vx.backend(name):
-            y = model(x, sigma, **keywords)
-            dx, *rest = torch.autograd.grad(y, [x, *model.parameters()], seed)
-            with torch.no_grad():
-                inferred = model(x, sigma, **keywords)
-        results.append([y - x, inferred - x, dx, torch.cat([g.flatten() for g in rest])])
-    for wanted, found in zip(*results, strict=True):
-        assert relative(found, wanted) < 1e-3 or (found - wanted).abs().max() < 1e-6
+def kernels_of(name, fused=True):
+    """`fused` is whether MTTV's exponent map is one kernel, and not one for each stage."""
+    operations = ["bank"] if name in BANKS else ["stencil", *OTHERS.get(name, ["lines"])]
+    operations = ["blur" if operation == "coherence" and not fused else operation for operation in operations]
+    return both_ways(*(f"{operation}.cpu" for operation in operations))
 
 
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("shape", [(2, 3, 37, 67), (1, 3, 1, 9), (1, 3, 9, 1)])
 def test_every_model_agrees_with_the_reference(name, shape):
     torch.manual_seed(1)  # seed 0 ties two pixels at `hybrid`'s quantile, where there is no derivative
-    agree(short(name), 0.3 * torch.rand(shape), torch.rand(shape[0]) * 0.1 + 0.05)
+    agree(short(name), 0.3 * torch.rand(shape), torch.rand(shape[0]) * 0.1 + 0.05, kernels_of(name))
+
+
+def test_agreement_can_fail(monkeypatch):
+    model, x = short("vexnet"), 0.3 * torch.rand(1, 1, 9, 9)
+    with pytest.raises(AssertionError):
+        agree(model, x, 0.1, kernels_of("vexnet"), backend="reference")
+    from torchvex.ops.bank import cpu_backward
+
+    right = cpu_backward.backward
+    monkeypatch.setattr(cpu_backward, "backward", lambda *a: [*(found := right(*a))[:-1], 1.05 * found[-1]])
+    with pytest.raises(AssertionError, match="bias"):
+        agree(model, x, 0.1, kernels_of("vexnet"))
 
 
 @pytest.mark.parametrize("name", ["dmttv", "nonstandard", "hybrid", "pq-laplace", "kirchhoff"])
@@ -42,25 +60,103 @@ def test_spacing_noise_maps_and_per_channel_parameters(name, shape):
     for parameter in model.parameters():
         parameter.data += 0.1 * torch.randn(2)
     sigma = 0.05 + 0.1 * torch.rand(1, 1, *shape[2:])
-    agree(model, 0.3 * torch.rand(shape), sigma, spacing=(2.0, 1.0, 0.8)[5 - len(shape) :])
+    spacing = (2.0, 1.0, 0.8)[5 - len(shape) :]
+    agree(model, 0.3 * torch.rand(shape), sigma, kernels_of(name, fused=len(shape) == 4), spacing=spacing)
 
 
-@pytest.mark.parametrize("name", ["dmttv", "vexnet-small"])
-@given(height=st.integers(1, 70), width=st.integers(1, 140))
-def test_any_size(name, height, width):
-    torch.manual_seed(height)
-    agree(short(name), 0.3 * torch.rand(1, 1, height, width), 0.05 + 0.1 * torch.rand(1, 1, height, width))
+def noise_level(x, is_map):
+    return 0.05 + 0.1 * torch.rand(len(x), 1, *(x.shape[2:] if is_map else [1] * (x.ndim - 2)))
+
+
+@pytest.mark.parametrize("context", [73, 80, 300])
+def test_buffers_hold_a_wide_context(context):
+    agree(vx.VexNet(steps=2, context=context), 0.3 * torch.rand(1, 1, 32, 32), 0.1, kernels_of("vexnet"))
+
+
+@settings(max_examples=60)
+@given(
+    size=st.tuples(st.integers(1, 70), st.integers(1, 140)),
+    filters=st.integers(5, 90),
+    hidden=st.integers(1, 130),
+    context=st.integers(1, 200),
+    rings=st.lists(st.sampled_from([0, *range(3, 16)]), min_size=1, max_size=2),
+    color=st.booleans(),
+    adaptive=st.sampled_from(["pw", "p", "w", ""]),
+    is_map=st.booleans(),
+)
+def test_buffers_of_any_vexnet(size, is_map, **options):
+    torch.manual_seed(0)
+    x = 0.3 * torch.rand(1, 3 if options["color"] else 1, *size)
+    agree(vx.VexNet(steps=2, **options), x, noise_level(x, is_map), kernels_of("vexnet"))
+
+
+@settings(max_examples=40)
+@given(
+    size=st.tuples(st.integers(1, 40), st.integers(1, 140))
+    | st.tuples(st.integers(1, 5), st.integers(500, 1100))
+    | st.tuples(st.integers(1, 6), st.integers(1, 20), st.integers(1, 40)),
+    scale_max=st.floats(1, 12),
+    scales=st.sampled_from([4, 4, 4, 2]),
+    presmooth=st.sampled_from([0, 0.5, 6]),
+    channels=st.sampled_from([None, 2]),
+    spacing=st.lists(st.sampled_from([0.5, 1, 3]), min_size=3, max_size=3),
+    is_map=st.booleans(),
+)
+def test_buffers_of_any_mttv(size, spacing, is_map, **options):
+    torch.manual_seed(0)
+    x = 0.3 * torch.rand(1, 2, *size)
+    fused = len(size) == 2 and options["scales"] == 4
+    kernels = kernels_of("dmttv", fused) | (both_ways("blur.cpu") if options["presmooth"] else set())
+    agree(vx.MTTV(steps=1, **options), x, noise_level(x, is_map), kernels, spacing=spacing[: len(size)])
+
+
+@given(size=st.lists(st.integers(1, 35), min_size=2, max_size=3))
+def test_buffers_of_any_kirchhoff_solve(size):
+    torch.manual_seed(0)
+    model = vx.Kirchhoff(outer=1, inner=1, p=1.5, q=1.5, eps=0.1, tolerance=1e-6)
+    agree(model, 0.3 * torch.rand(1, 2, *size), 0.1, kernels_of("biharmonic"))
+
+
+def test_buffers_are_checked_on_request():
+    @numba.njit
+    def read(x, at, count):
+        return simd.lane_sum(simd.load_first(x, at, count))
+
+    if not simd.CHECKED:
+        pytest.skip("it runs inside the next test")
+    x = np.ones(5, np.float32)
+    assert read(x, 2, 3) == 3
+    for at, count in ((2, 4), (-1, 2), (0, 100)):
+        with pytest.raises(IndexError):
+            read(x, at, count)
+
+
+def test_no_kernel_leaves_its_arrays(tmp_path):
+    """The tests of buffers again, with every load and store of the hand-written kernels checked."""
+    environment = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", "test_buffers"]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, cwd=Path(__file__).parent)
+    assert done.returncode == 0, done.stdout
+    assert "skipped" not in done.stdout
 
 
 @pytest.mark.parametrize("name", ["dmttv", "vexnet-small", "vexnet-color"])
 def test_shipped_weights_across_strips(name):
-    agree(fitted(name), 0.3 * torch.rand(1, 3, 5, 600), 0.1)
+    agree(fitted(name), 0.3 * torch.rand(1, 3, 5, 600), 0.1, kernels_of(name))
 
 
 @pytest.mark.parametrize("ends", [(1.5, 1.5), (1.0, 4.0)])
 def test_closed_and_open_scale_ranges_across_strips(ends):
     model = vx.MTTV(steps=1, scale_min=ends[0], scale_max=ends[1], eps=10.0)
-    agree(model, 0.3 * torch.rand(1, 1, 19, 600), 0.1, spacing=(1.0, 0.8))
+    agree(model, 0.3 * torch.rand(1, 1, 19, 600), 0.1, kernels_of("mttv"), spacing=(1.0, 0.8))
+
+
+def test_a_sigma_that_is_learned_takes_vexnets_reference():
+    sigma = torch.tensor(0.1, requires_grad=True)
+    with kernels_run() as ran:
+        short("vexnet")(torch.rand(1, 1, 8, 8), sigma).square().sum().backward()
+    assert not ran
+    assert sigma.grad != 0
 
 
 @pytest.mark.parametrize("name", ["dmttv", "vexnet-small", "nonstandard", "kirchhoff"])
@@ -80,7 +176,7 @@ def test_threads_do_not_change_the_result(name):
 def test_the_pool_survives_a_fork():
     script = """
 import os, signal, torch
-from torchvex._kernels.cpu.runtime import parallel
+from torchvex.ops.cpu.runtime import parallel
 torch.set_num_threads(2)
 def covered():
     seen = []
@@ -120,22 +216,14 @@ def test_stated_accuracy_and_vector_code(method, points):
     assert "x float>" in apply.inspect_llvm(apply.signatures[0])
 
 
-def test_own_parts_still_use_our_kernels(monkeypatch):
+def test_own_parts_still_use_our_kernels():
     class Half(torch.nn.Module):
         def forward(self, state):
             return torch.full_like(state.u, 1.5)
 
-    used, real = [], autograd._forward
-    monkeypatch.setattr(autograd, "_forward", lambda name, *rest: used.append(name) or real(name, *rest))
-    vx.MTTV(exponent=Half(), steps=1)(torch.rand(1, 1, 8, 8))
-    assert used == ["cpu.stencil", "cpu.aos"]
-
-
-def test_a_missing_back_end_raises():
-    with pytest.raises(ValueError, match="choose one of"), vx.backend("opencl"):
-        pass
-    with pytest.raises(RuntimeError, match="triton back end"), vx.backend("triton"):
-        vx.MTTV()(torch.rand(1, 1, 4, 4))
+    with kernels_run() as ran:
+        vx.MTTV(exponent=Half(), steps=1)(torch.rand(1, 1, 8, 8))
+    assert ran == {"stencil.cpu", "lines.cpu"}
 
 
 def test_importing_is_light():

@@ -9,7 +9,7 @@ import torch
 from helpers import BANKS, COLOUR, NAMES, PHYSICAL, close, fitted, noisy, scene, short
 
 import torchvex as vx
-from torchvex.functional import scenes
+from torchvex import scenes
 
 COUPLED = "mmttv", "vector-tv"
 every = pytest.mark.parametrize("name", NAMES)
@@ -170,20 +170,21 @@ def test_bad_input_names_its_cause(name):
         model(x, spacing=(1, 1, 1))
 
 
+MTTVS = ["mttv", "dmttv", "cmttv", "mmttv", "mttv-gamma", "dmttv-3d"]
+STEERED = [*MTTVS, "nonstandard", "pq-laplace", "kirchhoff", "blomgren", "igedv", "atvdc", "alpha-pm"]
+TAKERS = {"guide": [*STEERED, "hybrid"], "exponent": [*STEERED, "p-laplace"], "operator": ["hybrid"]}
+
+
 @every
-def test_a_keyword_is_used_or_refused(name):
+@pytest.mark.parametrize("keyword", TAKERS)
+def test_a_keyword_is_used_or_refused(name, keyword):
     model, x = short(name), noisy(name)
-    for keyword, value in (
-        ("guide", x.flip(2)),
-        ("exponent", 1 + torch.rand_like(x)),
-        ("operator", vx.Blur.gaussian(1)),
-    ):
-        try:
-            y = model(x, **{keyword: value})
-        except ValueError as error:
-            assert f"cannot use `{keyword}`" in str(error)
-        else:
-            assert (y - model(x)).abs().max() > 1e-4
+    value = {"guide": x.flip(2), "exponent": 1 + torch.rand_like(x), "operator": vx.Blur.gaussian(1)}[keyword]
+    if name in TAKERS[keyword]:
+        assert (model(x, **{keyword: value}) - model(x)).abs().max() > 1e-4
+    else:
+        with pytest.raises(ValueError, match=f"cannot use `{keyword}`"):
+            model(x, **{keyword: value})
 
 
 @every
@@ -268,7 +269,7 @@ def test_per_channel_parameters(name):
 
 @every
 def test_no_host_transfer_or_branch_on_values(name):
-    """Tensors without data raise on anything that would stall a GPU or break a CUDA graph."""
+    """On the reference, tensors without data raise on anything that would stall a GPU or break its graph."""
     model = short(name, **{"iterations": 2} if name in ("kirchhoff", "biharmonic") else {}).to("meta")
     x = torch.empty(2, 3, 8, 9, device="meta", requires_grad=True)
     model(x, torch.empty(2, device="meta")).sum().backward()

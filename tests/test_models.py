@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import close, noisy, scene
+from helpers import NAMES, close, noisy, scene, short
 from scipy import ndimage
 
 import torchvex as vx
@@ -84,6 +84,58 @@ def test_freezing():
     assert {name for name, value in model.describe().items() if not value.requires_grad} == {"k", "tau"}
     with pytest.raises(ValueError, match="choose from"):
         model.freeze("kappa")
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_every_described_name_can_be_frozen(name):
+    for frozen in short(name).describe():
+        model = short(name).freeze(frozen)
+        before = model.describe()[frozen].detach()
+        for parameter in model.parameters():
+            parameter.data -= 0.02 * parameter.requires_grad
+        assert torch.equal(model.describe()[frozen], before), frozen
+
+
+@pytest.mark.parametrize("frozen", ["tau", "b"])
+def test_a_frozen_share_stays_while_the_rest_is_learned(frozen, tmp_path):
+    model, x = vx.HybridDiffusion(steps=2, tau=0.005).freeze(frozen), noisy("hybrid")
+    before, optimizer = model.describe(), torch.optim.Adam(model.parameters(), 0.05)
+    for _ in range(3):
+        model(x).square().mean().backward()
+        optimizer.step()
+    assert torch.equal(model.describe()[frozen], before[frozen])
+    assert (model.describe()["a"] / before["a"] - 1).abs().min() > 0.05
+    vx.save(model, tmp_path / "m.safetensors")
+    assert torch.equal(vx.load(tmp_path / "m.safetensors")(x), model(x))
+    assert model.requires_grad_().describe()[frozen].requires_grad
+
+
+def test_a_frozen_step_size_is_used_until_it_would_be_unstable():
+    options, x = {"steps": 20, "tied": True, "threshold": 1e4, "k": 1e-5}, noisy("hybrid")
+    model = vx.HybridDiffusion(tau=0.005, **options).freeze("tau")
+    model.layers[0].term.a.raw.data += np.log(2)
+    close(model(x), vx.HybridDiffusion(tau=0.005, a=16, b=2, **options)(x))
+    model.layers[0].term.a.raw.data += 5
+    assert model(x).std() <= x.std()
+
+
+def test_shipped_weights_freeze_at_their_own_step_size():
+    frozen, free = (vx.create_model("hybrid", pretrained=True, frozen=names) for names in (["tau"], []))
+    for layer in frozen.layers:
+        layer.term.a.raw.data -= 1
+    close(frozen.describe()["tau"], free.describe()["tau"], 1e-7)
+
+
+def test_a_users_diffusivity_reads_a_given_exponent():
+    class FromExponent(torch.nn.Module):
+        def forward(self, state):
+            return state.p - 1
+
+    x = noisy("mttv")
+    found = vx.MTTV(diffusivity=FromExponent(), tau=0.6)(x, exponent=torch.full_like(x, 1.5))
+    close(found, vx.create_model("heat", tau=0.3)(x))
+    with pytest.raises(ValueError, match="cannot use `operator`"):
+        vx.MTTV(diffusivity=FromExponent())(x, operator=vx.Blur.gaussian(1))
 
 
 def test_gamma_fidelity_has_the_papers_gradient():

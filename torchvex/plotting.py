@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchvex._files import atomic
-from torchvex.state import State
+from torchvex.core.state import State
 
 # Levine, Stanich and Chen's colours: total variation blue, isotropic white, and green in between.
 _DIRECTION = LinearSegmentedColormap.from_list(
@@ -28,7 +28,8 @@ def _plane(x: Tensor) -> np.ndarray:
 def draw(images: Mapping[str, Tensor], state: State | None = None, residual: bool = False) -> Figure:
     """Images on the last one's grey scale, then the first minus the last, then the state's maps."""
     planes = {title: _plane(x) for title, x in images.items()}
-    first, last = planes[next(iter(planes))], planes[next(reversed(planes))]
+    first = planes[next(iter(planes))]
+    last = planes[next(reversed(planes))]
     low, high = np.quantile(last, [0.002, 0.998])
     panels: list[tuple[str, np.ndarray, dict]] = [
         (title, ((x - low) / ((high - low) or 1)).clip(0, 1), {"cmap": "gray", "vmin": 0, "vmax": 1})

@@ -8,11 +8,11 @@ import torch
 from matplotlib import cbook
 
 from torchvex import io, plotting
-from torchvex.functional.metrics import psnr
+from torchvex.core.state import SIGMA_REF
 from torchvex.inference.evaluation import corrupt
+from torchvex.metrics import psnr
 from torchvex.models.storage import save
 from torchvex.report import parameter_table
-from torchvex.state import SIGMA_REF
 from torchvex.training.data import Images
 from torchvex.training.fit import fit_briefly
 from torchvex.training.module import Denoiser
@@ -20,9 +20,8 @@ from torchvex.training.module import Denoiser
 
 def run(arguments: Namespace) -> None:
     # A US Navy photograph of Grace Hopper, in the public domain.
-    photograph = io.unit_range(
-        io.read(Path(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False))))
-    ).mean(1, True)
+    path = Path(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))
+    photograph = io.unit_range(io.read(path)).mean(1, True)
     noisy = corrupt([photograph], SIGMA_REF)[0]
     module = Denoiser("dmttv", lr=0.08)
     before = deepcopy(module.model)

@@ -5,9 +5,23 @@ import math
 from argparse import Namespace
 
 from torchvex import io
-from torchvex.inference.choice import pick_device, placed
 from torchvex.inference.evaluation import score
+from torchvex.inference.placement import pick_device, placed
 from torchvex.report import table
+
+
+def _as_json(rows: list[dict[str, object]]) -> str:
+    def finite(value: object) -> object:
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps([{key: finite(value) for key, value in row.items()} for row in rows], indent=2)
+
+
+def _as_table(rows: list[dict[str, object]]) -> str:
+    cells = [
+        [f"{value:.4g}" if isinstance(value, float) else value for value in row.values()] for row in rows
+    ]
+    return table([list(rows[0]), *cells])
 
 
 def run(arguments: Namespace) -> None:
@@ -16,33 +30,10 @@ def run(arguments: Namespace) -> None:
     device = pick_device(arguments.device)
     models = {name: placed(name, device) for name in arguments.models}
     images = [x for path in io.find(arguments.data) for x in io.unit_range(io.read(path))]
-    rows = [
-        {
-            "model": name,
-            "sigma": sigma,
-            "images": len(images),
-            "parameters": sum(p.numel() for p in model.parameters()),
-        }
-        | score(model, images, sigma / 255, arguments.noise, arguments.batch_size, device)
-        for name, model in models.items()
-        for sigma in arguments.sigma
-    ]
-    if arguments.json:
-        print(
-            json.dumps(
-                [
-                    {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in row.items()}
-                    for row in rows
-                ],
-                indent=2,
-            )
-        )
-    else:
-        print(
-            table(
-                [
-                    list(rows[0]),
-                    *([f"{v:.4g}" if isinstance(v, float) else v for v in row.values()] for row in rows),
-                ]
-            )
-        )
+    rows: list[dict[str, object]] = []
+    for name, model in models.items():
+        size = sum(parameter.numel() for parameter in model.parameters())
+        for sigma in arguments.sigma:
+            scores = score(model, images, sigma / 255, arguments.noise, arguments.batch_size, device)
+            rows.append({"model": name, "sigma": sigma, "images": len(images), "parameters": size, **scores})
+    print(_as_json(rows) if arguments.json else _as_table(rows))

@@ -4,8 +4,9 @@ from argparse import Namespace
 from pathlib import Path
 
 from torchvex import io
-from torchvex.cli.common import check_free, explain
-from torchvex.inference.choice import choose
+from torchvex.cli.common import check_free, explain, plan_picture
+from torchvex.inference.pipeline import Pipeline
+from torchvex.inference.plan import Planner
 from torchvex.models.storage import resolve
 from torchvex.report import parameter_table
 
@@ -18,9 +19,6 @@ def run(arguments: Namespace) -> None:
         path = arguments.output or Path(f"{arguments.image.stem}-inspect.png")
         check_free(path, arguments.overwrite)
         picture = io.read(arguments.image)
-        image = picture.images()[0]
-        plan = choose(
-            image, arguments.sigma, arguments.model, spacing=picture.steps() if "Z" in picture.axes else None
-        )
-        explain(plan, image, path, residual=True)
-        print(f"{plan}\nWrote {path}")
+        job = plan_picture(Pipeline(Planner(arguments.model)), picture, picture.images()[:1], arguments.sigma)
+        explain(job.plans[0], job.images[0], path, residual=True)
+        print(f"{job.plans[0]}\nWrote {path}")

@@ -19,7 +19,8 @@ class Morley:
     def __init__(self, mesh: Any) -> None:
         basis = skfem.Basis(mesh, skfem.ElementTriMorley(), quadrature=_CENTROID)
         linear = skfem.Basis(mesh, skfem.ElementTriP1(), quadrature=_CENTROID)
-        self.size, self.area = basis.N, basis.dx[:, 0]
+        self.size = basis.N
+        self.area = basis.dx[:, 0]
         self.hessian = self._operator([field[0].hess for field in basis.basis], basis.element_dofs)
         self.gradient = self._operator([field[0].grad for field in linear.basis], basis.nodal_dofs[0][mesh.t])
         self.vertices = sparse.eye_array(basis.N, format="csr")[basis.nodal_dofs[0]]
@@ -28,10 +29,8 @@ class Morley:
     def _operator(self, values: list[np.ndarray], dofs: np.ndarray) -> Any:
         """From degrees of freedom to a derivative's components, one block of rows each."""
         data = np.reshape(values, (len(dofs), -1))
-        rows, columns = (
-            np.broadcast_to(np.arange(data.shape[1]), data.shape),
-            np.tile(dofs, data.shape[1] // dofs.shape[1]),
-        )
+        rows = np.broadcast_to(np.arange(data.shape[1]), data.shape)
+        columns = np.tile(dofs, data.shape[1] // dofs.shape[1])
         return sparse.csr_array((data.ravel(), (rows.ravel(), columns.ravel())), (data.shape[1], self.size))
 
     def squares(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,21 +1,29 @@
 """`denoise` and `estimate_sigma`, for NumPy arrays, tensors and Dask arrays."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchvex.inference import estimate, tiling
-from torchvex.inference.choice import Model, choose
+from torchvex._lazy import is_lazy
+from torchvex.inference.pipeline import Pipeline
+from torchvex.inference.placement import Model
+from torchvex.inference.plan import Planner
+from torchvex.noise import blocks
+from torchvex.noise.kinds import White
+
+_MOST_COLOURS = 4
 
 
 def _array(image: Any) -> Any:
+    """A NumPy or Dask array."""
     if isinstance(image, Tensor):
         image = image.detach().cpu()
         image = (image.float() if image.dtype == torch.bfloat16 else image).numpy()
-    elif not hasattr(image, "dask"):
+    elif not is_lazy(image):
         image = np.asarray(image)
     if image.dtype.kind not in "biuf":
         raise TypeError(
@@ -28,43 +36,56 @@ class _Layout:
     """Views of an array as ``(batch, channel, *space)``."""
 
     def __init__(self, shape: tuple[int, ...], channel_axis: int | None, batch_axis: int | None) -> None:
-        given, rank = [axis for axis in (batch_axis, channel_axis) if axis is not None], len(shape)
-        if any(not -rank <= axis < rank for axis in given) or len({axis % rank for axis in given}) < len(
-            given
-        ):
+        rank = len(shape)
+        given = [axis for axis in (batch_axis, channel_axis) if axis is not None]
+        named = [axis % rank for axis in given if -rank <= axis < rank]
+        if len(set(named)) < len(given):
             raise ValueError(
                 f"channel_axis and batch_axis must be different axes of an image of shape {shape}"
             )
-        self.order = [axis % rank for axis in given]
-        self.order += [axis for axis in range(rank) if axis not in self.order]
-        space = [shape[axis] for axis in self.order[len(given) :]]
-        if len(space) not in (2, 3):
-            raise ValueError(
-                f"shape {shape} leaves {len(space)} spatial axes, but there must be 2 or 3; "
-                "name the others with channel_axis and batch_axis"
-            )
-        if len(space) == 3 and channel_axis is None and (space[2] <= 4 or space[0] == 3):
-            raise ValueError(
-                f"shape {shape} looks like a colour image; name its channels, as in channel_axis=-1. "
-                "For a volume this thin, add an axis: image[None], channel_axis=0"
-            )
-        self.missing = [axis is None for axis in (batch_axis, channel_axis)]
+        spatial = [axis for axis in range(rank) if axis not in named]
+        _check_space(shape, [shape[axis] for axis in spatial], has_channels=channel_axis is not None)
+        self._order = named + spatial
+        self._added = [axis is None for axis in (batch_axis, channel_axis)]
 
     def enter(self, array: Any) -> Any:
-        return array.transpose(self.order)[
-            tuple(None if missing else slice(None) for missing in self.missing)
-        ]
+        index = [None if added else slice(None) for added in self._added]
+        return array.transpose(self._order)[tuple(index)]
 
     def leave(self, array: Any) -> Any:
-        return array[tuple(0 if missing else slice(None) for missing in self.missing)].transpose(
-            np.argsort(self.order).tolist()
+        index = [0 if added else slice(None) for added in self._added]
+        return array[tuple(index)].transpose(np.argsort(self._order).tolist())
+
+
+def _check_space(shape: tuple[int, ...], space: list[int], has_channels: bool) -> None:
+    if len(space) not in (2, 3):
+        raise ValueError(
+            f"shape {shape} leaves {len(space)} spatial axes, but there must be 2 or 3; "
+            "name the others with channel_axis and batch_axis"
         )
+    if len(space) == 3 and not has_channels and (space[2] <= _MOST_COLOURS or space[0] == 3):
+        raise ValueError(
+            f"shape {shape} looks like a colour image; name its channels, as in channel_axis=-1. "
+            "For a volume this thin, add an axis: image[None], channel_axis=0"
+        )
+
+
+def _levels(sigma: Any, shape: tuple[int, ...], layout: _Layout) -> np.ndarray | None:
+    """None, a number, or a map in the layout."""
+    if sigma is None:
+        return None
+    level = np.asarray(_array(sigma))
+    if level.ndim == 0:
+        return level
+    if level.ndim != len(shape) or any(a not in (1, b) for a, b in zip(level.shape, shape, strict=True)):
+        raise ValueError(f"sigma of shape {level.shape} must have the image's rank and broadcast to {shape}")
+    return layout.enter(level)
 
 
 def denoise(
     image: Any,
     sigma: Any = None,
-    model: Model = None,
+    model: Model | None = None,
     *,
     channel_axis: int | None = None,
     batch_axis: int | None = None,
@@ -99,32 +120,17 @@ def denoise(
     """
     array = _array(image)
     layout = _Layout(array.shape, channel_axis, batch_axis)
-    if tile is not None and not (isinstance(tile, int | np.integer) and tile >= 1):
-        raise ValueError(f"tile must be a whole number of pixels, at least 1, not {tile!r}")
-    images = layout.enter(array) if array.size else []
-    levels = [sigma if sigma is None else _array(sigma)] * len(images)
-    if levels and np.asarray(levels[0]).ndim:
-        level = np.asarray(levels[0])
-        if level.ndim != array.ndim or any(
-            a not in (1, b) for a, b in zip(level.shape, array.shape, strict=True)
-        ):
-            raise ValueError(
-                f"sigma of shape {level.shape} must have the image's rank and broadcast to {array.shape}"
-            )
-        levels = list(layout.enter(level)) * (len(images) // len(layout.enter(level)))
-    device = image.device if device is None and isinstance(image, Tensor) else device
-    plans = [
-        choose(one, level, model, noise=noise, strength=strength, spacing=spacing, device=device)
-        for one, level in zip(images, levels, strict=True)
-    ]
-    if hasattr(array, "dask"):
-        return (
-            layout.leave(np.stack([tiling.lazy(*pair, tile) for pair in zip(plans, images, strict=True)]))
-            if plans
-            else array
-        )
-    out = np.empty(array.shape, array.dtype)
-    tiling.in_memory(plans, images, layout.enter(out), tile)
+    if device is None and isinstance(image, Tensor):
+        device = image.device
+    pipeline = Pipeline(Planner(model, noise, strength, device), tile)
+    if array.size == 0:
+        out = array.copy()
+    else:
+        job = pipeline.plan(layout.enter(array), _levels(sigma, array.shape, layout), spacing)
+        # The result is in C order along the caller's axes, whatever the input's strides.
+        into = None if is_lazy(array) else layout.enter(np.empty(array.shape, array.dtype))
+        (result,) = pipeline.run([replace(job, into=into)])
+        out = layout.leave(result)
     return torch.from_numpy(out).to(image.device, image.dtype) if isinstance(image, Tensor) else out
 
 
@@ -140,7 +146,5 @@ def estimate_sigma(image: Any, *, channel_axis: int | None = None, batch_axis: i
     """
     array = _array(image)
     images = _Layout(array.shape, channel_axis, batch_axis).enter(array)
-    found = np.array(
-        [estimate.white_sigma(estimate.channels(estimate.sample(one))) if one.size else 0.0 for one in images]
-    )
-    return float(found[0]) if batch_axis is None else found
+    found = [White().level(blocks.of_channels(blocks.sample(one))) if one.size else 0.0 for one in images]
+    return found[0] if batch_axis is None else np.array(found)

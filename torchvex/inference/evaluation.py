@@ -2,17 +2,39 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from torchvex.functional import metrics, noise
+from torchvex import metrics
+from torchvex.noise.kinds import KINDS
 
 
 def corrupt(images: Sequence[Tensor], sigma: float, kind: str = "gaussian") -> list[Tensor]:
     generator = torch.Generator().manual_seed(0)
-    return [(noise.gamma if kind == "gamma" else noise.gaussian)(x, sigma, generator) for x in images]
+    return [KINDS[kind].draw(image, sigma, generator) for image in images]
+
+
+def _batches(images: Sequence[Tensor], size: int) -> Iterator[list[int]]:
+    """Indices of images that have one shape."""
+    alike = defaultdict(list)
+    for index, image in enumerate(images):
+        alike[image.shape].append(index)
+    for members in alike.values():
+        for start in range(0, len(members), size):
+            yield members[start : start + size]
+
+
+def _scores(result: Tensor, clean: Tensor, noisy: Tensor) -> dict[str, Tensor]:
+    return {
+        "noisy_psnr": metrics.psnr(noisy, clean),
+        "isnr": metrics.isnr(result, clean, noisy),
+        "psnr": metrics.psnr(result, clean),
+        "snr": metrics.snr(result, clean),
+        "mssim": metrics.mssim(result, clean),
+        "edge_psnr": metrics.edge_psnr(result, clean),
+    }
 
 
 @torch.no_grad()
@@ -25,24 +47,16 @@ def score(
     device: torch.device | str = "cpu",
 ) -> dict[str, float]:
     """Mean scores on clean images ``(C, *space)`` in [0, 1], and the seconds per image."""
-    noisy, alike, found, seconds = corrupt(images, sigma, kind), defaultdict(list), defaultdict(list), 0.0
-    for index, image in enumerate(images):
-        alike[image.shape].append(index)
-    model(noisy[0][None, ..., :32, :32].to(device), sigma)  # loads the kernels, outside the timing
-    for members in alike.values():
-        for start in range(0, len(members), batch_size):
-            clean, x = (
-                torch.stack([side[i] for i in members[start : start + batch_size]])
-                for side in (images, noisy)
-            )
-            began = time.perf_counter()
-            y = model(x.to(device), sigma).cpu()
-            seconds += time.perf_counter() - began
-            y = y.clamp(0, 1)
-            found["noisy_psnr"].append(metrics.psnr(x, clean))
-            found["isnr"].append(metrics.isnr(y, clean, x))
-            for name in ("psnr", "snr", "mssim", "edge_psnr"):
-                found[name].append(getattr(metrics, name)(y, clean))
-    return {name: float(torch.cat(values).mean()) for name, values in found.items()} | {
-        "seconds": seconds / len(images)
-    }
+    corrupted = corrupt(images, sigma, kind)
+    model(corrupted[0][None, ..., :32, :32].to(device), sigma)  # loads the kernels, outside the timing
+    batches = []
+    seconds = 0.0
+    for members in _batches(images, batch_size):
+        clean = torch.stack([images[index] for index in members])
+        noisy = torch.stack([corrupted[index] for index in members])
+        began = time.perf_counter()
+        result = model(noisy.to(device), sigma).cpu()
+        seconds += time.perf_counter() - began
+        batches.append(_scores(result.clamp(0, 1), clean, noisy))
+    means = {name: float(torch.cat([batch[name] for batch in batches]).mean()) for name in batches[0]}
+    return means | {"seconds": seconds / len(images)}

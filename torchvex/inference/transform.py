@@ -28,19 +28,22 @@ class Denoise(v2.Transform):
     ) -> None:
         super().__init__()
         self.model = resolve(model) if isinstance(model, str) else model
-        self.sigma, self.options = sigma, options
+        self.sigma = sigma
+        self.options = options
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if not isinstance(inpt, Tensor):  # a PIL image
-            return v2.functional.to_pil_image(
-                self.transform(v2.functional.pil_to_tensor(inpt), params), inpt.mode
-            )
-        if isinstance(inpt, tv_tensors.TVTensor) and not isinstance(
-            inpt, tv_tensors.Image | tv_tensors.Video
-        ):
+            denoised = self._denoise(v2.functional.pil_to_tensor(inpt))
+            return v2.functional.to_pil_image(denoised, inpt.mode)
+        if isinstance(inpt, tv_tensors.Image | tv_tensors.Video):
+            return tv_tensors.wrap(self._denoise(inpt.as_subclass(Tensor)), like=inpt)
+        if isinstance(inpt, tv_tensors.TVTensor):
             return inpt
-        batch = inpt.as_subclass(Tensor).reshape(-1, *(1, *inpt.shape)[-3:])
-        out = denoise(batch, self.sigma, self.model, batch_axis=0, channel_axis=1, **self.options).view(
-            inpt.shape
-        )
-        return tv_tensors.wrap(out, like=inpt) if isinstance(inpt, tv_tensors.TVTensor) else out
+        return self._denoise(inpt)
+
+    def _denoise(self, images: Tensor) -> Tensor:
+        """``(..., C, H, W)``, or one plane."""
+        image_shape = (1, *images.shape)[-3:]
+        batch = images.reshape(-1, *image_shape)
+        out = denoise(batch, self.sigma, self.model, batch_axis=0, channel_axis=1, **self.options)
+        return out.view(images.shape)

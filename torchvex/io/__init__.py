@@ -83,5 +83,6 @@ def unit_range(picture: Picture) -> Tensor:
     x = torch.from_numpy(stored.astype(np.float32))
     if stored.dtype == np.uint8:
         return x / 255
-    low, high = x.min(), x.max()
+    low = x.min()
+    high = x.max()
     return x if low >= 0 and high <= 1 else (x - low) / (high - low).clamp(min=1e-30)

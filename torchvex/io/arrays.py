@@ -30,7 +30,8 @@ def read_nifti(path: Path, limit: int) -> Picture:
 
 
 def write_nifti(path: Path, picture: Picture) -> None:
-    nibabel, source = require("nibabel", "nifti"), picture.meta.get("nifti")
+    nibabel = require("nibabel", "nifti")
+    source = picture.meta.get("nifti")
     if source is not None:
         image = type(source)(picture.data, source.affine, source.header)
         image.header.set_slope_inter(source.dataobj.slope, source.dataobj.inter)
@@ -44,14 +45,17 @@ def write_nifti(path: Path, picture: Picture) -> None:
 
 def read_zarr(path: Path, limit: int) -> Picture:
     """Lazily, so `limit` does not apply. Of an OME-Zarr image, the finest level."""
-    zarr, dask = require("zarr", "zarr"), require("dask.array", "zarr")
+    zarr = require("zarr", "zarr")
+    dask = require("dask.array", "zarr")
     root = array = zarr.open(path, mode="r")
     if isinstance(root, zarr.Group):
         pyramid = _pyramid(root)
-        array, axes = root[pyramid["datasets"][0]["path"]], "".join(a["name"] for a in pyramid["axes"])
+        array = root[pyramid["datasets"][0]["path"]]
+        axes = "".join(a["name"] for a in pyramid["axes"])
         scale = pyramid["datasets"][0]["coordinateTransformations"][0]["scale"]
     else:
-        names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+        own_names = array.metadata.dimension_names if array.metadata.zarr_format == 3 else None
+        names = own_names or array.attrs.get("_ARRAY_DIMENSIONS")
         axes = "".join(name[0] for name in names) if names and all(names) else guess_axes(array.shape)
         scale = array.attrs.get("spacing", ())
     spacing = dict(zip(axes.upper()[::-1], scale[::-1], strict=False))
@@ -66,8 +70,10 @@ def _pyramid(group: Any) -> dict[str, Any]:
 
 
 def write_zarr(path: Path, picture: Picture) -> None:
-    zarr, dask = require("zarr", "zarr"), require("dask.array", "zarr")
-    source, data = picture.meta.get("zarr"), dask.asarray(picture.data)
+    zarr = require("zarr", "zarr")
+    dask = require("dask.array", "zarr")
+    source = picture.meta.get("zarr")
+    data = dask.asarray(picture.data)
 
     def store(values: Any, target: Any) -> None:
         # Chunks that match the store's need no lock.

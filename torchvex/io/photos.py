@@ -7,12 +7,13 @@ from typing import Any
 
 import imagecodecs
 import numpy as np
-from PIL import Image, PngImagePlugin
+from PIL import Image, PngImagePlugin, WebPImagePlugin
 
 from torchvex.io.picture import Picture, check_size
 
 _FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".bmp": "BMP", ".webp": "WEBP"}
 SUFFIXES = tuple(_FORMATS)
+_ANIMATED = (PngImagePlugin.PngImageFile, WebPImagePlugin.WebPImageFile)
 _KEPT = ("exif", "icc_profile", "dpi", "xmp")
 _OPTIONS: dict[str, dict[str, Any]] = {
     "JPEG": {"quality": 97, "subsampling": 0},
@@ -23,7 +24,8 @@ _PNG_HEADER = 33  # the signature and the IHDR chunk
 
 
 def _open(path: Path) -> Image.Image:
-    pillow_limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None  # ours applies instead
+    pillow_limit = Image.MAX_IMAGE_PIXELS
+    Image.MAX_IMAGE_PIXELS = None  # ours applies instead
     try:
         return Image.open(path, formats=list(set(_FORMATS.values())))
     finally:
@@ -33,7 +35,7 @@ def _open(path: Path) -> Image.Image:
 def read(path: Path, limit: int) -> Picture:
     with _open(path) as image:
         check_size(image.size, limit)
-        if getattr(image, "n_frames", 1) > 1 and image.format != "MPO":
+        if isinstance(image, _ANIMATED) and image.n_frames > 1:
             raise ValueError("it is animated; save its frames as a TIFF stack")
         image.load()
         meta = {key: image.info[key] for key in _KEPT if image.info.get(key)} | {"mode": image.mode}
@@ -60,7 +62,9 @@ def _png_info(image: PngImagePlugin.PngImageFile) -> PngImagePlugin.PngInfo:
 
 
 def write(path: Path, picture: Picture) -> None:
-    kind, data, cmyk = _FORMATS[path.suffix.lower()], picture.data, picture.meta.get("mode") == "CMYK"
+    kind = _FORMATS[path.suffix.lower()]
+    data = picture.data
+    cmyk = picture.meta.get("mode") == "CMYK"
     depths = ("uint8", "uint16") if kind == "PNG" else ("uint8",)
     lost_alpha = picture.alpha and kind in ("JPEG", "BMP")
     if (

@@ -28,10 +28,12 @@ def read(path: Path, limit: int) -> Picture:
         claimed = (file.imagej_metadata or {}).get("images", 0) * page.size
         if None in series.pages or max(ends) > file.filehandle.size or claimed > series.size:
             raise ValueError("it is truncated")
-        data, axes = series.asarray(), series.axes
+        data = series.asarray()
+        axes = series.axes
         options = _options(page)
         if page.photometric == tifffile.PHOTOMETRIC.PALETTE and not file.is_imagej:
-            data, axes = (np.moveaxis(page.colormap[:, data], 0, -1) >> 8).astype(np.uint8), axes + "S"
+            data = (np.moveaxis(page.colormap[:, data], 0, -1) >> 8).astype(np.uint8)
+            axes = axes + "S"
             options.update(photometric="rgb", colormap=None)
         elif page.bitspersample < 8:
             data = data.astype(np.uint8) * np.uint8(255 // (2**page.bitspersample - 1))

@@ -4,11 +4,11 @@ from typing import Any
 
 from torch import nn
 
-from torchvex.diffusivities import AdaptiveHuber, Huber, PeronaMalik, PowerLaw
-from torchvex.exponents import Constant, DifferenceCurvature, EdgeStop
-from torchvex.steps import AOS, Explicit
-from torchvex.terms import Curvature
-from torchvex.unrolled import Unrolled
+from torchvex.core.unrolled import Unrolled
+from torchvex.parts.diffusivities import AdaptiveHuber, Huber, PeronaMalik, PowerLaw
+from torchvex.parts.exponents import Constant, DifferenceCurvature, EdgeStop
+from torchvex.parts.steps import AOS, Explicit
+from torchvex.parts.terms import Curvature
 
 
 def _flow(
@@ -72,4 +72,4 @@ def alpha_pm(
 
 
 def mean_curvature(eps: float = 0.01, tau: float = 0.15, steps: int = 10, **stack: Any) -> Unrolled:
-    return Unrolled(Explicit(Curvature(eps), tau, divergence=False), steps=steps, **stack)
+    return Unrolled(Explicit(Curvature(eps), tau), steps=steps, **stack)

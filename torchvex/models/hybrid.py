@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from torchvex.diffusivities import Hybrid
-from torchvex.exponents import EdgeStop
-from torchvex.steps import Explicit
-from torchvex.unrolled import Unrolled
+from torchvex.core.unrolled import Unrolled
+from torchvex.parts.diffusivities import Hybrid
+from torchvex.parts.exponents import EdgeStop
+from torchvex.parts.steps import Explicit
 
 
 class HybridDiffusion(Unrolled):
@@ -46,9 +46,9 @@ class HybridDiffusion(Unrolled):
         **stack: Any,
     ) -> None:
         term = Hybrid(a, b, threshold, quantile)
-        step = Explicit(
-            term, 1.8 / (16 * max(a, b) + fidelity) if tau is None else tau, fidelity, inverse=True
-        )
+        if tau is None:
+            tau = 0.9 * 2 / (16 * max(a, b) + fidelity)
+        step = Explicit(term, tau, fidelity, inverse=True)
         weight = EdgeStop(k, scale, order=1, flat=1, steep=0, name="alpha")
         stack.setdefault("update_every", int(dynamic))
         super().__init__(step, weight, steps=steps, **stack)

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from torchvex.exponents import Lowering
-from torchvex.steps import FixedPoint
-from torchvex.unrolled import Unrolled
+from torchvex.core.unrolled import Unrolled
+from torchvex.parts.exponents import Lowering
+from torchvex.parts.steps import FixedPoint
 
 
 class Kirchhoff(Unrolled):

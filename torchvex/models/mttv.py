@@ -1,14 +1,28 @@
 """Multiscale Tikhonov–total variation (Prasath, Vorotnikov, Pelapur, Jose, Seetharaman, Palaniappan 2015)."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from torchvex.diffusivities import PowerLaw
-from torchvex.exponents import Coherence, Constant
-from torchvex.state import State
-from torchvex.steps import AOS, brightness
-from torchvex.unrolled import Unrolled
+from torchvex.core.state import State
+from torchvex.core.unrolled import Unrolled
+from torchvex.parts.coherence import Coherence
+from torchvex.parts.diffusivities import PowerLaw
+from torchvex.parts.exponents import Constant
+from torchvex.parts.steps import AOS, brightness
+
+
+class _Defaults(NamedTuple):
+    tau: float
+    eps: float
+    fidelity: float
+
+
+_FOR_GAUSSIAN = _Defaults(tau=0.2, eps=10.0, fidelity=0.0)
+_FOR_GAMMA = _Defaults(tau=0.02, eps=0.01, fidelity=120.0)
+_GAMMA_SIGMA = 1 / 3  # relative; nine looks
+_DARKEST = 1e-2  # share of the mean below which Gamma noise is not taken to shrink any further
 
 
 class MTTV(Unrolled):
@@ -68,7 +82,8 @@ class MTTV(Unrolled):
         diffusivity: nn.Module | None = None,
         **stack: Any,
     ) -> None:
-        gamma = noise == "gamma"
+        multiplicative = noise == "gamma"
+        defaults = _FOR_GAMMA if multiplicative else _FOR_GAUSSIAN
         if exponent is None:
             exponent = Coherence(
                 k,
@@ -83,28 +98,24 @@ class MTTV(Unrolled):
                 normalize,
                 multichannel,
             )
-        step = AOS(
-            PowerLaw((0.01 if gamma else 10.0) if eps is None else eps)
-            if diffusivity is None
-            else diffusivity,
-            (0.02 if gamma else 0.2) if tau is None else tau,
-            120.0 * gamma if fidelity is None else fidelity,
-            noise,
-        )
-        every = int(dynamic) if update_every is None else update_every
-        super().__init__(
-            step,
-            exponent if isinstance(exponent, nn.Module) else Constant(exponent),
-            update_every=every,
-            **stack,
-        )
-        self._gamma = gamma
-        if gamma:
-            self._sigma_ref = 1 / 3
+        elif not isinstance(exponent, nn.Module):
+            exponent = Constant(exponent)
+        if diffusivity is None:
+            diffusivity = PowerLaw(defaults.eps if eps is None else eps)
+        tau = defaults.tau if tau is None else tau
+        fidelity = defaults.fidelity if fidelity is None else fidelity
+        update_every = int(dynamic) if update_every is None else update_every
+        super().__init__(AOS(diffusivity, tau, fidelity, noise), exponent, update_every=update_every, **stack)
+        if multiplicative:
+            self._sigma_ref = _GAMMA_SIGMA
+            self._spec = replace(self._spec, noise="gamma")
 
     def _scale(self, f: Tensor, sigma: Tensor) -> Tensor:
-        return super()._scale(f, sigma) * brightness(f) if self._gamma else super()._scale(f, sigma)
+        scale = super()._scale(f, sigma)
+        return scale * brightness(f) if self._spec.noise == "gamma" else scale
 
     def _residual(self, state: State) -> Tensor:
-        relative = (state.u / brightness(state.f)).abs().clamp(min=1e-2) if self._gamma else 1
-        return super()._residual(state) / relative
+        residual = super()._residual(state)
+        if self._spec.noise != "gamma":
+            return residual
+        return residual / (state.u / brightness(state.f)).abs().clamp(min=_DARKEST)

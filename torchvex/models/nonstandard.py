@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from torchvex.diffusivities import Nonstandard
-from torchvex.exponents import EdgeStop
-from torchvex.parameters import one_of
-from torchvex.steps import Explicit
-from torchvex.terms import Printed
-from torchvex.unrolled import Unrolled
+from torchvex.core.arguments import one_of
+from torchvex.core.unrolled import Unrolled
+from torchvex.parts.diffusivities import Nonstandard
+from torchvex.parts.exponents import EdgeStop
+from torchvex.parts.steps import Explicit
+from torchvex.parts.terms import Printed
 
 
 class NonstandardDiffusion(Unrolled):
@@ -47,8 +47,10 @@ class NonstandardDiffusion(Unrolled):
         steps: int = 50,
         **stack: Any,
     ) -> None:
-        printed = one_of(form, ("divergence", "convex", "printed"), "form") == "printed"
-        term = (Printed if printed else Nonstandard)(threshold, beta, convex=form == "convex")
-        step = Explicit(term, tau, fidelity, divergence=not printed)
+        one_of(form, ("divergence", "convex", "printed"), "form")
+        term = (
+            Printed(threshold, beta) if form == "printed" else Nonstandard(threshold, beta, form == "convex")
+        )
+        step = Explicit(term, tau, fidelity)
         stack.setdefault("update_every", int(dynamic))
         super().__init__(step, EdgeStop(k, scale), steps=steps, **stack)

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from torchvex.exponents import Constant, Decaying
-from torchvex.steps import Explicit
-from torchvex.terms import Axiswise, Gauge
-from torchvex.unrolled import Unrolled
+from torchvex.core.part import Exponent, Term
+from torchvex.core.unrolled import Unrolled
+from torchvex.parts.exponents import Constant, Decaying
+from torchvex.parts.steps import Explicit
+from torchvex.parts.terms import Axiswise, Gauge
 
 
 class PQLaplace(Unrolled):
@@ -49,7 +50,14 @@ class PQLaplace(Unrolled):
     ) -> None:
         if axis_exponents is not None and (len(axis_exponents) != 2 or (p, q) != (None, None)):
             raise ValueError("axis_exponents must be a pair (p1, p2), and excludes p and q")
-        term = Axiswise(axis_exponents[0], axis_exponents[1], eps) if axis_exponents else Gauge(eps, delta, q)
-        exponent = None if axis_exponents else Decaying(k1, k2) if p is None else Constant(p)
-        tau = 0.99 * 2 / (8 * term.peak().item() + fidelity) if tau is None else tau
-        super().__init__(Explicit(term, tau, fidelity, divergence=False), exponent, steps=steps, **stack)
+        term: Term
+        exponent: Exponent | None
+        if axis_exponents is not None:
+            term = Axiswise(axis_exponents[0], axis_exponents[1], eps)
+            exponent = None
+        else:
+            term = Gauge(eps, delta, q)
+            exponent = Decaying(k1, k2) if p is None else Constant(p)
+        if tau is None:
+            tau = 0.99 * 2 / (8 * term.peak().item() + fidelity)
+        super().__init__(Explicit(term, tau, fidelity), exponent, steps=steps, **stack)

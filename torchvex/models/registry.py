@@ -2,9 +2,11 @@
 
 import difflib
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
+from torchvex.core.unrolled import Recipe, Unrolled
 from torchvex.models import baselines
 from torchvex.models.hybrid import HybridDiffusion
 from torchvex.models.kirchhoff import Kirchhoff
@@ -12,7 +14,6 @@ from torchvex.models.mttv import MTTV
 from torchvex.models.nonstandard import NonstandardDiffusion
 from torchvex.models.pq_laplace import PQLaplace
 from torchvex.models.vexnet import VexNet
-from torchvex.unrolled import Unrolled
 
 _TABLE: dict[str, Callable[..., Unrolled]] = {
     "mttv": MTTV,
@@ -44,11 +45,21 @@ _TABLE: dict[str, Callable[..., Unrolled]] = {
     "biharmonic": partial(Kirchhoff, p=2, q=2, outer=1, inner=1, fidelity=3.0),
     "mean-curvature": baselines.mean_curvature,
 }
+_NOISE: dict[str, Literal["camera"]] = {"vexnet-camera": "camera"}  # where the class cannot know it
 
 
 def list_models() -> list[str]:
     """The names that `create_model` knows."""
     return list(_TABLE)
+
+
+def default_name(noise: str, dimensions: int, color: bool, isotropic: bool) -> str:
+    """The shipped model that `denoise` takes for such an image."""
+    if dimensions == 2 and not isotropic:
+        return "dmttv"
+    if noise == "camera":
+        return "vexnet-camera"
+    return "vexnet-color" if color else "vexnet"
 
 
 def build(name: str, options: dict[str, Any]) -> Unrolled:
@@ -60,11 +71,14 @@ def build(name: str, options: dict[str, Any]) -> Unrolled:
         model = _TABLE[name](**options)
     except TypeError as error:
         raise TypeError(f"bad option for {name!r}: {str(error).split('() ')[-1]}") from None
-    model._recipe = (name, options)
+    if name in _NOISE:
+        model._spec = replace(model._spec, noise=_NOISE[name])
+    model._recipe = Recipe(name, options)
     return model
 
 
 def name_of(model: Unrolled) -> str | None:
     """The name under which `build` gives this model, if there is one."""
-    name = model._recipe[0]
-    return name if name in _TABLE else next((k for k, v in _TABLE.items() if v is type(model)), None)
+    if model._recipe.name in _TABLE:
+        return model._recipe.name
+    return next((name for name, make in _TABLE.items() if make is type(model)), None)

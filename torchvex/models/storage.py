@@ -3,19 +3,28 @@
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import safetensors.torch
 import torch
 from torch import Tensor, nn
 
 from torchvex._files import atomic
+from torchvex.core.unrolled import Unrolled
+from torchvex.models import limits
 from torchvex.models.registry import build, list_models, name_of
-from torchvex.unrolled import Unrolled
 
-FORMAT = 1
+FORMAT = 2  # 2 adds each Gaussian width's upper bound to the tensors; 1 takes it from the options
 WEIGHTS = Path(__file__).parent / "weights"
 FREE_OPTIONS = ("checkpoint", "frozen", "channels")  # options that leave the meaning of fitted values alone
+_OWN_PARTS = "this model has parts of your own, which `load` could not rebuild; save its state_dict() instead"
+
+
+class _Stored(NamedTuple):
+    path: Path
+    name: str
+    options: dict[str, Any]
+    tensors: dict[str, Tensor]
 
 
 def list_pretrained() -> list[str]:
@@ -39,89 +48,108 @@ def create_model(name: str, pretrained: bool | str = False, **options: Any) -> U
     """
     if not pretrained or name not in list_models():
         return build(name, options)
-    path = WEIGHTS / (
-        f"{name}-{pretrained}.safetensors" if isinstance(pretrained, str) else f"{name}.safetensors"
-    )
-    if isinstance(pretrained, str) and (not path.exists() or path.stem in list_models()):
+    if not isinstance(pretrained, str):
+        return _restore(_read(WEIGHTS / f"{name}.safetensors")._replace(name=name), options)
+    path = WEIGHTS / f"{name}-{pretrained}.safetensors"
+    if not path.exists() or path.stem in list_models():
         raise ValueError(f"{name!r} has no weights called {pretrained!r}; use pretrained=True")
-    return _restore(path, options)
+    return _restore(_read(path), options)
 
 
 def resolve(model: str | os.PathLike[str], **options: Any) -> Unrolled:
     """Shipped weights by name, or a saved file."""
     if str(model) not in list_models() and (Path(model).suffix or Path(model).exists()):
-        return _restore(Path(model), options)
+        return _restore(_read(Path(model)), options)
     return create_model(str(model), pretrained=True, **options)
 
 
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
     """Write a model to a ``.safetensors`` file, which `load` opens in this and every later release."""
-    refusal = (
-        "this model has parts of your own, which `load` could not rebuild; save its state_dict() instead"
-    )
-    name = name_of(model) if isinstance(model, Unrolled) else None
-    if name is None or not isinstance(model, Unrolled):
-        raise ValueError(refusal)
-    options = dict(model._recipe[1])
+    if not isinstance(model, Unrolled) or (name := name_of(model)) is None:
+        raise ValueError(_OWN_PARTS)
+    options = dict(model._recipe.options)
     try:
         kwargs = json.dumps(options, default=lambda value: value.tolist())
     except AttributeError:
-        raise ValueError(refusal) from None
-    with torch.random.fork_rng(devices=[]):
-        twin = build(name, options)
-    if [type(m) for m in twin.modules()] != [type(m) for m in model.modules()]:
-        raise ValueError(refusal)
+        raise ValueError(_OWN_PARTS) from None
+    twin = _build_quietly(name, options)
+    if [type(part) for part in twin.modules()] != [type(part) for part in model.modules()]:
+        raise ValueError(_OWN_PARTS)
     tensors = {key: value.detach().cpu().contiguous() for key, value in model.state_dict().items()}
+    metadata = {"format": str(FORMAT), "model": name, "kwargs": kwargs}
     with atomic(Path(path)) as temporary:
-        metadata = {"format": str(FORMAT), "model": name, "kwargs": kwargs}
         temporary.write_bytes(safetensors.torch.save(tensors, metadata))
 
 
 def load(path: str | os.PathLike[str]) -> Unrolled:
     """Read a model that `save` or ``torchvex fit`` wrote."""
-    return _restore(Path(path), {})
+    return _restore(_read(Path(path)), {})
 
 
-def _read(path: Path) -> tuple[str, dict[str, Any], dict[str, Tensor]]:
+def _build_quietly(name: str, options: dict[str, Any]) -> Unrolled:
+    with torch.random.fork_rng(devices=[]):  # saving and loading must not move the caller's random numbers
+        return build(name, options)
+
+
+def _read(path: Path) -> _Stored:
     if not path.is_file():
         raise FileNotFoundError(f"there is no model file {path}")
     try:
         with safetensors.safe_open(path, "pt") as file:
-            metadata, tensors = file.metadata(), {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
+            metadata = file.metadata()
+            tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
         version = int(metadata["format"])
         if version <= FORMAT:
-            return metadata["model"], dict(json.loads(metadata["kwargs"])), tensors
+            stored = _Stored(path, metadata["model"], dict(json.loads(metadata["kwargs"])), tensors)
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError):
         raise ValueError(
             f"{path} is not a torchvex model; use a file from torchvex.save or `torchvex fit`"
         ) from None
-    raise ValueError(f"{path} has format {version}, but this torchvex reads up to {FORMAT}; upgrade torchvex")
-
-
-def _restore(path: Path, options: dict[str, Any]) -> Unrolled:
-    name, saved, tensors = _read(path)
-    with torch.random.fork_rng(devices=[]):  # loading must not move the caller's random numbers
-        model = build(name, saved | options)
-        fitted = {key: value for key, value in options.items() if key not in FREE_OPTIONS}
-        if fitted and _structure(build(name, saved | fitted)) != _structure(build(name, saved)):
-            raise ValueError(
-                f"the weights of {name!r} were not fitted with {fitted}; drop that, or use pretrained=False"
-            )
-    if options.get("channels"):
-        tensors = {k: v.expand(options["channels"]) if v.ndim == 0 else v for k, v in tensors.items()}
-    try:
-        model.to(next(iter(tensors.values())).dtype).load_state_dict(tensors)
-    except (RuntimeError, StopIteration):
+    if version > FORMAT:
         raise ValueError(
-            f"the weights in {path} do not fit a {name!r} with options {saved | options}"
+            f"{path} has format {version}, but this torchvex reads up to {FORMAT}; upgrade torchvex"
+        )
+    if fault := limits.fault(stored.options, tensors):
+        raise ValueError(f"{path} cannot be used: {fault}; fit or save the model again")
+    return stored
+
+
+def _restore(stored: _Stored, options: dict[str, Any]) -> Unrolled:
+    model = _build_quietly(stored.name, stored.options | options)
+    _check_fitted_with(stored, {key: value for key, value in options.items() if key not in FREE_OPTIONS})
+    tensors = dict(stored.tensors)
+    try:
+        for key, tensor in stored.tensors.items():
+            if options.get("channels") and tensor.ndim == 0 and not key.endswith("._extra_state"):
+                tensors[key] = tensor.expand(options["channels"])
+        first_key, _ = next(model.named_parameters())
+        model.to(tensors[first_key].dtype).load_state_dict(tensors)
+    except (RuntimeError, KeyError):
+        raise ValueError(
+            f"the weights in {stored.path} do not fit a {stored.name!r} "
+            f"with options {stored.options | options}"
         ) from None
     return model
 
 
+def _check_fitted_with(stored: _Stored, options: dict[str, Any]) -> None:
+    """Options may only repeat what the weights were fitted with."""
+    if not options:
+        return
+    asked = _structure(_build_quietly(stored.name, stored.options | options))
+    if asked != _structure(_build_quietly(stored.name, stored.options)):
+        raise ValueError(
+            f"the weights of {stored.name!r} were not fitted with {options}; "
+            "drop that, or use pretrained=False"
+        )
+
+
 def _structure(model: nn.Module) -> list[Any]:
     """Everything that a constructor's options decide: the parts, their settings and their starting values."""
-    plain = bool | int | float | str | list
-    return [
-        (type(m), m.extra_repr(), {k: v for k, v in vars(m).items() if isinstance(v, plain)})
-        for m in model.modules()
-    ]
+    plain = bool | int | float | str | list | tuple
+    found = []
+    for part in model.modules():
+        settings = {key: value for key, value in vars(part).items() if isinstance(value, plain)}
+        settings.pop("_recipe", None)
+        found.append((type(part), part.extra_repr(), settings))
+    return found

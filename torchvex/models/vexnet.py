@@ -5,10 +5,14 @@ from typing import Any
 
 from torch import Tensor
 
-from torchvex.filterbank import BankStep
-from torchvex.parameters import one_of
-from torchvex.state import Sigma, State
-from torchvex.unrolled import Unrolled
+from torchvex.core.arguments import Sigma, one_of
+from torchvex.core.spec import ModelSpec
+from torchvex.core.unrolled import Call, Unrolled, full_precision
+from torchvex.ops.bank.layout import Steps
+from torchvex.ops.torch_private import has_hooks
+from torchvex.parts.filterbank import BankStep, run_together
+
+_DILATIONS = (1, 2)
 
 
 class VexNet(Unrolled):
@@ -47,19 +51,37 @@ class VexNet(Unrolled):
         if min(filters - 4, hidden, context) < 1:
             raise ValueError("VexNet needs at least 5 filters, and 1 hidden and 1 context channel")
         layers = []
-        for t in range(steps):
-            ring = rings[t % len(rings)]
-            taps = [(2, ring), *[(1, max(ring - 1, 0))] * (2 * color)]  # luminance, then chroma
-            layers.append(BankStep(taps, filters, hidden, context, 1 + t % 2, t / steps, adaptive))
-        super().__init__(layers, steps=steps, channels=3 if color else None, checkpoint=checkpoint)
+        for index in range(steps):
+            layout = Steps(
+                dimensions=2,
+                color=bool(color),
+                filters=int(filters),
+                hidden=int(hidden),
+                context=int(context),
+                adaptive=adaptive,
+                rings=(int(rings[index % len(rings)]),),
+                dilations=(_DILATIONS[index % len(_DILATIONS)],),
+                first=index,
+                total=int(steps),
+                pauses=True,
+            )
+            layers.append(BankStep(layout))
+        super().__init__(layers, steps=steps, checkpoint=checkpoint)
+        self._spec = ModelSpec(
+            dimensions=(2,), channels=3 if color else None, color=bool(color), spacing=False
+        )
 
-    def _start(self, x: Tensor, sigma: Sigma, *args: Any, **kwargs: Any) -> tuple[State, Tensor | None]:
-        state, silent = super()._start(x, sigma, *args, **kwargs)
-        if x.ndim == 5:
-            raise ValueError("VexNet takes 2-D images, (B, C, H, W); for volumes use 'dmttv-3d'")
-        if state.spacing != (1, 1):
-            raise ValueError("VexNet's filters cannot use `spacing`; leave it out, or use 'dmttv'")
-        return state, silent
+    def _last_image(self, call: Call) -> Tensor:
+        """All the layers are one operation, unless something has to happen between them."""
+        plain = [
+            layer
+            for index, layer in enumerate(self.layers)
+            if type(layer) is BankStep and layer.layout.first == index and not has_hooks(layer)
+        ]
+        if self._recomputes() or not len(plain) == len(self.layers) == self.steps:
+            return super()._last_image(call)
+        with full_precision(call.first.u):
+            return run_together(plain, call.first)
 
     def run(
         self,

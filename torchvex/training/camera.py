@@ -51,7 +51,8 @@ def shoot(scene: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
         0, :, :256, :256
     ]
     clean = scene.clamp(0, 1) * draw(0.6, 1.0)
-    light, balance = clean**_GAMMA, torch.tensor([draw(1.3, 2.4), 1, draw(1.3, 2.2)]).view(3, 1, 1)
+    light = clean**_GAMMA
+    balance = torch.tensor([draw(1.3, 2.4), 1, draw(1.3, 2.2)]).view(3, 1, 1)
     photon = 10 ** draw(-3.8, -1.9)
     variance = photon * light * balance + photon * 10 ** draw(-3, -1.5) * balance**2
     noise = _demosaic(variance.sqrt() * torch.randn(light.shape, generator=generator), draw(0, 1))

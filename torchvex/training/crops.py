@@ -1,17 +1,18 @@
 """Random crops of examples, and the noise that is put on them."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch.utils.data import IterableDataset, default_collate
 
-from torchvex.functional import noise
+from torchvex.noise.kinds import Noise
 
 # "clean", "noisy" or both, as (C, *space); and "sigma", of the same rank, once there is noise.
 Example = dict[str, Tensor]
-Corrupt = Callable[[Example, torch.Generator], Example]
 
 
 def pick(count: int, generator: torch.Generator) -> int:
@@ -22,9 +23,13 @@ def uniform(low: float, high: float, generator: torch.Generator) -> float:
     return low + (high - low) * float(torch.rand((), generator=generator))
 
 
+def space_of(example: Example) -> torch.Size:
+    return example["clean" if "clean" in example else "noisy"].shape[1:]
+
+
 def crop(example: Example, size: Sequence[int], generator: torch.Generator) -> Example:
     """Cut the same window from every image of an example, and flip and transpose them alike."""
-    shape = example["clean" if "clean" in example else "noisy"].shape[1:]
+    shape = space_of(example)
     starts = [pick(n - s + 1, generator) for n, s in zip(shape, size, strict=True)]
     window = (slice(None), *(slice(a, a + s) for a, s in zip(starts, size, strict=True)))
     flips = [axis + 1 for axis in range(len(size)) if pick(2, generator)]
@@ -37,28 +42,33 @@ def crop(example: Example, size: Sequence[int], generator: torch.Generator) -> E
     return {name: cut(x) if x.shape[1:] == shape else x for name, x in example.items()}
 
 
-def synthetic(
-    kind: str, levels: Sequence[float], maps: float, blur: Callable[[Tensor], Tensor] | None
-) -> Corrupt:
-    """Gaussian or Gamma noise at a level drawn from `levels`; a share `maps` varies over the image."""
+def _smooth_map(shape: Sequence[int], generator: torch.Generator) -> Tensor:
+    """A factor between ½ and 3/2 that varies slowly over an image; ``(1, *shape)``."""
+    knots = 0.5 + torch.rand(1, 1, *[3] * len(shape), generator=generator)
+    return F.interpolate(knots, shape, mode="bilinear" if len(shape) == 2 else "trilinear")[0]
 
-    def corrupt(example: Example, generator: torch.Generator) -> Example:
+
+@dataclass(frozen=True)
+class Corruption:
+    """Noise at a level drawn from `low` to `high`, after a `blur`. In a share `maps`, the level varies."""
+
+    noise: Noise
+    low: float
+    high: float
+    maps: float
+    blur: Callable[[Tensor], Tensor] | None
+
+    def __call__(self, example: Example, generator: torch.Generator) -> Example:
         clean = example["clean"]
-        sigma = torch.full([1] * clean.ndim, uniform(levels[0], levels[-1], generator))
+        sigma = torch.full([1] * clean.ndim, uniform(self.low, self.high, generator))
         sigma = sigma * example.get("quiet", 1.0)
-        if maps:
-            varies = uniform(0, 1, generator) < maps
+        if self.maps:  # all get a map, so that they can share a batch
+            varies = uniform(0, 1, generator) < self.maps
             sigma = sigma * (
-                noise.smooth_map(clean.shape[1:], generator) if varies else torch.ones_like(clean[:1])
+                _smooth_map(clean.shape[1:], generator) if varies else torch.ones_like(clean[:1])
             )
-        add = noise.gamma if kind == "gamma" else noise.gaussian
-        return {
-            "clean": clean,
-            "noisy": add(blur(clean[None])[0] if blur else clean, sigma, generator),
-            "sigma": sigma,
-        }
-
-    return corrupt
+        seen = self.blur(clean[None])[0] if self.blur else clean
+        return {"clean": clean, "noisy": self.noise.draw(seen, sigma, generator), "sigma": sigma}
 
 
 class Stream(IterableDataset):
@@ -72,7 +82,11 @@ class Stream(IterableDataset):
         seed: Callable[[], int],
         extra: dict[str, Any],
     ) -> None:
-        self.draw, self.batch_size, self.length, self.seed, self.extra = draw, batch_size, length, seed, extra
+        self.draw = draw
+        self.batch_size = batch_size
+        self.length = length
+        self.seed = seed
+        self.extra = extra
 
     def __len__(self) -> int:
         return self.length

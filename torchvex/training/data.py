@@ -1,20 +1,42 @@
 """The data module: BSDS500, generated scenes, or a user's clean images, pairs or noisy images."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 from lightning import LightningDataModule
+from torch import Tensor
 from torch.utils.data import DataLoader, default_collate
 
-from torchvex import io
-from torchvex.functional import scenes
-from torchvex.inference import estimate
-from torchvex.operators import Blur
-from torchvex.training import bsds, camera, crops, folders
-from torchvex.training.crops import Example
+from torchvex import scenes
+from torchvex.core.operators import Blur
+from torchvex.noise.kinds import KINDS
+from torchvex.training import bsds, crops
+from torchvex.training.crops import Corruption, Example
+from torchvex.training.sources import Sources
 
-Split = tuple[list[Example], list[Example]]
+_DRAWINGS = 200  # are made once, and drawn from
+_MOST_VALIDATED = 64  # images of each source
+_LOSS_FLOOR = 0.1  # of σ², so that no crop that is already nearly clean rules the loss
+_UNCLIPPED = (-1e9, 1e9)
+
+
+class _Place(NamedTuple):
+    """Where this process is in a fit."""
+
+    rank: int
+    world_size: int
+    step: int
+
+
+def _noise_range(sigma: float | list[float], noise: str) -> tuple[float, float]:
+    """In the units of the images, which run from 0 to 1. Gamma noise has none."""
+    given = sigma if isinstance(sigma, list) else [sigma]
+    if not 1 <= len(given) <= 2 or not 0 < given[0] <= given[-1]:
+        raise ValueError(f"sigma must be a positive number or a range [low, high], not {sigma}")
+    unit = 1 if noise == "gamma" else 255
+    return given[0] / unit, given[-1] / unit
 
 
 class Images(LightningDataModule):
@@ -57,139 +79,92 @@ class Images(LightningDataModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        levels = [
-            s / (1 if noise == "gamma" else 255) for s in (sigma if isinstance(sigma, list) else [sigma])
-        ]
-        if not 1 <= len(levels) <= 2 or not 0 < levels[0] <= levels[-1]:
-            raise ValueError(f"sigma must be a positive number or a range [low, high], not {sigma}")
+        low, high = _noise_range(sigma, noise)
         if len(crop) not in (2, 3) or min(*crop, batch_size, steps_per_epoch) < 1:
             raise ValueError(
                 "crop needs 2 or 3 sizes, and they, batch_size and steps_per_epoch must be positive"
             )
-        if clean is None and noisy is not None:
-            root, clean = None, root
-        elif clean is not None and noisy is None:
-            root, clean = clean, None
-        self._download = not (root or noisy or generated)
-        self._root = Path.home() / ".cache" / "torchvex" if self._download else root and Path(root)
-        self._clean, self._noisy, self._generated = clean and Path(clean), noisy and Path(noisy), generated
-        self._kind, self._channels, self._crop, self._drawings = noise, channels, list(crop), drawings
-        self._batch_size, self._length, self._seed = batch_size, steps_per_epoch, seed
+        self._sources = Sources.named(root, clean, noisy, generated, noise, channels, tuple(crop))
+        self._crop = list(crop)
+        self._drawing_share = drawings
+        self._batch_size = batch_size
+        self._steps_per_epoch = steps_per_epoch
+        self._seed = seed
+
         operator = Blur.gaussian(blur) if blur else None
-        self._corrupt = crops.synthetic(noise, levels, noise_maps, operator)
-        self._corrupt_validation = crops.synthetic(noise, [sum(levels) / len(levels)], 0, operator)
-        keywords = {k: v for k, v in (("operator", operator), ("spacing", spacing)) if v is not None}
-        self._extra = {
-            "keywords": keywords,
-            "floor": 0.1,
-            "clip": (0.0, 1.0) if noisy is None else (-1e9, 1e9),
+        self._corrupt = Corruption(KINDS[noise], low, high, noise_maps, operator)
+        middle = (low + high) / 2
+        self._corrupt_validation = replace(self._corrupt, low=middle, high=middle, maps=0)
+        keywords = {"operator": operator, "spacing": spacing}
+        self._in_every_batch = {
+            "keywords": {name: value for name, value in keywords.items() if value is not None},
+            "floor": _LOSS_FLOOR,
+            "clip": (0.0, 1.0) if noisy is None else _UNCLIPPED,
         }
-        self._pools: list[list[Example]] = []
+
+        self._pools: list[list[Example]] = []  # one for each source, so that each gives as many crops
+        self._drawings: list[Tensor] = []
+        self._validation: list[Example] = []
 
     def prepare_data(self) -> None:
-        if self._download and self._root and bsds.find(self._root) is None:
-            bsds.download(self._root)
+        root = self._sources.root
+        if self._sources.download and root and bsds.find(root) is None:
+            bsds.download(root)
 
     def setup(self, stage: str) -> None:
         if self._pools:
             return
         generator = torch.Generator().manual_seed(self._seed)
-        splits = [self._given()] if self._noisy else []
-        if self._root or not splits:
-            train, held = self._scenes(generator)
-            if self._kind == "camera":
-                train, held = (
-                    [self._measured(camera.shoot(e["clean"], generator)) for e in part]
-                    for part in (train * 5, held)
-                )
-            splits.append((train, held))
-        self._pools = [train for train, _ in splits]
-        sizes = [next(iter(example.values())).shape[1:] for pool in self._pools for example in pool]
-        self._crop = [min(column) for column in zip(self._crop, *sizes, strict=True)]
-        self._art = [
-            scenes.drawing(tuple(self._crop), generator, self._channels)
-            for _ in range(200 * (self._drawings > 0))
-        ]
-        self._validation = [
-            self._finish(e, generator, self._corrupt_validation) for _, held in splits for e in held[:64]
-        ]
-
-    def _scenes(self, generator: torch.Generator) -> Split:
-        if self._root is None:
-            shape = tuple(n * 3 // 2 for n in self._crop)
-            made = [scenes.dead_leaves(shape, generator, self._channels, 150) for _ in range(self._generated)]
-            return folders.hold_out([[{"clean": scene}] for scene in made])
-        if (folder := bsds.find(self._root)) is None:
-            return folders.hold_out(self._load([{"clean": path} for path in io.find(self._root)]))
-        train, held = (
-            [group[0] for group in self._load([{"clean": p} for p in part])] for part in bsds.split(folder)
-        )
-        return train, held
-
-    def _given(self) -> Split:
-        assert self._noisy
-        if self._clean:
-            files = [
-                {"clean": clean, "noisy": noisy} for clean, noisy in folders.match(self._clean, self._noisy)
+        splits = self._sources.load(generator)
+        self._pools = [split.train for split in splits]
+        shapes = [crops.space_of(example) for pool in self._pools for example in pool]
+        self._crop = [min(lengths) for lengths in zip(self._crop, *shapes, strict=True)]
+        if self._drawing_share > 0:
+            channels = self._sources.channels
+            self._drawings = [
+                scenes.drawing(tuple(self._crop), generator, channels) for _ in range(_DRAWINGS)
             ]
-        elif self._kind != "gaussian":
-            raise ValueError(
-                f"noisy images alone can teach only white noise, not {self._kind} noise; add --data.clean"
-            )
-        else:
-            files = [{"noisy": path} for path in io.find(self._noisy)]
-        train, held = ([self._measured(e) for e in part] for part in folders.hold_out(self._load(files)))
-        return train, held
-
-    def _load(self, files: list[dict[str, Path]]) -> list[list[Example]]:
-        return folders.load(files, self._channels, len(self._crop))
-
-    def _measured(self, example: Example) -> Example:
-        """Add σ as `denoise` will estimate it, so that the model is fitted to what it will be told."""
-        noisy = example["noisy"]
-        if "clean" not in example:
-            noisy = torch.from_numpy(estimate.stabilised(noisy.numpy()))
-        found = estimate.channels(estimate.sample(noisy.numpy()))
-        if self._kind == "gamma":
-            sigma = float((noisy - example["clean"]).norm() / example["clean"].norm())
-        else:
-            sigma = estimate.camera_sigma(found) if self._kind == "camera" else estimate.white_sigma(found)
-        return example | {"noisy": noisy, "sigma": torch.full([1] * noisy.ndim, max(sigma, 1e-4))}
-
-    def _finish(self, example: Example, generator: torch.Generator, corrupt: crops.Corrupt) -> Example:
-        if "noisy" not in example:
-            return corrupt(example, generator)
-        if "clean" not in example:
-            return example | {"probe": torch.randn(example["noisy"].shape, generator=generator)}
-        return example
+        held_out = [example for split in splits for example in split.held_out[:_MOST_VALIDATED]]
+        self._validation = [_completed(example, generator, self._corrupt_validation) for example in held_out]
 
     def _draw(self, generator: torch.Generator) -> Example:
         pool = self._pools[crops.pick(len(self._pools), generator)]
         example = pool[crops.pick(len(pool), generator)]
-        if self._art and "noisy" not in example and crops.uniform(0, 1, generator) < self._drawings:
-            quiet = torch.tensor(min(1.0, 10 ** crops.uniform(-3, 1, generator)))
-            example = {"clean": self._art[crops.pick(len(self._art), generator)], "quiet": quiet}
-        return self._finish(crops.crop(example, self._crop, generator), generator, self._corrupt)
+        can_swap = self._drawings and "noisy" not in example
+        if can_swap and crops.uniform(0, 1, generator) < self._drawing_share:
+            quiet = torch.tensor(min(1.0, 10 ** crops.uniform(-3, 1, generator)))  # multiplies the noise
+            example = {"clean": self._drawings[crops.pick(len(self._drawings), generator)], "quiet": quiet}
+        return _completed(crops.crop(example, self._crop, generator), generator, self._corrupt)
 
-    def _place(self) -> tuple[int, int, int]:
-        trainer = self.trainer
-        return (
-            (0, 1, 0) if trainer is None else (trainer.global_rank, trainer.world_size, trainer.global_step)
-        )
+    def _place(self) -> _Place:
+        if self.trainer is None:
+            return _Place(rank=0, world_size=1, step=0)
+        return _Place(self.trainer.global_rank, self.trainer.world_size, self.trainer.global_step)
+
+    def _epoch_seed(self) -> int:
+        return hash((self._seed, *self._place())) % 2**32
 
     def train_dataloader(self) -> DataLoader:
-        def seed() -> int:
-            return hash((self._seed, *self._place())) % 2**32
-
-        return DataLoader(
-            crops.Stream(self._draw, self._batch_size, self._length, seed, self._extra), batch_size=None
+        stream = crops.Stream(
+            self._draw, self._batch_size, self._steps_per_epoch, self._epoch_seed, self._in_every_batch
         )
+        return DataLoader(stream, batch_size=None)
 
     def val_dataloader(self) -> DataLoader:
-        rank, world, _ = self._place()
+        place = self._place()
+        own = self._validation[place.rank :: place.world_size]
         # Each image counts once. A rank that would have none repeats one, which does not count.
-        share = [e | {"counts": True} for e in self._validation[rank::world]] or [
-            self._validation[0] | {"counts": False}
+        examples: list[dict[str, Any]] = [
+            {**example, "counts": bool(own)} for example in own or self._validation[:1]
         ]
-        batches: Any = [default_collate([example]) | self._extra for example in share]
+        batches = [default_collate([example]) | self._in_every_batch for example in examples]
         return DataLoader(crops.Listed(batches), batch_size=None)
+
+
+def _completed(example: Example, generator: torch.Generator, corrupt: Corruption) -> Example:
+    """A clean image gets noise. A noisy one with no partner gets the probe that Stein's estimate needs."""
+    if "noisy" not in example:
+        return corrupt(example, generator)
+    if "clean" not in example:
+        return example | {"probe": torch.randn(example["noisy"].shape, generator=generator)}
+    return example

@@ -18,13 +18,13 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torchvex._files import atomic
-from torchvex.exponents import Coherence
+from torchvex.core.part import parts_in
+from torchvex.core.unrolled import Unrolled
 from torchvex.models.registry import list_models, name_of
 from torchvex.models.storage import resolve, save
 from torchvex.report import parameter_table
 from torchvex.training.data import Images
 from torchvex.training.module import Denoiser
-from torchvex.unrolled import Unrolled
 
 _PACKAGE = Path(__file__).parents[1]
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
@@ -54,7 +54,8 @@ class _Cli(LightningCLI):
         parser.add_argument("--overwrite", action="store_true", help="Replace an earlier fit in that folder.")
 
     def before_instantiate_classes(self) -> None:
-        config, defaults = self.config, self.parser.get_defaults()
+        config = self.config
+        defaults = self.parser.get_defaults()
         for key, value in config.items():
             if value is None and key.startswith(("model.", "data.")) and defaults.get(key) is not None:
                 raise ValueError(f"{key} has no value; give it one, or leave it out")
@@ -64,7 +65,7 @@ class _Cli(LightningCLI):
         if config.resume and not self.checkpoint.exists():
             raise FileNotFoundError(f"there is no checkpoint {self.checkpoint} to resume from; drop --resume")
         # Later ranks start when the first has already written here.
-        first = getattr(rank_zero_only, "rank", 0) == 0
+        first = rank_zero_only.rank == 0  # type: ignore[attr-defined]
         if (
             first
             and not (config.resume or config.overwrite)
@@ -160,9 +161,8 @@ def fit(arguments: list[str]) -> None:
     except SystemExit:
         print(f"Interrupted. Add --resume to go on from {cli.checkpoint}.", file=sys.stderr)
         raise
-    for part in model.modules():
-        if isinstance(part, Coherence):
-            part._close_range()
+    for part in parts_in(model):
+        part.settle()
     scores = cli.trainer.validate(cli.model, cli.datamodule, verbose=False)
     if not cli.trainer.is_global_zero:
         return

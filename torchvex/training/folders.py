@@ -3,13 +3,14 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchvex import io
-from torchvex.training.crops import Example
+from torchvex.training.crops import Example, space_of
 
 _ROLE = r"real|mean|noisy|noise|clean|gt|truth|target|input|ref|reference|low|high|raw"
 _AFFIX = re.compile(rf"(^|(?<=/))({_ROLE})[-_. ]|[-_. ]({_ROLE})(?=$|[-_. /])", re.IGNORECASE)
@@ -58,14 +59,16 @@ def images(path: Path, channels: int | None, dimensions: int | None) -> list[Ten
 
 def load(files: Sequence[dict[str, Path]], channels: int, dimensions: int) -> list[list[Example]]:
     """The examples of each file or pair of files, scaled to about [0, 1] if they were not."""
-    loaded, unequal = [], []
+    loaded = []
+    unequal = []
     for paths in files:
         found = {role: images(path, channels, dimensions) for role, path in paths.items()}
         if len({(len(x), x[0].shape) for x in found.values()}) > 1:
             unequal.append(paths["noisy"])
             continue
         reference = torch.stack(next(iter(found.values())))
-        low, high = float(reference.min()), float(reference.max())
+        low = float(reference.min())
+        high = float(reference.max())
         if high > low and not (low >= -0.5 and 0.05 < high <= 1.5):
             found = {role: [(x - low) / (high - low) for x in xs] for role, xs in found.items()}
         loaded.append([dict(zip(found, parts, strict=True)) for parts in zip(*found.values(), strict=True)])
@@ -74,15 +77,21 @@ def load(files: Sequence[dict[str, Path]], channels: int, dimensions: int) -> li
     return loaded
 
 
-def hold_out(groups: list[list[Example]]) -> tuple[list[Example], list[Example]]:
+class Split(NamedTuple):
+    train: list[Example]
+    held_out: list[Example]
+
+
+def hold_out(groups: list[list[Example]]) -> Split:
     """Every tenth file validates; of a single file, every tenth slice, or else its last rows."""
     if len(groups) == 1:
         groups = [[example] for example in groups[0]]
     if len(groups) == 1:
-        example = groups[0][0]
-        cut = max(1, next(iter(example.values())).shape[-2] * 4 // 5)
-        return [{k: x[..., :cut, :] for k, x in example.items()}], [
-            {k: x[..., cut - 1 :, :] for k, x in example.items()}
-        ]
+        (example,) = groups[0]
+        cut = max(1, space_of(example)[-2] * 4 // 5)
+        upper = {role: image[..., :cut, :] for role, image in example.items()}
+        lower = {role: image[..., cut - 1 :, :] for role, image in example.items()}
+        return Split([upper], [lower])
     held = range(len(groups) - 1, -1, -10)
-    return [e for i, g in enumerate(groups) if i not in held for e in g], [e for i in held for e in groups[i]]
+    train = [example for index, group in enumerate(groups) if index not in held for example in group]
+    return Split(train, [example for index in held for example in groups[index]])

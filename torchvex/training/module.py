@@ -7,12 +7,12 @@ from lightning import LightningModule
 from lightning.pytorch.callbacks import Timer
 from torch import Tensor, nn
 
-from torchvex.functional.metrics import mse, psnr
+from torchvex.core.parameters import Value
+from torchvex.core.unrolled import Unrolled
+from torchvex.metrics import mse, psnr
 from torchvex.models.registry import build
 from torchvex.models.storage import FREE_OPTIONS, resolve
-from torchvex.parameters import Value
 from torchvex.training.optimizer import Soap
-from torchvex.unrolled import Unrolled
 
 Batch = dict[str, Any]
 _WARM_UP = 0.02
@@ -48,14 +48,17 @@ class Denoiser(LightningModule):
             network = build(name, options or {})
         self.model: Any = network
         physical = all(isinstance(m, Value) for m in network.modules() if list(m.parameters(recurse=False)))
-        self.lr, self.optimizer = (0.1 if physical else 0.001) if lr is None else lr, optimizer
+        self.lr = (0.1 if physical else 0.001) if lr is None else lr
+        self.optimizer = optimizer
 
     def forward(self, x: Tensor, sigma: Any = None, **keywords: Any) -> Tensor:
         return self.model(x, sigma, **keywords)
 
     def _errors(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The result, and each image's squared error (or its estimate) in units of the noise's variance."""
-        noisy, sigma, keywords = batch["noisy"], batch["sigma"], batch.get("keywords", {})
+        noisy = batch["noisy"]
+        sigma = batch["sigma"]
+        keywords = batch.get("keywords", {})
         result = self(noisy, sigma, **keywords)
         variance = sigma.square().flatten(1).mean(1)
         if "clean" in batch:

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchvex.ops.torch_private import add_to_each
+
 _REFRESH = 25  # steps between eigendecompositions
 
 
@@ -33,7 +35,7 @@ class Soap(torch.optim.Optimizer):
                 grad = torch.stack([torch.zeros_like(p) if p.grad is None else p.grad for p in members])
                 matrices = grad.view(-1, 1, grad.shape[-1]) if grad.ndim <= 2 else grad.flatten(2)
                 update = _direction(self.state[members[0]], matrices.nan_to_num(0, 0, 0), *group["betas"])
-                torch._foreach_add_(members, update.view_as(grad).unbind(), alpha=-group["lr"])
+                add_to_each(members, update.view_as(grad).unbind(), -group["lr"])
         return loss
 
 
@@ -44,7 +46,8 @@ def _direction(state: dict[str, Any], grad: Tensor, beta1: float, beta2: float) 
             step=0, mean=grad * 0, square=grad * 0, left=left, right=right, rows=left * 0, columns=right * 0
         )
     step = state["step"] = state["step"] + 1
-    left, right = state["left"], state["right"]
+    left = state["left"]
+    right = state["right"]
     state["mean"].lerp_(grad, 1 - beta1)
     state["square"].lerp_((left.mT @ grad @ right).square(), 1 - beta2)
     state["rows"].baddbmm_(grad, grad.mT, beta=beta2, alpha=1 - beta2)

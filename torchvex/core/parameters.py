@@ -1,0 +1,137 @@
+"""Constrained values. The optimiser moves a raw number, and no raw number gives an invalid value."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+_INSIDE = 1e-6  # the share of its range by which a bounded value starts inside it
+_NARROWEST = 0.1  # pixels; a narrower Gaussian is the identity
+_ROOM = 1.5  # a width may grow by this factor,
+_LEAST_ROOM = 3.0  # and at least up to this many pixels
+
+
+class Value(nn.Module):
+    """One learnable number, or one per channel once the model has been given `channels`."""
+
+    def __init__(self, raw: float) -> None:
+        super().__init__()
+        self.raw = nn.Parameter(torch.tensor(raw))
+
+    def like(self, x: Tensor) -> Tensor:
+        """The value, shaped to broadcast along the channels of `x`."""
+        return along_channels(self.forward(), x)
+
+    def widen(self, channels: int) -> None:
+        self.raw = nn.Parameter(self.raw.detach().expand(channels).clone(), self.raw.requires_grad)
+
+    def extra_repr(self) -> str:
+        return "" if self.raw.is_meta else ", ".join(f"{v:.4g}" for v in self().flatten().tolist())
+
+
+class Positive(Value):
+    """A value within a factor exp(`limit`) of 1, learned as its logarithm."""
+
+    def __init__(self, value: float, name: str = "the value", limit: float = 14.0) -> None:
+        if not (value > 0 and abs(math.log(value)) < limit):
+            raise ValueError(
+                f"{name} must be positive, within a factor {math.exp(limit):.0e} of 1, but is {value}"
+            )
+        super().__init__(math.log(value))
+        self.limit = limit
+
+    def forward(self) -> Tensor:
+        return at_least_float32(self.raw).clamp(-self.limit, self.limit).exp()
+
+
+class Bounded(Value):
+    """A value between `low` and `high`, learned as a logit. One that starts on a bound starts just inside."""
+
+    def __init__(self, value: float, low: float, high: float, name: str = "the value") -> None:
+        if not low <= value <= high:
+            raise ValueError(f"{name} must lie between {low:g} and {high:g}, but is {value}")
+        share = min(max((value - low) / (high - low), _INSIDE), 1 - _INSIDE)
+        super().__init__(math.log(share / (1 - share)))
+        self.low = low
+        self.high = high
+
+    def forward(self) -> Tensor:
+        return self.low + (self.high - self.low) * at_least_float32(self.raw).sigmoid()
+
+
+class Width(Bounded):
+    """A Gaussian's standard deviation. Its fixed upper bound sets the kernel's radius in a traced graph.
+
+    The bound follows the starting value, and `raw` means nothing without it. So the state dict holds it too.
+    """
+
+    def __init__(self, value: float, name: str, widest: float = 0.0) -> None:
+        bound = max(_LEAST_ROOM, _ROOM * value, _ROOM * widest)
+        super().__init__(value, _NARROWEST, float(np.float32(bound)), name)  # as it will be stored
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor(self.high, dtype=torch.float32, device=self.raw.device)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        if not state.is_meta:
+            self.high = float(state)
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        # A state dict of format 1 has no bound, and was made for a model with the same options as this one.
+        state_dict.setdefault(f"{prefix}_extra_state", self.get_extra_state())
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+class Share(Bounded):
+    """A quantity that is learned as a bounded share of a `whole`, which itself follows other values.
+
+    Once frozen, the quantity no longer follows the whole, unless it would leave its bounds.
+    """
+
+    held: Tensor | None  # the whole, when the quantity was frozen
+
+    def __init__(self, share: float, low: float, high: float, name: str = "the value") -> None:
+        super().__init__(share, low, high, name)
+        self.register_buffer("held", None)
+        self.frozen = False
+
+    def given(self, whole: Tensor) -> Tensor:
+        """The share that the quantity now has."""
+        if self.held is None:
+            return self()
+        return (self() * self.held / whole).clamp(self.low, self.high)
+
+    def of(self, whole: Tensor) -> Tensor:
+        """The quantity, as `describe` shows it."""
+        if self.held is None:
+            return self() * whole
+        return (self() * self.held).clamp(self.low * whole.detach(), self.high * whole.detach())
+
+    def hold(self, whole: Tensor) -> None:
+        self.frozen = True
+        if self.held is None:
+            self.held = whole.detach().expand_as(self.raw).clone()
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        self.held = torch.empty_like(self.raw) if f"{prefix}held" in state_dict else None
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+def along_channels(value: Tensor, x: Tensor) -> Tensor:
+    """One number, or one per channel, in the dtype and rank of ``(B, C, *space)``."""
+    return value.to(x.dtype).view(1, -1, *[1] * (x.ndim - 2))
+
+
+def at_least_float32(x: Tensor) -> Tensor:
+    return x if x.element_size() >= 4 else x.float()
+
+
+def optional(value: float, name: str) -> Positive | None:
+    """A value that 0 switches off."""
+    return Positive(value, name) if value else None

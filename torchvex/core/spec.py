@@ -1,0 +1,29 @@
+"""What a model can do, for the code that has to decide how to call it."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """The defaults describe a model about which nothing is known.
+
+    Attributes:
+        dimensions: The numbers of spatial axes that it takes. One without 3 gets a volume plane by plane.
+        channels: The number of channels that it needs, if it needs one.
+        color: Whether those are red, green and blue. Other images are then given to it as grey pictures.
+        spacing: Whether it takes a grid spacing other than 1.
+        stride: Its result repeats exactly only for shifts by a multiple of this, so tiles start at one.
+        noise: What it was made for, and so what its σ means: the name of a class in `noise`.
+        tiles: Whether a tile with enough overlap gives the result of the whole image.
+        export_obstacle: What keeps it out of an exported graph, if anything does.
+    """
+
+    dimensions: tuple[int, ...] = (2, 3)
+    channels: int | None = None
+    color: bool = False
+    spacing: bool = True
+    stride: int = 2  # a network of one's own may well hold a VexNet, or halve the resolution
+    noise: Literal["white", "camera", "gamma"] = "white"
+    tiles: bool = True
+    export_obstacle: str | None = None

@@ -1,0 +1,330 @@
+"""A diffusion whose time steps are layers."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint as recompute
+
+from torchvex.core import naming
+from torchvex.core.arguments import Sigma, check_image, grid_spacing, matching, noise_level
+from torchvex.core.operators import as_operator
+from torchvex.core.parameters import Value, at_least_float32
+from torchvex.core.part import first_carry, keywords_of
+from torchvex.core.spec import ModelSpec
+from torchvex.core.state import SIGMA_REF, State
+from torchvex.ops import switch
+
+_LEAST_SCALE = 1e-18  # its inverse square still fits in float32
+_TAKERS = {"guide": "'dmttv'", "exponent": "'dmttv' or 'nonstandard'", "operator": "'hybrid'"}
+
+
+class Recipe(NamedTuple):
+    """What `save` needs to build a model again."""
+
+    name: str  # in the table of models, or else of the class
+    options: dict[str, Any]
+
+
+class Call(NamedTuple):
+    """What one call has settled before its first layer."""
+
+    first: State
+    dtype: torch.dtype  # of the result
+    silent: Tensor | None  # where σ is 0, if it can be anywhere
+    own_exponent: bool  # False if the caller gave one
+
+    def result(self, u: Tensor) -> Tensor:
+        if self.silent is not None:
+            u = torch.where(self.silent, self.first.f, u)
+        return u.to(self.dtype)
+
+
+class Unrolled(nn.Module):
+    """A stack of time steps, and the exponent maps that steer them. Every model is one.
+
+    Args:
+        step: A module from a `State` to the next `State`.
+        exponent: A module from a `State` to p(x), or None.
+        steps: The number of layers.
+        tied: Whether all layers share one set of parameters. If not, each learns its own.
+        update_every: Compute the exponent anew every so many layers; 0 computes it once.
+        channels: Learn each physical parameter separately for this many channels.
+        frozen: Names, as in `describe`, of parameters that are not learned.
+        checkpoint: Recompute each layer in the backward pass, to save memory.
+
+    Example:
+        >>> from torchvex.parts import AOS, Coherence, PowerLaw
+        >>> model = vx.Unrolled(AOS(PowerLaw()), Coherence(), steps=3)
+        >>> model(torch.rand(2, 1, 16, 16), sigma=0.1).shape
+        torch.Size([2, 1, 16, 16])
+    """
+
+    _sigma_ref = SIGMA_REF
+    _first_update = 0  # the layer before which the exponent is first computed
+    _recipe: Recipe
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        self = super().__new__(cls)
+        self.__dict__["_recipe"] = Recipe(cls.__name__, kwargs)
+        return self
+
+    def __init__(
+        self,
+        step: nn.Module | Sequence[nn.Module],
+        exponent: nn.Module | None = None,
+        *,
+        steps: int = 5,
+        tied: bool = False,
+        update_every: int = 1,
+        channels: int | None = None,
+        frozen: Sequence[str] = (),
+        checkpoint: bool = False,
+    ) -> None:
+        super().__init__()
+        if steps < 1 or update_every < 0:
+            raise ValueError(
+                f"steps must be at least 1 and update_every at least 0, not {steps} and {update_every}"
+            )
+        self.steps = steps
+        self.checkpoint = checkpoint
+        self._update_every = update_every
+        self._spec = ModelSpec(channels=None if channels == 1 else channels)
+
+        if isinstance(step, nn.Module):
+            self.layers = _copies(step, 1 if tied else steps)
+        else:
+            self.layers = nn.ModuleList(step)
+        updates = len(range(self._first_update, steps, update_every or steps))
+        if exponent is None:
+            self.exponents = nn.ModuleList()
+        else:
+            self.exponents = _copies(exponent, min(updates, 1) if tied else updates)
+
+        for value in self.modules():
+            if channels is not None and isinstance(value, Value):
+                value.widen(channels)
+        self.freeze(*frozen)
+        self.register_load_state_dict_post_hook(naming.hold_loaded_values)
+
+    def forward(
+        self,
+        x: Tensor,
+        sigma: Sigma = None,
+        *,
+        spacing: Sequence[float] | None = None,
+        guide: Tensor | None = None,
+        exponent: Tensor | None = None,
+        operator: Any = None,
+    ) -> Tensor:
+        """Denoise `x`. The result has its shape, dtype and units, and is never clipped.
+
+        Args:
+            x: ``(B, C, H, W)`` or ``(B, C, D, H, W)``, floating point.
+            sigma: The noise's standard deviation in the units of `x`: a number, one per image, or a tensor
+                that broadcasts to `x`. None means 25/255.
+            spacing: The grid step along each spatial axis, in the pixels that the model was fitted on.
+            guide: The image that the maps are computed from, in the units of `x`.
+            exponent: A ready p(x), in place of the model's own.
+            operator: A linear map with its adjoint, such as `Blur`, that `x` has gone through.
+        """
+        call = self._begin(x, sigma, spacing, guide, exponent, operator)
+        return call.result(self._last_image(call))
+
+    def states(self, x: Tensor, sigma: Sigma = None, **keywords: Any) -> Iterator[State]:
+        """The `State` after every layer; the last one's `u` equals `forward`, whose keywords it takes."""
+        call = self._begin(x, sigma, **keywords)
+        state = replace(call.first, _watched=True)
+        for index in range(self.steps):
+            state = self._layer(index, state, call.own_exponent)
+            maps = {name: m.expand_as(x) if m.ndim == x.ndim else m for name, m in state.maps.items()}
+            yield replace(state, u=call.result(state.u), maps=maps)
+
+    @torch.no_grad()
+    def run(
+        self,
+        x: Tensor,
+        sigma: Sigma = None,
+        *,
+        until: float | str = 1e-4,
+        max_steps: int = 1000,
+        **keywords: Any,
+    ) -> Tensor:
+        """Diffuse each image until it meets a stop rule, repeating the last layer. Not differentiable.
+
+        Args:
+            x: As in `forward`, whose keywords it takes too.
+            sigma: As in `forward`.
+            until: A tolerance on one step's root-mean-square change, measured at σ = 25/255; or ``"noise"``,
+                to stop when the residual is as strong as the noise.
+            max_steps: Stop here, with a warning, whatever the rule says.
+        """
+        if until != "noise" and (isinstance(until, str) or not until > 0):
+            raise ValueError(f"until must be a positive tolerance or 'noise', not {until!r}")
+        call = self._begin(x, sigma, **keywords)
+        state = call.first
+        result = state.u
+        done = result.new_zeros(len(x), *[1] * (x.ndim - 1), dtype=torch.bool)
+        for index in range(max_steps):
+            before = state.u
+            state = self._layer(index, state, call.own_exponent)
+            result = torch.where(done, result, state.u)
+            if isinstance(until, str):
+                done = done | (_mean_square(self._residual(state)) >= 1)
+            else:
+                done = done | (_mean_square((state.u - before) * state.gain) <= until**2)
+            if done.all():
+                break
+        else:
+            warnings.warn(f"until={until!r} was not met in {max_steps} steps; raise max_steps", stacklevel=3)
+        return call.result(result)
+
+    def describe(self) -> dict[str, Tensor]:
+        """The physical parameters at σ = 25/255, as differentiable tensors with one row per step."""
+        rows = []
+        exponent = self.exponents[0] if len(self.exponents) else None
+        for index in range(self.steps):
+            if (newer := self._exponent_before(index)) is not None:
+                exponent = newer
+            row = {} if exponent is None else naming.physical(exponent)
+            rows.append(row | naming.physical(self._step(index)))
+        return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
+
+    def freeze(self, *names: str) -> Self:
+        """Stop learning the parameters with these names from `describe`. `requires_grad_()` undoes it.
+
+        A frozen τ of an explicit step still shrinks where the other values would make it unstable. VexNet's
+        fidelity and momentum are frozen together.
+        """
+        naming.freeze(self, names)
+        return self
+
+    def _step(self, index: int) -> nn.Module:
+        return _nth(self.layers, index)
+
+    def _exponent_before(self, index: int) -> nn.Module | None:
+        """The exponent module that runs before layer `index`, if any does."""
+        since = index - self._first_update
+        if since < 0 or len(self.exponents) == 0:
+            return None
+        if self._update_every == 0:
+            return self.exponents[0] if since == 0 else None
+        if since % self._update_every:
+            return None
+        return _nth(self.exponents, since // self._update_every)
+
+    def _last_image(self, call: Call) -> Tensor:
+        state = call.first
+        for index in range(self.steps):
+            state = self._layer(index, state, call.own_exponent)
+        return state.u
+
+    def _recomputes(self) -> bool:
+        """Under the compiler it never does: that decides by itself what to recompute."""
+        return self.checkpoint and torch.is_grad_enabled() and not torch.compiler.is_compiling()
+
+    def _layer(self, index: int, state: State, own_exponent: bool) -> State:
+        if not self._recomputes():
+            return self._advance(index, state, own_exponent)
+        # The backward pass may come after the caller's `backend` block has ended.
+        advance = switch.for_this_thread(switch.current())(self._advance)
+        return recompute(advance, index, state, own_exponent, use_reentrant=False)
+
+    def _advance(self, index: int, state: State, own_exponent: bool) -> State:
+        with full_precision(state.u):
+            exponent = self._exponent_before(index) if own_exponent else None
+            if exponent is not None:
+                state = _with_exponent(state, exponent(state))
+            return self._step(index)(state)
+
+    def _begin(
+        self,
+        x: Tensor,
+        sigma: Sigma,
+        spacing: Sequence[float] | None = None,
+        guide: Tensor | None = None,
+        exponent: Tensor | None = None,
+        operator: Any = None,
+    ) -> Call:
+        check_image(x)
+        self._check_keywords(guide=guide, exponent=exponent, operator=operator)
+        f = at_least_float32(x).contiguous()
+        level = noise_level(sigma, f, self._sigma_ref)
+        state = State(
+            u=f,
+            f=f,
+            gain=1 / self._scale(f, level).clamp(min=_LEAST_SCALE),
+            spacing=grid_spacing(spacing, x.ndim - 2),
+            maps={} if exponent is None else {"p": matching(exponent, f, "exponent")},
+            guide=None if guide is None else matching(guide, f, "guide").expand_as(f),
+            operator=as_operator(operator),
+        )
+        _check_against(self._spec, state)
+        step_carry = first_carry(self.layers, state)
+        exponent_carry = first_carry(self.exponents, state)
+        state = replace(state, _step_carry=step_carry, _exponent_carry=exponent_carry)
+
+        known_positive = sigma is None or (isinstance(sigma, float) and sigma > 0)
+        # Behind an operator, even an image without noise has to be restored.
+        silent = None if known_positive or operator is not None else level == 0
+        return Call(state, x.dtype, silent, own_exponent=exponent is None)
+
+    def _check_keywords(self, **keywords: object) -> None:
+        for name, value in keywords.items():
+            if value is not None and not self._takes(name):
+                raise ValueError(f"this model cannot use `{name}`; leave it out, or use {_TAKERS[name]}")
+
+    def _takes(self, keyword: str) -> bool:
+        by_exponents = [keywords_of(part, if_plain=("guide",)) for part in self.exponents]
+        by_steps = [keywords_of(part, if_plain=("guide", "exponent")) for part in self.layers]
+        return any(keyword in taken for taken in by_exponents + by_steps)
+
+    def _scale(self, f: Tensor, sigma: Tensor) -> Tensor:
+        """The unit of intensity in which the parameters hold."""
+        return sigma / self._sigma_ref
+
+    def _residual(self, state: State) -> Tensor:
+        """What has been removed, in units of σ."""
+        u = state.u if state.operator is None else state.operator(state.u)
+        return (state.f - u) * state.gain / self._sigma_ref
+
+
+def full_precision(x: Tensor) -> AbstractContextManager:
+    """Autocast off, where it is on."""
+    active = not x.is_meta and torch.is_autocast_enabled(x.device.type)
+    return torch.autocast(x.device.type, enabled=False) if active else nullcontext()
+
+
+def _check_against(spec: ModelSpec, state: State) -> None:
+    channels = state.u.shape[1]
+    if spec.channels is not None and spec.channels != channels:
+        raise ValueError(f"this model needs {spec.channels} channels, but x has {channels}")
+    if len(state.spacing) not in spec.dimensions:
+        raise ValueError("this model takes 2-D images, (B, C, H, W); for volumes use 'dmttv-3d'")
+    if not spec.spacing and any(step != 1 for step in state.spacing):
+        raise ValueError("this model's filters cannot use `spacing`; leave it out, or use 'dmttv'")
+
+
+def _with_exponent(state: State, found: Tensor | State) -> State:
+    if isinstance(found, State):
+        return found
+    p = matching(found, state.u, "the exponent map")
+    return replace(state, maps={**state.maps, "p": p})
+
+
+def _copies(part: nn.Module, count: int) -> nn.ModuleList:
+    return nn.ModuleList([deepcopy(part) if index else part for index in range(count)])
+
+
+def _nth(parts: nn.ModuleList, index: int) -> nn.Module:
+    """Past the end, the last one repeats."""
+    return parts[min(index, len(parts) - 1)]
+
+
+def _mean_square(x: Tensor) -> Tensor:
+    return x.square().mean(tuple(range(1, x.ndim)), keepdim=True)

@@ -1,0 +1,68 @@
+"""How far a cut through an image can be felt, measured by cutting a test image.
+
+An implicit step reaches everywhere, ever more faintly, and a learned one much less far than its filters
+could. So measuring gives a smaller overlap than counting would, and works for any model and any fitted
+values.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchvex.inference import passes
+from torchvex.inference.plan import Plan
+
+_SIGMA = 0.1
+_UNSEEN = 1e-3 * _SIGMA
+_SLOPE = 0.002
+_STRIPES = 0.2
+
+
+class _Probe(NamedTuple):
+    length: int  # along the axis that is cut
+    breadth: int
+    safety: float  # real images can carry a cut further than the probe
+
+
+_PROBES = {2: _Probe(512, 48, safety=1.5), 3: _Probe(192, 12, safety=1.2)}
+
+
+def _test_images(shape: list[int], axis: int, generator: torch.Generator) -> Tensor:
+    """Flat noise; a clean ramp, where diffusion is strongest; and stripes that run across the cut."""
+    images = torch.randn(shape, generator=generator) * _SIGMA
+    position = torch.arange(shape[axis]).view(-1, *[1] * (len(shape) - 1 - axis))
+    images[1] = position * _SLOPE
+    cross_section = [1 if i == axis else length for i, length in enumerate(shape)]
+    images[2] += torch.randn(cross_section, generator=generator)[2] * _STRIPES
+    return images
+
+
+def _reach(plan: Plan, images: Tensor, axis: int) -> int:
+    sigma = images.new_full([1] * images.ndim, _SIGMA)
+    half = images.shape[axis] // 2
+    whole = passes.call(plan, images, sigma).narrow(axis, 0, half)
+    cut = passes.call(plan, images.narrow(axis, 0, half), sigma)
+    worst = (whole - cut).abs().transpose(0, axis).flatten(1).amax(1)
+    felt = (worst > _UNSEEN).nonzero()
+    return half - int(felt[0]) if len(felt) else 0
+
+
+def measure(plan: Plan, channels: int, dimensions: int) -> list[int]:
+    """The overlap along each spatial axis, as a multiple of the model's stride."""
+    runner = plan.runner
+    if not runner.spec.tiles:
+        raise ValueError(
+            f"{runner.name} uses statistics of the whole image, so tiles would show seams; "
+            "set `tile` to the image's size, or use another model"
+        )
+    probe = _PROBES[dimensions]
+    generator = torch.Generator().manual_seed(0)
+    margins = []
+    for axis in range(2, 2 + dimensions):
+        shape = [3, channels, *[probe.breadth] * dimensions]
+        shape[axis] = probe.length
+        reach = _reach(plan, _test_images(shape, axis, generator).to(runner.device), axis)
+        margins.append(runner.spec.stride * math.ceil(reach * probe.safety / runner.spec.stride))
+    return margins

@@ -1,0 +1,64 @@
+"""One pass of a model over pieces that fit in memory. Tensors are ``(B, C, *space)``, or broadcast to it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchvex.core.spec import ModelSpec
+from torchvex.inference import conversion
+from torchvex.inference.plan import Plan
+
+SLAB = 250_000  # samples of a volume that a 2-D model gets at a time
+
+
+def arrange(spec: ModelSpec, x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+    """A colour model takes any other channels one at a time, as grey pictures."""
+    if not spec.color or x.shape[1] == spec.channels:
+        return x, sigma
+    pictures = x.flatten(0, 1)[:, None].expand(-1, 3, *x.shape[2:])
+    levels = sigma.expand(*x.shape[:2], *sigma.shape[2:]).flatten(0, 1)[:, None]
+    return pictures, levels
+
+
+def goes_by_planes(plan: Plan, dimensions: int) -> bool:
+    return dimensions == 3 and 3 not in plan.runner.spec.dimensions
+
+
+def across(plan: Plan, x: Tensor, sigma: Tensor, axis: int) -> Tensor:
+    """A 2-D model's result on the planes across `axis`, weighted so that those of the three axes add up."""
+    in_plane = replace(plan, spacing=None)
+    levels = sigma.expand([length if i in (0, axis) else -1 for i, length in enumerate(x.shape)])
+    planes_at_once = max(1, SLAB * x.shape[axis] // x[0].numel())
+    result = torch.empty_like(x)
+    for image in range(len(x)):
+        slabs = [tensor[image].movedim(axis - 1, 0).split(planes_at_once) for tensor in (x, levels, result)]
+        for planes, level, out in zip(*slabs, strict=True):
+            out.copy_(call(in_plane, planes, level))
+    steps = plan.spacing or (1.0, 1.0, 1.0)
+    return result.mul_(steps[axis - 2] / sum(steps))  # as the density of pixels in each plane
+
+
+@torch.no_grad()
+def call(plan: Plan, x: Tensor, sigma: Tensor) -> Tensor:
+    if goes_by_planes(plan, x.ndim - 2):
+        total = across(plan, x, sigma, 2)
+        total += across(plan, x, sigma, 3)
+        total += across(plan, x, sigma, 4)
+        return total
+    keywords = {"spacing": plan.spacing} if plan.spacing else {}
+    result = plan.runner.model(*arrange(plan.runner.spec, x, sigma), **keywords)
+    went_as_grey_pictures = result.numel() != x.numel()
+    return (result.mean(1) if went_as_grey_pictures else result).reshape(x.shape)
+
+
+def run(
+    plans: Sequence[Plan], pieces: Sequence[np.ndarray], sigmas: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    """Denoise pieces ``(C, *space)`` of one shape, whose plans share a model and a spacing, as one batch."""
+    x = torch.cat([conversion.to_tensor(plan, piece) for plan, piece in zip(plans, pieces, strict=True)])
+    sigma = torch.from_numpy(np.stack(np.broadcast_arrays(*sigmas))).to(x.device)
+    results = call(plans[0], x, sigma).cpu().numpy()
+    return [conversion.to_array(*parts) for parts in zip(plans, results, pieces, sigmas, strict=True)]

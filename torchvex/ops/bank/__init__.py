@@ -1,0 +1,108 @@
+"""VexNet's steps.
+
+There are two operations. A CPU is bound by arithmetic, so its kernel is the `FLOW` of one step. A GPU is
+bound by launches and by memory, so its kernels take all the `STEPS`, and keep their own layout between them.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchvex.ops.bank import reference
+from torchvex.ops.bank.layout import FlowOptions, Steps
+from torchvex.ops.dispatch import Operation
+from torchvex.ops.kernel import Inputs, Kernel, module, needs_grad
+
+# Of the filters, the hidden channels and the context, one may be wide. More would not fit in a small GPU's
+# shared memory.
+GPU_WIDEST = 128
+GPU_NEXT_WIDEST = 64
+GPU_MOST_PIXELS = 2**29  # of one padded image, so that positions in three channels fit in 32 bits
+_GPU_PADDING = 160  # along a row, at most: two margins and the rest of a tile
+
+
+def _cpu_supports(options: FlowOptions, inputs: Inputs) -> bool:
+    sigma = inputs[2]
+    return options.dimensions == 2 and not needs_grad([sigma])
+
+
+def _two(options: FlowOptions) -> int:
+    return 2
+
+
+def _flow_shapes(options: FlowOptions, inputs: Inputs) -> list[Sequence[int]]:
+    u, hidden = inputs[:2]
+    return [u.shape, hidden.shape]
+
+
+FLOW = Operation(
+    "bank_flow",
+    FlowOptions,
+    reference.flow,
+    {"numba": Kernel("bank.cpu", "bank.cpu_backward", _cpu_supports)},
+    count=_two,
+    shapes=_flow_shapes,
+)
+
+
+def _one_by_one(steps: Steps, u: Tensor, sigma: Tensor, vector: Tensor, *earlier: Tensor) -> list[Tensor]:
+    """u ← u − flow − λ (u − f) + m (u − u_previous), for each step.
+
+    Args:
+        steps: Which steps.
+        u: ``(B, 1 or 3, *space)``.
+        sigma: ``(B or 1, 1, *space or ones)``.
+        vector: The `Parameters` of all these steps, flattened in order.
+        earlier: If `steps` resumes: the noisy image, the image before `u`, and the hidden state.
+
+    Returns:
+        The last image; then, if `steps` pauses, the hidden state.
+    """
+    f, previous, hidden = earlier if steps.resumes() else (u, u, u.new_zeros(steps.hidden_shape(u)))
+    for step, parameters in enumerate(steps.split(vector)):
+        weights = reference.weights(steps, step, parameters)
+        flow, hidden = FLOW(steps.flow(step), u, hidden, sigma, *weights)
+        new = u - flow
+        if steps.first + step > 0:
+            fidelity, momentum = parameters.inertia.unbind()
+            new = new.addcmul(f - u, fidelity).addcmul(u - previous, momentum)
+        previous = u
+        u = new
+    return [u, hidden] if steps.pauses else [u]
+
+
+def _gpu_supports(steps: Steps, inputs: Inputs) -> bool:
+    *others, width = inputs[0].shape[2:]
+    pixels = width + _GPU_PADDING
+    for length in others:
+        pixels *= length + 2 * max(2, *steps.rings) + 1
+    *_, next_widest, widest = sorted([steps.filters, steps.hidden, steps.context])
+    narrow = widest <= GPU_WIDEST and next_widest <= GPU_NEXT_WIDEST
+    return narrow and pixels <= GPU_MOST_PIXELS and torch.version.hip is None  # the kernels hold NVIDIA's PTX
+
+
+def _gpu_variant(steps: Steps, inputs: Inputs) -> tuple[int, ...]:
+    sigma = inputs[1]
+    has_map = 1 if any(length > 1 for length in sigma.shape[2:]) else 0
+    return steps.dimensions, int(steps.color), steps.filters, steps.hidden, steps.context, has_map
+
+
+def _gpu_kept(steps: Steps, inputs: Inputs) -> list[Tensor]:
+    return module("bank.gpu").empty_kept(steps, *inputs)
+
+
+def _result_count(steps: Steps) -> int:
+    return 2 if steps.pauses else 1
+
+
+def _result_shapes(steps: Steps, inputs: Inputs) -> list[Sequence[int]]:
+    u = inputs[0]
+    return [u.shape, steps.hidden_shape(u)] if steps.pauses else [u.shape]
+
+
+# The tolerance is for bfloat16 products in the backward pass; a miscompiled kernel is off by far more.
+_GPU = Kernel("bank.gpu", "bank.gpu", _gpu_supports, _gpu_kept, _gpu_variant, tolerance=0.05)
+STEPS = Operation(
+    "bank_steps", Steps, _one_by_one, {"triton": _GPU}, count=_result_count, shapes=_result_shapes
+)

@@ -1,0 +1,254 @@
+"""MTTV's default 2-D exponent map in one pass: gradient, structure tensor at four scales, choice, p.
+
+A strip of columns is swept downwards. Only the rows under the widest Gaussian are held, in a ring. Where the
+scale range is closed to a point, the forward pass computes one scale instead of four equal ones.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchvex.ops.coherence.reference import CPU_SCALES as SCALES
+from torchvex.ops.coherence.reference import Options
+from torchvex.ops.cpu import simd
+from torchvex.ops.cpu.runtime import array, empty, parallel
+from torchvex.ops.cpu.simd import LANES, Array, helper, kernel, load, load_first, scratch, splat, store
+from torchvex.ops.cpu.tracing import lanewise
+from torchvex.ops.grid import scaled
+from torchvex.ops.stencil.structure import exponent as from_invariants
+from torchvex.ops.stencil.structure import invariants, multiscale_exponent
+
+_COLUMNS = 512
+_ROWS = 16
+
+_scaled, _ = lanewise(scaled)
+exponent, exponent_gradient = lanewise(lambda *inputs: multiscale_exponent((1.0, 1.0), *inputs))
+_one_scale, _ = lanewise(lambda *inputs: from_invariants(2, *invariants(inputs[:3]), *inputs[3:]))
+
+
+class Sweep(NamedTuple):
+    """One plane's inputs, and the buffers for a strip of it."""
+
+    u: Array
+    gain: Array
+    h: Array
+    down: Array  # (SCALES or 1, taps)
+    along: Array
+    values: Array
+    counts: Array  # (2, SCALES): the taps that are not 0, down and along
+    line: Array
+    ring: Array  # rows of ∇u ∇uᵀ: three vectors side by side for each LANES pixels
+    rows: Array  # (3·SCALES, columns): the current row, smoothed vertically, after a margin
+    vertical: Array  # (2, taps): where the rows below and above lie in the ring
+    horizontal: Array
+    margin: int
+
+
+@simd.inner
+def sweep(inputs: Any, plane: int, columns: int) -> Sweep:
+    u, gain, h, down, along, values = inputs
+    (b, c) = divmod(plane, u.shape[1])
+    ry = down.shape[2]
+    rx = along.shape[2]
+    margin = -(-rx // LANES) * LANES
+    width = (columns + 2 * rx) // LANES * LANES + 3 * LANES
+    # The odd cache line keeps the rows in different cache sets.
+    gap = width + 2 * margin + simd.LINE
+    pitch = 3 * width + simd.LINE
+    ring = scratch((2 * ry - 1) * pitch).reshape(-1, pitch)
+    rows = scratch(3 * SCALES * gap).reshape(-1, gap)
+    simd.clear(rows)
+    counts = np.empty((2, SCALES), np.int64)
+    horizontal = np.empty((2, rx), np.int64)
+    horizontal[0] = np.arange(rx)
+    horizontal[1] = -np.arange(rx)
+    own = c % len(values)
+    for s in range(down.shape[1]):
+        counts[0, s] = np.count_nonzero(down[own, s])
+        counts[1, s] = np.count_nonzero(along[own, s])
+    plane_inputs = u[b, c], gain[b % len(gain), c % gain.shape[1]], h, down[own], along[own], values[own]
+    return Sweep(
+        *plane_inputs, counts, scratch(width), ring, rows, np.empty((2, ry), np.int64), horizontal, margin
+    )
+
+
+@helper
+def _products(w: Sweep, y: int, low: int, high: int) -> None:
+    """Put row `y` of ∇u ∇uᵀ into the ring, from column `low` to `high`."""
+    u = w.u
+    line = w.line
+    (height, width) = w.u.shape
+    for x in range(low, high, LANES):
+        store(line, LANES + x - low, load_first(u, y * width + x, width - x))
+    line[LANES - 1] = u[y, max(low - 1, 0)]
+    line[LANES + high - low] = u[y, min(high, width - 1)]
+    above = max(y - 1, 0) * width
+    under = min(y + 1, height - 1) * width
+    to = y % len(w.ring) * w.ring.shape[1]
+    for x in range(low, high, LANES):
+        simd.prefetch(u, under + 2 * width + x)
+        gain = load_first(w.gain, y * width + x, width - x) if w.gain.size > 1 else splat(w.gain[0, 0])
+        dy = load_first(u, under + x, high - x) - load_first(u, above + x, high - x)
+        dx = load_first(line, LANES + x - low + 1, high - x) - load_first(line, LANES + x - low - 1, high - x)
+        dy = _scaled((dy * (0.5 / w.h[0]), gain))
+        dx = _scaled((dx * (0.5 / w.h[1]), gain))
+        at = to + 3 * (x - low)
+        store(w.ring, at, dy * dy)
+        store(w.ring, at + LANES, dx * dx)
+        store(w.ring, at + 2 * LANES, dy * dx)
+
+
+@helper
+def _smooth_down(w: Sweep, columns: int) -> None:
+    gap = w.rows.shape[1]
+    for x in range(0, columns, LANES):
+        for e in range(3):  # the scales share their loads, which cost more than the multiplications
+            at = 3 * x + e * LANES
+            to = e * gap + w.margin + x
+            v = load(w.ring, at + w.vertical[0, 0])
+            a = v * w.down[0, 0]
+            b = v * w.down[1, 0]
+            c = v * w.down[2, 0]
+            d = v * w.down[3, 0]
+            for k in range(1, w.down.shape[1]):
+                v = load(w.ring, at + w.vertical[0, k]) + load(w.ring, at + w.vertical[1, k])
+                a = a + v * w.down[0, k]
+                b = b + v * w.down[1, k]
+                c = c + v * w.down[2, k]
+                d = d + v * w.down[3, k]
+            store(w.rows, to, a)
+            store(w.rows, to + 3 * gap, b)
+            store(w.rows, to + 6 * gap, c)
+            store(w.rows, to + 9 * gap, d)
+
+
+@helper
+def _smooth_down_one(w: Sweep, columns: int) -> None:
+    ring = w.ring
+    gap = w.rows.shape[1]
+    for x in range(0, columns, LANES):
+        i = 3 * x + w.vertical[0, 0]
+        weight = w.down[0, 0]
+        a = load(ring, i) * weight
+        b = load(ring, i + LANES) * weight
+        c = load(ring, i + 2 * LANES) * weight
+        for k in range(1, w.down.shape[1]):
+            i = 3 * x + w.vertical[0, k]
+            j = 3 * x + w.vertical[1, k]
+            weight = w.down[0, k]
+            a += (load(ring, i) + load(ring, j)) * weight
+            b += (load(ring, i + LANES) + load(ring, j + LANES)) * weight
+            c += (load(ring, i + 2 * LANES) + load(ring, j + 2 * LANES)) * weight
+        store(w.rows, w.margin + x, a)
+        store(w.rows, w.margin + x + gap, b)
+        store(w.rows, w.margin + x + 2 * gap, c)
+
+
+@helper
+def smooth_along(w: Sweep, rows: Array, s: int, x: int) -> Any:
+    """The Gaussian of scale `s` on its three rows."""
+    gap = rows.shape[1]
+    weight = w.along[s, 0]
+    at = 3 * s * gap + w.margin + x
+    a = load(rows, at) * weight
+    b = load(rows, at + gap) * weight
+    c = load(rows, at + 2 * gap) * weight
+    for k in range(1, w.counts[1, s]):
+        i = at + k
+        j = at - k
+        weight = w.along[s, k]
+        a += (load(rows, i) + load(rows, j)) * weight
+        b += (load(rows, i + gap) + load(rows, j + gap)) * weight
+        c += (load(rows, i + 2 * gap) + load(rows, j + 2 * gap)) * weight
+    return a, b, c
+
+
+@helper
+def mirror_ends(w: Sweep, rows: Array, left: int, right: int, low: int) -> None:
+    width = w.u.shape[1]
+    origin = w.margin - low
+    for k in range(w.along.shape[1] - 1):
+        for x in (left - 1 - k, right + k):
+            if x < 0 or x >= width:
+                to = np.uint64(origin + x)
+                source = np.uint64(origin + simd.reflect(x, width))
+                for e in range(3 * len(w.down)):
+                    rows[e, to] = rows[e, source]
+
+
+@helper
+def advance(w: Sweep, y: int, top: int, left: int, right: int) -> int:
+    """Fill `w.rows` for row `y` of a strip that began at row `top`; returns their first column."""
+    (height, width) = w.u.shape
+    ry = w.down.shape[1] - 1
+    rx = w.along.shape[1] - 1
+    low = max(left - rx, 0)
+    high = min(right + rx, width)
+    for row in range(max(y - ry, 0) if y == top else y + ry, min(y + ry + 1, height)):
+        _products(w, row, low, high)
+    for k in range(ry + 1):
+        for side in range(2):
+            source = np.uint32(simd.reflect(y + k - 2 * side * k, height))
+            w.vertical[side, k] = source % np.uint32(len(w.ring)) * w.ring.shape[1]
+    if len(w.down) == 1:
+        _smooth_down_one(w, high - low)
+    else:
+        _smooth_down(w, high - low)
+    mirror_ends(w, w.rows, left, right, low)
+    return low
+
+
+@helper
+def arguments(w: Sweep, x: int) -> Any:
+    """What `exponent` takes: the tensors of all scales, then the parameters."""
+    near = smooth_along(w, w.rows, 0, x) + smooth_along(w, w.rows, 1, x)
+    far = smooth_along(w, w.rows, 2, x) + smooth_along(w, w.rows, 3, x)
+    numbers = splat(w.values[0]), splat(w.values[1]), splat(w.values[2]), splat(w.values[3])
+    return near + far + numbers
+
+
+@helper
+def _strip(w: Sweep, top: int, bottom: int, left: int, right: int, out: Array) -> None:
+    for y in range(top, bottom):
+        low = advance(w, y, top, left, right)
+        for x in range(left, right, LANES):
+            simd.prefetch(out, (y + 1) * out.shape[1] + x)
+            if len(w.down) == 1:
+                numbers = splat(w.values[0]), splat(w.values[1]), splat(w.values[2])
+                p = _one_scale(smooth_along(w, w.rows, 0, x - low) + numbers)
+            else:
+                p = exponent(arguments(w, x - low))
+            simd.store_first(out, y * out.shape[1] + x, p, right - x)
+
+
+@kernel
+def _run(start: int, stop: int, inputs: Any, out: Array) -> None:
+    """`start` and `stop` count bands of rows through all the planes."""
+    _, height, width = out.shape
+    bands = -(-height // _ROWS)
+    for plane in range(start // bands, -(-stop // bands)):
+        w = sweep(inputs, plane, min(width, _COLUMNS))
+        top = max(start - plane * bands, 0) * _ROWS
+        bottom = min((stop - plane * bands) * _ROWS, height)
+        for left in range(0, width, _COLUMNS):
+            _strip(w, top, bottom, left, min(left + _COLUMNS, width), out[plane])
+
+
+def arrays(h: Sequence[float], u: Tensor, gain: Tensor, values: Tensor, down: Tensor, along: Tensor) -> Any:
+    """`values` is (C or 1, 4): k, α, β and the temperature. The taps are (C or 1, SCALES, radius + 1)."""
+    gain = gain if gain.shape[2:] == (1, 1) else gain.expand(-1, -1, *u.shape[2:])
+    return array(u), array(gain), np.array(h, np.float32), array(down), array(along), array(values)
+
+
+def forward(options: Options, u: Tensor, *rest: Tensor) -> list[Tensor]:
+    out = empty(u.shape)
+    planes = out.numpy().reshape(-1, *u.shape[2:])
+    *fields, down, along, values = arrays(options.spacing, u, *rest)
+    if all((taps == taps[:, :1]).all() for taps in (down, along)):
+        down = down[:, :1].copy()
+        along = along[:, :1].copy()
+    inputs = *fields, down, along, values
+    parallel(_run, len(planes) * -(-u.shape[2] // _ROWS), 4 * u.numel(), inputs, planes)
+    return [out]

@@ -1,0 +1,34 @@
+"""The Kirchhoff model's linear solve."""
+
+import torch
+from torch import Tensor
+
+from torchvex.ops.conjugate import reference
+from torchvex.ops.conjugate.system import Options
+from torchvex.ops.dispatch import Operation
+from torchvex.ops.grid import Spacing
+from torchvex.ops.kernel import Inputs, Kernel
+
+
+def _the_solution(options: Options, inputs: Inputs) -> list[Tensor]:
+    return [inputs[0].new_empty(inputs[0].shape)]
+
+
+CONJUGATE = Operation(
+    "conjugate",
+    Options,
+    reference.solve,
+    {"numba": Kernel("conjugate.cpu", "conjugate.cpu", kept=_the_solution)},
+)
+
+
+def solve(
+    h: Spacing, iterations: int, tolerance: float, b: Tensor, wp: Tensor, wq: Tensor, mass: Tensor
+) -> Tensor:
+    """x with (L W_p L + Dᵀ W_q D + mass) x = b, to a relative residual of `tolerance`; cubed in float64.
+
+    `b`, `wp` and `wq` are ``(B, C, *space)``, and `mass` broadcasts by channel.
+    """
+    if b.dtype == torch.float64:
+        tolerance = tolerance**3
+    return CONJUGATE(Options(tuple(h), iterations, float(tolerance)), b, wp, wq, mass)[0]

@@ -1,0 +1,86 @@
+"""Preconditioned conjugate gradients. The derivative is one more solve, and keeps nothing of the loop."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchvex.ops import switch, torch_private
+from torchvex.ops.conjugate import system
+from torchvex.ops.conjugate.system import Options
+from torchvex.ops.grid import concrete
+from torchvex.ops.stencil import evaluate
+
+_TINY = 1e-37  # near the least normal float32
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(tuple(range(2, a.ndim)), keepdim=True)
+
+
+def _iterate(options: Options, b: Tensor, wp: Tensor, wq: Tensor, mass: Tensor) -> Tensor:
+    """Each image and channel is solved for itself, and stops changing once it has converged."""
+    h = options.spacing
+    size = b.abs().amax(tuple(range(2, b.ndim)), keepdim=True).clamp(min=system.LEAST_SIZE)
+    scaling = evaluate(system.inverse_diagonal, h, wp, wq, mass)
+    residual = b / size
+    x = torch.zeros_like(residual)
+    direction = scaling * residual
+    norm = _dot(residual, direction)
+    goal = norm * options.tolerance**2
+    for _ in range(options.iterations):
+        active = norm > goal
+        if concrete(b) and not active.any():
+            break
+        product = system.apply(h, direction, wp, wq, mass)
+        step = torch.where(active, norm / _dot(direction, product).clamp(min=_TINY), 0)
+        x = x + step * direction
+        residual = residual - step * product
+        scaled = scaling * residual
+        previous_norm = norm
+        norm = _dot(residual, scaled)
+        direction = scaled + torch.where(active, norm / previous_norm.clamp(min=_TINY), 0) * direction
+    return x * size
+
+
+class _Solve(torch.autograd.Function):
+    """The options come behind a function, since `vmap` would flatten a tuple."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(options: Callable[[], Options], b: Tensor, wp: Tensor, wq: Tensor, mass: Tensor) -> Tensor:
+        return _iterate(options(), b, wp, wq, mass)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.options, _, *weights = inputs
+        ctx.backend = switch.current()
+        ctx.save_for_backward(output, *weights)
+        ctx.save_for_forward(output, *weights)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        x, wp, wq, mass = ctx.saved_tensors
+        with switch.for_this_thread(ctx.backend):
+            v = _Solve.apply(ctx.options, grad, wp, wq, mass)  # A is symmetric
+            return None, *system.gradients(evaluate, ctx.options().spacing, v, x, mass)
+
+    @staticmethod
+    def jvp(ctx: Any, _: Any, d_b: Tensor, d_wp: Tensor, d_wq: Tensor, d_mass: Tensor) -> Tensor:
+        if torch_private.forward_mode_depth() > 1:
+            raise RuntimeError(
+                "PyTorch cannot nest forward mode through Kirchhoff's solve; use torch.func.hessian"
+            )
+        x, *weights = ctx.saved_tensors
+        right_side = d_b - system.apply(ctx.options().spacing, x, d_wp, d_wq, d_mass)
+        return _Solve.apply(ctx.options, right_side, *weights)
+
+
+def solve(options: Options, b: Tensor, wp: Tensor, wq: Tensor, mass: Tensor) -> list[Tensor]:
+    if torch.compiler.is_compiling():  # without `fullgraph`, the compiler answers by running this eagerly
+        raise ValueError("Kirchhoff's conjugate-gradient loop cannot be put in one graph; use another model")
+    run = torch.compiler.disable(_Solve.apply) if "torch._dynamo" in sys.modules else _Solve.apply
+    return [run(lambda: options, b, wp, wq, mass)]

@@ -1,0 +1,168 @@
+"""The AOS step. Thomas's algorithm is serial along a line, so each lane takes a line of its own."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+
+from torchvex.ops.cpu import simd
+from torchvex.ops.cpu.runtime import array, empty, parallel
+from torchvex.ops.cpu.simd import HALF, LANES, Array, helper, kernel, load, load_first, scratch, store
+from torchvex.ops.lines.reference import Options, aos_gradients
+from torchvex.ops.stencil import cpu as stencil
+
+# Columns swept together: whole cache lines, and several chains to hide the division.
+_WIDE_STRIP = 256
+_NARROW_STRIP = 64
+_CACHED = 1 << 19  # pixels of a plane that stay in the cache, where narrow strips are faster
+
+
+@helper
+def _sweep(
+    u: Array,
+    g: Array,
+    at: int,
+    pitch: int,
+    n: int,
+    width: int,
+    rate: float,
+    work: Array,
+    out: Array,
+    share: float,
+    add: bool,
+) -> None:
+    """Solve `width` neighbouring lines of `n` points `pitch` apart; `share` of the solution goes to `out`."""
+    wide = -(-width // LANES) * LANES
+    excesses = 2 * n * wide
+    carried = (2 * n + 1) * wide
+    for x in range(0, width, LANES):
+        store(work, excesses + x, simd.splat(1.0))
+        store(work, carried + x, simd.splat(0.0))
+    for i in range(n):
+        row = at + i * pitch
+        ahead = pitch if i < n - 1 else 0
+        half = 0.5 * rate if i < n - 1 else 0.0
+        for x in range(0, width, LANES):
+            simd.prefetch(u, row + 4 * pitch + x)
+            simd.prefetch(g, row + 5 * pitch + x)
+            weight = (load_first(g, row + x, width - x) + load_first(g, row + ahead + x, width - x)) * half
+            excess = load(work, excesses + x)
+            value = load_first(u, row + x, width - x) + load(work, carried + x)
+            inverse = 1.0 / (excess + weight)
+            ratio = weight * inverse
+            store(work, 2 * i * wide + x, value * inverse)
+            store(work, (2 * i + 1) * wide + x, ratio)
+            store(work, excesses + x, ratio * excess + 1.0)
+            store(work, carried + x, ratio * value)
+    for i in range(n - 1, -1, -1):
+        for x in range(0, width, LANES):
+            value = load(work, 2 * i * wide + x) + load(work, (2 * i + 1) * wide + x) * load(
+                work, carried + x
+            )
+            store(work, carried + x, value)
+            to = at + i * pitch + x
+            simd.prefetch(out, to - 4 * pitch)
+            simd.store_first(out, to, value * share + load_first(out, to, width - x if add else 0), width - x)
+
+
+@kernel
+def _across(
+    start: int, stop: int, strip: int, u: Array, g: Array, rates: Array, out: Array, share: float, add: bool
+) -> None:
+    """Lines along the middle axis of (blocks, n, inner)."""
+    blocks, n, inner = u.shape
+    work = scratch((2 * n + 2) * strip)
+    strips = -(-inner // strip)
+    for index in range(start, stop):
+        block = index // strips
+        x = index % strips * strip
+        rate = rates[block * len(rates) // blocks]
+        _sweep(u, g, block * n * inner + x, inner, n, min(strip, inner - x), rate, work, out, share, add)
+
+
+@helper
+def _turn(src: Array, at: int, rows: int, n: int, tile: Array, dst: Array) -> None:
+    """Transpose up to LANES rows of `n` values into (n, LANES)."""
+    for x in range(0, n, LANES):
+        for row in range(LANES):
+            simd.prefetch(src, at + row * n + x + 2 * LANES)
+            store(tile, row * LANES, load_first(src, at + row * n + x, n - x if row < rows else 0))
+        for i in range(4):
+            a = i // 2 * HALF
+            b = i % 2 * HALF
+            simd.transpose(tile, a * LANES + b, LANES, dst, (x + b) * LANES + a, LANES)
+
+
+@kernel
+def _along(start: int, stop: int, u: Array, g: Array, rates: Array, out: Array, share: float) -> None:
+    """Lines along the last axis of (planes, lines, n)."""
+    _, lines, n = u.shape
+    size = (n + LANES) * LANES
+    groups = -(-lines // LANES)
+    values = scratch(size)
+    weights = scratch(size)
+    work = scratch(2 * size)
+    tile = scratch(LANES * LANES)
+    for index in range(start, stop):
+        plane = index // groups
+        first = index % groups * LANES
+        at = (plane * lines + first) * n
+        rows = min(LANES, lines - first)
+        _turn(u, at, rows, n, tile, values)
+        _turn(g, at, rows, n, tile, weights)
+        _sweep(values, weights, 0, LANES, n, LANES, rates[plane], work, values, share, False)
+        for x in range(0, n, LANES):
+            for i in range(4):
+                a = i // 2 * HALF
+                b = i % 2 * HALF
+                simd.transpose(values, (x + b) * LANES + a, LANES, tile, a * LANES + b, LANES)
+            for row in range(rows):
+                simd.prefetch(out, at + row * n + x + 2 * LANES)
+                simd.store_first(out, at + row * n + x, load(tile, row * LANES), n - x)
+
+
+def solve_axis(u: Array, g: Array, rates: Array, axis: int, out: Array, share: float, add: bool) -> None:
+    n = u.shape[axis]
+    inner = math.prod(u.shape[axis:][1:])
+    if axis == -1:
+        u = u.reshape(len(rates), -1, n)
+        g = g.reshape(len(rates), -1, n)
+        parallel(_along, len(rates) * -(-u.shape[1] // LANES), u.size, u, g, rates, out.reshape(-1), share)
+    else:
+        u = u.reshape(-1, n, inner)
+        g = g.reshape(-1, n, inner)
+        strip = _WIDE_STRIP if n * inner > _CACHED else _NARROW_STRIP
+        parallel(
+            _across, len(u) * -(-inner // strip), u.size, strip, u, g, rates, out.reshape(-1), share, add
+        )
+
+
+def _rates(h: Sequence[float], u: Tensor, tau: Tensor) -> list[Array]:
+    steps = array(tau.expand(*u.shape[:2], *tau.shape[2:])).reshape(-1)
+    return [steps * np.float32(len(h) / step**2) for step in h]
+
+
+def forward(options: Options, u: Tensor, g: Tensor, tau: Tensor) -> list[Tensor]:
+    h = options.spacing
+    out = empty(u.shape)
+    rates = _rates(h, u, tau)
+    values = array(u)
+    weights = array(g)
+    result = out.numpy()
+    for axis in range(-1, -len(h) - 1, -1):
+        solve_axis(values, weights, rates[axis], axis, result, 1 / len(h), add=axis != -1)
+    return [out]
+
+
+def backward(options: Options, grads: Sequence[Tensor], u: Tensor, g: Tensor, tau: Tensor) -> list[Tensor]:
+    h = options.spacing
+    rates = _rates(h, u, tau)
+    weights = array(g)
+
+    def solve(b: Tensor, axis: int) -> Tensor:
+        out = empty(b.shape)
+        solve_axis(array(b), weights, rates[axis], axis, out.numpy(), 1.0, add=False)
+        return out
+
+    return aos_gradients(h, solve, stencil.evaluate, grads[0], u, g, tau)

@@ -1,0 +1,256 @@
+"""Any formula on a pixel and its nearest neighbours as one fused loop, forward and backward.
+
+The formula is the PyTorch reference itself. Each combination of formula and kinds of argument is compiled
+once, and cached on disk.
+"""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from torch import Tensor
+
+from torchvex.ops.cpu import simd
+from torchvex.ops.cpu.runtime import empty, parallel
+from torchvex.ops.cpu.simd import F32, I64, LANES, Array, below, emit, intrinsic, read, write
+from torchvex.ops.cpu.tracing import REALS, Tape, Value
+from torchvex.ops.grid import FORMULAS, Formula
+from torchvex.ops.stencil.reference import Options
+
+FIELD = "f"  # an argument that is a whole image
+SCALAR = "s"  # one that is a number for each image and channel
+
+
+class _Pixel(Value):
+    """A vector of an argument's pixels, which knows where it lies and so can find its neighbours."""
+
+    def __init__(self, row: "_Row", index: int, offset: tuple[int, int, int], code: Any) -> None:
+        super().__init__(row.tape, code)
+        self.row = row
+        self.index = index
+        self.offset = offset
+
+    def shift(self, axis: int, step: int) -> Value:
+        offset = list(self.offset)
+        assert offset[axis] == 0, "a formula reaches one pixel along each axis"
+        offset[axis] = step
+        return self.row.pixel(self.index, (offset[0], offset[1], offset[2]))
+
+
+class _Row:
+    """Emits the loads and stores for the vector at column `x` of a row."""
+
+    def __init__(
+        self,
+        tape: Tape,
+        pointers: list[Any],
+        place: Sequence[Any],
+        shape: Sequence[Any],
+        x: Any,
+        border: bool,
+    ) -> None:
+        self.tape = tape
+        self.b = tape.b
+        self.pointers = pointers
+        self.place = place
+        self.shape = shape
+        self.x = x
+        b = self.b
+        left = self.b.sub(shape[2], x)
+        inside = below(b, left)
+        ahead = below(b, b.sub(left, I64(1)))
+        behind = b.and_(inside, b.not_(below(b, b.sub(I64(1), x))))
+        self.masks = {0: inside, 1: ahead, -1: behind} if border else dict.fromkeys((0, 1, -1))
+        self.loaded: dict[tuple[int, tuple[int, int, int]], Value] = {}
+        self.leaves: list[tuple[Value, int, tuple[int, int, int]]] = []
+
+    def address(self, index: int, offset: tuple[int, int, int] = (0, 0, 0)) -> Any:
+        b = self.b
+        at = I64(0)
+        for axis in (0, 1):
+            moved = b.add(self.place[axis], I64(offset[axis]))
+            inside = b.icmp_unsigned("<", moved, self.shape[axis])
+            at = b.mul(b.add(at, b.select(inside, moved, self.place[axis])), self.shape[axis + 1])
+        return b.gep(self.pointers[index], [b.add(b.add(at, self.x), I64(offset[2]))])
+
+    def pixel(self, index: int, offset: tuple[int, int, int] = (0, 0, 0)) -> Value:
+        if (index, offset) not in self.loaded:
+            mask = self.masks[offset[2]]
+            value = leaf = _Pixel(self, index, offset, read(self.b, self.address(index, offset), mask))
+            self.leaves.append((leaf, index, offset))
+            if offset[2] and mask:  # a lane on the border is its own neighbour
+                own = leaf.where(mask, self.pixel(index, (*offset[:2], 0)))
+                value = _Pixel(self, index, offset, own.code)
+                value.parents = own.parents
+            self.loaded[index, offset] = value
+        return self.loaded[index, offset]
+
+
+class _Number(Value):
+    def shift(self, axis: int, step: int) -> Value:
+        return self
+
+
+def _emit_row(
+    b: Any, key: str, table: Any, spacing: Any, plane: Any, place: Sequence[Any], shape: Sequence[Any]
+) -> None:
+    """`table` has the addresses of arguments, outputs (or their gradients) and arguments' gradients."""
+    name, dimensions, kinds, outputs, direction = key.split("/")
+    formula = FORMULAS[name]
+    count = len(kinds)
+    tape = Tape(b)
+    size = count + int(outputs) + count * (direction == "backward")
+    entries = [b.load(b.gep(table, [b.add(b.mul(plane, I64(size)), I64(i))])) for i in range(size)]
+    pointers = [b.inttoptr(entry, F32.as_pointer()) for entry in entries]
+
+    def number(pointer: Any) -> Value:
+        return _Number(tape, simd.broadcast(b, b.load(pointer)))
+
+    h = tuple(number(b.gep(spacing, [I64(axis)])) for axis in range(int(dimensions)))
+    numbers = {i: number(pointers[i]) for i, kind in enumerate(kinds) if kind == SCALAR}
+
+    def vector(x: Any, border: bool) -> None:
+        row = _Row(tape, pointers, place, shape, x, border)
+        results = formula(h, *[numbers.get(i) or row.pixel(i) for i in range(count)])
+        results = results if isinstance(results, tuple) else (results,)
+        inside = row.masks[0]
+        places = [row.address(count + i) for i in range(len(results))]
+        if direction == "forward":
+            for address, result in zip(places, results, strict=True):
+                write(b, address, result.code, inside)
+            return
+        found = tape.gradients(results, [Value(tape, read(b, address, inside)) for address in places])
+        first = count + len(results)
+        sums = [
+            (leaf, row.address(first + i, offset), row.masks[offset[2]]) for leaf, i, offset in row.leaves
+        ]
+        for leaf, address, mask in sums + [(leaf, pointers[first + i], None) for i, leaf in numbers.items()]:
+            if leaf in found:
+                part = b.select(inside, found[leaf].code, REALS(None)) if border else found[leaf].code
+                write(b, address, b.fadd(read(b, address, mask), part), mask)
+
+    with cgutils.for_range_slice(b, I64(0), shape[2], I64(LANES)) as (x, _):
+        if simd.AVX512:
+            vector(x, border=True)
+        else:  # masks are slow, so the inside of a row gets code without them
+            clear = b.and_(b.icmp_signed(">", x, I64(0)), b.icmp_signed("<", b.add(x, I64(LANES)), shape[2]))
+            with b.if_else(clear, likely=True) as branches:
+                for branch, border in zip(branches, (False, True), strict=True):
+                    with branch:
+                        vector(x, border)
+
+
+@intrinsic(prefer_literal=True)
+def _row(_: Any, key: Any, table: Any, spacing: Any, plane: Any, z: Any, y: Any, shape: Any) -> Any:
+    def body(b: Any, _: Any, table: Any, spacing: Any, plane: Any, z: Any, y: Any, shape: Any) -> None:
+        _emit_row(b, key.literal_value, table, spacing, plane, (z, y), cgutils.unpack_tuple(b, shape))
+
+    return emit(types.void, (key, table, spacing, plane, z, y, shape), body)
+
+
+@cache
+def _compiled(formula: str, dimensions: int, kinds: str, outputs: int, direction: str) -> Callable[..., None]:
+    key = f"{formula}/{dimensions}/{kinds}/{outputs}/{direction}"
+
+    def rows(
+        start: int, stop: int, group: int, table: Array, spacing: Array, shape: tuple[int, int, int]
+    ) -> None:
+        for index in range(start * group, stop * group):
+            plane, rest = divmod(index, shape[0] * shape[1])
+            _row(key, table, spacing, plane, rest // shape[1], rest % shape[1], shape)
+
+    # Its own name gives it its own cache file, which no other process is writing at the same time.
+    rows.__qualname__ = f"{formula}_{hashlib.sha256(key.encode()).hexdigest()[:16]}"
+    return simd.kernel(rows)
+
+
+@simd.kernel
+def _table(layout: Array, batch: int, channels: int) -> Array:
+    """Each plane's address in each tensor, from rows of (address, batch stride, channel stride)."""
+    table = np.empty((batch * channels, len(layout)), np.int64)
+    for plane in range(batch * channels):
+        for i in range(len(layout)):
+            table[plane, i] = layout[i, 0] + 4 * (
+                plane // channels * layout[i, 1] + plane % channels * layout[i, 2]
+            )
+    return table
+
+
+def _arguments(tensors: Sequence[Tensor]) -> tuple[list[Tensor], str]:
+    """The tensors as the kernel reads them, and the kind of each."""
+    image, *others = tensors
+    batch, channels, *_ = image.shape
+    space = image.shape[2:]
+    arguments = [image.contiguous()]
+    kinds = FIELD
+    for tensor in others:
+        shape = tensor.shape
+        if shape[0] not in (1, batch) or shape[1] not in (1, channels):
+            raise ValueError(f"a map of shape {tuple(shape)} does not broadcast to {tuple(image.shape)}")
+        own_space = shape[2:]
+        is_scalar = own_space.numel() == 1
+        if not is_scalar and own_space != space:
+            tensor = tensor.expand(-1, -1, *space)
+        arguments.append(tensor.contiguous())
+        kinds += SCALAR if is_scalar else FIELD
+    return arguments, kinds
+
+
+class _Launch(NamedTuple):
+    """What a compiled formula takes after its range of groups."""
+
+    group: int  # rows that stay on one thread
+    table: Array
+    spacing: Array
+    shape: tuple[int, ...]  # of a plane, as (depth, height, width)
+
+    def groups(self) -> int:
+        return len(self.table) * self.shape[0] * self.shape[1] // self.group
+
+
+def _launch(h: Sequence[float], tensors: list[Tensor], whole_planes: bool = False) -> _Launch:
+    batch, channels, *space = tensors[0].shape
+    layout = [(t.data_ptr(), t.stride(0) * (t.shape[0] > 1), t.stride(1) * (t.shape[1] > 1)) for t in tensors]
+    shape = (1, *space)[-3:]
+    group = shape[0] * shape[1] if whole_planes else 1
+    return _Launch(group, _table(np.array(layout), batch, channels), np.array(h, np.float32), shape)
+
+
+def bind(formula: Formula, h: Sequence[float], tensors: list[Tensor], out: Tensor) -> Callable[[], None]:
+    """A call to repeat on one thread, on contiguous tensors that the caller keeps alive."""
+    arguments, kinds = _arguments(tensors)
+    kernel = _compiled(formula.__name__, len(h), kinds, 1, "forward")
+    launch = _launch(h, [*arguments, out])
+    return partial(kernel, 0, launch.groups(), *launch)
+
+
+def evaluate(formula: Formula, h: Sequence[float], *tensors: Tensor) -> Tensor:
+    """A formula with one result, for other kernels."""
+    return forward(Options(formula.__name__, tuple(h), 1), *tensors)[0]
+
+
+def forward(options: Options, *tensors: Tensor) -> list[Tensor]:
+    image = tensors[0]
+    arguments, kinds = _arguments(tensors)
+    outputs = [empty(image.shape) for _ in range(options.outputs)]
+    kernel = _compiled(options.formula, len(options.spacing), kinds, options.outputs, "forward")
+    launch = _launch(options.spacing, arguments + outputs)
+    parallel(kernel, launch.groups(), image.numel() // 2, *launch)
+    return outputs
+
+
+def backward(options: Options, grads: Sequence[Tensor], *tensors: Tensor) -> list[Tensor]:
+    image = tensors[0]
+    arguments, kinds = _arguments(tensors)
+    seeds = [grad.contiguous() for grad in grads]
+    by_lane = (*image.shape[:2], *[1] * (image.ndim - 3), LANES)
+    sums = [image.new_zeros(image.shape if kind == FIELD else by_lane) for kind in kinds]
+    kernel = _compiled(options.formula, len(options.spacing), kinds, options.outputs, "backward")
+    # A row adds to its neighbours' gradients, so a plane belongs to one thread.
+    launch = _launch(options.spacing, arguments + seeds + sums, whole_planes=True)
+    parallel(kernel, launch.groups(), image.numel() // 2, *launch)
+    return [total.sum_to_size(tensor.shape) for total, tensor in zip(sums, tensors, strict=True)]

@@ -1,0 +1,177 @@
+"""The time steps of the papers' models."""
+
+from dataclasses import replace
+
+from torch import Tensor, nn
+
+from torchvex.core.arguments import matching, one_of
+from torchvex.core.parameters import Bounded, Positive, Share, along_channels, optional
+from torchvex.core.part import Diffusivity, Step, Term, keywords_of
+from torchvex.core.state import State
+from torchvex.ops import conjugate, lines
+from torchvex.ops.conjugate import system
+from torchvex.ops.stencil import evaluate, evaluate_several, flows
+
+_UNIT_STIFFNESS = 8  # the largest eigenvalue of −Δ in 2-D at unit spacing
+_DARKEST = 1e-4  # keeps the Gamma term's 1/(2u²) finite
+_LEAST_BRIGHTNESS = 1e-18
+
+
+def _space(x: Tensor) -> tuple[int, ...]:
+    return tuple(range(2, x.ndim))
+
+
+def brightness(f: Tensor) -> Tensor:
+    """The mean magnitude of each image and channel of ``(B, C, *space)``, in that rank."""
+    return f.abs().mean(_space(f), keepdim=True).clamp(min=_LEAST_BRIGHTNESS)
+
+
+class AOS(Step):
+    """A semi-implicit step of u_t = div(g ∇u) − μ (u − f), stable for any τ.
+
+    Args:
+        diffusivity: A module from a `State` to g(x) ≥ 0.
+        tau: The step size τ.
+        fidelity: μ; 0 leaves the term out.
+        noise: With ``"gamma"`` the fidelity term is μ (u − f)/(2u²), for u over the image's mean.
+    """
+
+    def __init__(
+        self, diffusivity: nn.Module, tau: float = 0.2, fidelity: float = 0.0, noise: str = "gaussian"
+    ) -> None:
+        super().__init__()
+        self.diffusivity = diffusivity
+        self.tau = Positive(tau, "tau")
+        self.fidelity = optional(fidelity, "fidelity")
+        self.multiplicative = one_of(noise, ("gaussian", "gamma"), "noise") == "gamma"
+        self.per_image = self.multiplicative
+        self.takes = keywords_of(diffusivity, if_plain=("guide", "exponent"))
+
+    def forward(self, state: State) -> State:
+        g = matching(self.diffusivity(state), state.u, "the diffusivity")
+        tau = self.tau.like(state.u)
+        u = lines.aos(state.spacing, state.u, g, tau)
+        if self.fidelity is not None:
+            pull = tau * self.fidelity.like(u)
+            if self.multiplicative:
+                pull = pull / (2 * (u / brightness(state.f)).square() + _DARKEST)
+            u = u + (state.f - u) * (pull / (1 + pull))  # implicit, so it never overshoots f
+        maps = {**state.maps, "g": g} if state._watched else state.maps
+        return replace(state, u=u, maps=maps)
+
+
+class Explicit(Step):
+    """An explicit step of u_t = A(u) − λ T*(Tu − f). τ is learned as a share of its stability bound.
+
+    Args:
+        term: A(u) itself; or a `Diffusivity`, for A(u) = div(g ∇u).
+        tau: The step size at unit spacing in 2-D.
+        fidelity: λ; 0 leaves the term out.
+        inverse: Whether the step accepts an operator T.
+    """
+
+    def __init__(self, term: Term, tau: float, fidelity: float = 0.0, inverse: bool = False) -> None:
+        super().__init__()
+        self.term = term
+        self.fidelity = optional(fidelity, "fidelity")
+        self.takes = ("operator",) if inverse and fidelity else ()
+        bound = float(self._bound().detach())
+        if not 0 < tau <= bound * (1 + 1e-6):  # the bound itself, rounded, is allowed
+            raise ValueError(
+                f"tau must be positive and at most {bound:.4g}, the stability bound, but is {tau}"
+            )
+        self.courant = Share(min(tau / bound, 1), 0, 1)
+
+    def _bound(self, stiffness: float = _UNIT_STIFFNESS, operator_norm: Tensor | float = 1.0) -> Tensor:
+        """The longest stable step."""
+        rate = stiffness * self.term.peak()
+        if self.fidelity is not None:
+            rate = rate + self.fidelity() * operator_norm**2
+        return 2 / rate
+
+    def shares(self) -> dict[str, tuple[Share, Tensor]]:
+        return {"tau": (self.courant, self._bound())}
+
+    def _step_size(self, state: State) -> Tensor:
+        # Never longer than at unit spacing in 2-D, so that a coarser grid means weaker coupling.
+        stiffness = max(_UNIT_STIFFNESS, sum(4 / step**2 for step in state.spacing))
+        usual_bound = self._bound()
+        if state.operator is not None:
+            bound = self._bound(stiffness, state.operator.norm)
+        else:
+            bound = usual_bound if stiffness == _UNIT_STIFFNESS else self._bound(stiffness)
+        return along_channels(self.courant.given(usual_bound) * bound, state.u)
+
+    def forward(self, state: State) -> State:
+        u = state.u
+        target = state.f
+        if state.operator is not None:  # so that u − target is T*(Tu − f)
+            target = u - state.operator.adjoint(state.operator(u) - state.f)
+        fidelity = 0.0 if self.fidelity is None else self.fidelity.like(u)
+        found = self.term(state)
+        is_diffusivity = isinstance(self.term, Diffusivity)
+        formula = flows.diffuse if is_diffusivity else flows.advance
+        new = evaluate(formula, state.spacing, u, found, target, self._step_size(state), fidelity)
+        if not state._watched:
+            return replace(state, u=new)
+        maps = {**state.maps, **self.term.shown(state)}
+        if is_diffusivity:
+            maps["g"] = found
+        return replace(state, u=new, maps=maps)
+
+
+def _constant_exponent(value: float | None, name: str) -> Bounded | None:
+    """An exponent of 2 makes its term linear, and is not learned."""
+    return None if value is None or value == 2 else Bounded(value, 1, 2, name)
+
+
+class FixedPoint(Step):
+    """Freeze the weights of γ Δ(w_p Δu) − div(w_q ∇u) + λ u = λ f at the current u, and solve.
+
+    Without exponents of its own, it reads the state's; where there are none yet, they are 2.
+    """
+
+    export_obstacle = "a conjugate-gradient loop"
+
+    def __init__(
+        self,
+        fidelity: float,
+        gamma: float,
+        eps: float,
+        p: float | None,
+        q: float | None,
+        iterations: int,
+        tolerance: float,
+    ) -> None:
+        super().__init__()
+        self.fidelity = Positive(fidelity, "fidelity")
+        self.eps = Positive(eps, "eps")
+        self.gamma = Positive(gamma, "gamma", limit=24)  # it has to offset the 2ε² in w_p
+        self.p = _constant_exponent(p, "p")
+        self.q = _constant_exponent(q, "q")
+        self.takes = ("exponent",) if p is None else ()
+        self.iterations = iterations
+        self.tolerance = tolerance
+
+    def exponents(self, state: State) -> tuple[Tensor, Tensor]:
+        """p and q, which broadcast to `state.u`. A caller's p stands for q too."""
+        two = state.u.new_full([1] * state.u.ndim, 2)
+        given_p = state.maps.get("p", two)
+        given_q = state.maps.get("q", given_p)
+        p = given_p if self.p is None else self.p.like(state.u)
+        q = given_q if self.q is None else self.q.like(state.u)
+        return p, q
+
+    def forward(self, state: State) -> State:
+        u = state.u
+        h = state.spacing
+        p, q = self.exponents(state)
+        constants = self.eps.like(u), self.gamma.like(u)
+        wp, wq = evaluate_several(2, flows.kirchhoff_weights, h, u, state.gain, p, q, *constants)
+        mass = self.fidelity.like(u)
+        # Solve for the change, so that the solver's error follows the noise, and not the offset of f.
+        defect = mass * (state.f - u) - system.apply(h, u, wp, wq, 0.0)
+        u = u + conjugate.solve(h, self.iterations, self.tolerance, defect, wp, wq, mass)
+        # The exact solution has the mean of f.
+        u = u + (state.f - u).mean(_space(u), keepdim=True)
+        return replace(state, u=u, maps={"p": p, "q": q})
