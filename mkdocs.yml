@@ -4,6 +4,7 @@ nav:
   - Home: index.md
   - Choosing a model: choosing.md
   - Using the layers: layers.md
+  - Back ends and GPUs: backends.md
   - Files and large data: files.md
   - Training: training.md
   - Models:

@@ -92,7 +92,7 @@ def test_every_described_name_can_be_frozen(name):
         model = short(name).freeze(frozen)
         before = model.describe()[frozen].detach()
         for parameter in model.parameters():
-            parameter.data -= 0.02 * parameter.requires_grad
+            parameter.data += 0.02 * parameter.requires_grad
         assert torch.equal(model.describe()[frozen], before), frozen
 
 

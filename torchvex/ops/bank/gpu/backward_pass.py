@@ -65,11 +65,11 @@ def _step(
         d_weights += shares.sum(0)
 
     def on_fine_grid(kernel: Any, tile: Tile, start: int, stop: int, *buffers: Tensor) -> None:
-        arguments = *geometry.padding(), sizes, kept.has_map()
+        arguments = *geometry.for_padded_images(), kept.has_map()
         on_grid(2, kernel, tile, d.weights[t, start:stop], (*image, *buffers), *arguments)
 
     def on_coarse_grid(kernel: Any, tile: Tile, start: int, stop: int, *buffers: Tensor) -> None:
-        arguments = steps.dilations[t], *geometry.shape(), sizes
+        arguments = steps.dilations[t], *geometry.for_coarse_fields()
         on_grid(1, kernel, tile, d.weights[t, start:stop], (packed, *buffers), *arguments)
 
     flux = kept.context[t], d.u, d.taps, d.sigma, d.around

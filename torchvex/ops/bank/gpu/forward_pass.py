@@ -94,8 +94,8 @@ def _run_steps(steps: Steps, geometry: Geometry, buffers: Buffers, peaks: Tensor
     pool_count = geometry.tile_count(tiles.pool, rows, 2 * columns)
     remember_count = geometry.tile_count(tiles.remember, rows, columns)
     diffuse_count = geometry.tile_count(tiles.diffuse, geometry.height, geometry.width)
-    fine = (*geometry.padding(), sizes, buffers.has_map())
-    coarse = (*geometry.shape(), sizes)
+    fine = (*geometry.for_padded_images(), buffers.has_map())
+    coarse = geometry.for_coarse_fields()
 
     f = buffers.noisy()
     iterates = buffers.iterates()

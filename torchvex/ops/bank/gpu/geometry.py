@@ -7,7 +7,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchvex.ops.bank.gpu import images
-from torchvex.ops.bank.gpu.sizes import TORCH_TYPES, Sizes, Tile, sizes_of, tiles_of
+from torchvex.ops.bank.gpu.sizes import TORCH_TYPES, Sizes, Tile, as_constant, sizes_of, tiles_of
 from torchvex.ops.bank.layout import Steps
 
 _BLOCK = 512  # pixels for each program of the kernels in `images`
@@ -27,13 +27,12 @@ class Geometry(NamedTuple):
     margin: int
     pitch: int
 
-    def shape(self) -> tuple[int, int, int]:
-        """The arguments of a kernel on the coarse grid."""
-        return self.depth, self.height, self.width
+    def for_coarse_fields(self) -> tuple:
+        """The last arguments of a kernel on the coarse grid."""
+        return self.depth, self.height, self.width, as_constant(self.sizes)
 
-    def padding(self) -> tuple[int, int, int, int, int]:
-        """The arguments of a kernel on padded images."""
-        return self.depth, self.height, self.width, self.margin, self.pitch
+    def for_padded_images(self) -> tuple:
+        return self.depth, self.height, self.width, self.margin, self.pitch, as_constant(self.sizes)
 
     def coarse_rows(self) -> int:
         return _pieces(self.height, 2)
@@ -79,7 +78,7 @@ class Geometry(NamedTuple):
 
     def by_pixel(self, kernel: Any, channels: int, *buffers: Tensor) -> None:
         """Launch a kernel of `images`."""
-        kernel[(self.block_count(channels),)](*buffers, *self.padding(), self.sizes, _BLOCK)
+        kernel[(self.block_count(channels),)](*buffers, *self.for_padded_images(), _BLOCK)
 
     def pad(self, source: Tensor, padded: Tensor) -> None:
         self.by_pixel(images.pad, source.shape[1], source.contiguous(), padded)

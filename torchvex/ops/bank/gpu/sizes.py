@@ -2,6 +2,7 @@
 
 import itertools
 from functools import cache
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import torch
@@ -77,6 +78,18 @@ def sizes_of(steps: Steps) -> Sizes:
         g,
         *itertools.accumulate(lengths, initial=0),
     )
+
+
+class _Constant(SimpleNamespace):
+    """Every launch hashes it, so it is hashed by its identity."""
+
+    __hash__ = object.__hash__  # type: ignore[assignment]
+
+
+@cache
+def as_constant(sizes: Sizes) -> _Constant:
+    """`sizes` as a kernel takes them. Triton 3.6 needs each field marked as a constant itself."""
+    return _Constant(**{name: tl.constexpr(value) for name, value in sizes._asdict().items()})
 
 
 class Tile(NamedTuple):

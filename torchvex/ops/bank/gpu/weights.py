@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchvex.ops.bank.gpu import packing
 from torchvex.ops.bank.gpu.geometry import Geometry
-from torchvex.ops.bank.gpu.sizes import sizes_of
+from torchvex.ops.bank.gpu.sizes import as_constant, sizes_of
 from torchvex.ops.bank.layout import Steps
 
 _RING_BITS = packing.RING_BITS.value
@@ -64,7 +64,9 @@ def _launches(steps: Steps) -> list[_Launch]:
         rings |= 1 << _RING_BITS * _STEPS_A_LAUNCH  # so that its type is always int64
         start = steps._replace(rings=steps.rings[:first]).parameter_count()
         schedule = steps.first + first, steps.amplification(first), growth
-        launches.append(_Launch(own, start, (rings, *schedule, *widths, *adapts, sizes_of(steps))))
+        launches.append(
+            _Launch(own, start, (rings, *schedule, *widths, *adapts, as_constant(sizes_of(steps))))
+        )
     return launches
 
 
