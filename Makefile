@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs notebooks package bench quality comparison experiments weights
+.PHONY: demo test lint docs notebooks package bench bench-gpu quality comparison experiments weights
 
 demo: .venv/.base
 	$(BIN)/torchvex demo
@@ -24,6 +24,10 @@ notebooks: .venv/.dev
 
 package: .venv/.dev
 	bash .ci/package
+
+# With the Python that has PyTorch for the GPU; it installs nothing.
+bench-gpu:
+	$(if $(wildcard $(BIN)/pytest),$(BIN)/python,$(PYTHON)) -m benchmarks.gpu
 
 # The rest read the data sets in $TORCHVEX_DATA, and write their tables into docs/.
 bench: .venv/.bench

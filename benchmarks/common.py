@@ -1,7 +1,6 @@
-"""Data, timing, and writing tables into the docs."""
+"""Data and timing."""
 
 import os
-import re
 import sys
 import time
 from functools import cache
@@ -12,11 +11,11 @@ import torch
 from skimage.restoration import denoise_tv_chambolle
 
 import torchvex as vx
+from benchmarks.tables import ROOT
 from torchvex import io
 from torchvex.inference.evaluation import score
 from torchvex.training import bsds, folders
 
-ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("TORCHVEX_DATA", ROOT / "data"))
 PICTURES = ROOT / "docs" / "pictures"
 SIGMA = 25 / 255
@@ -65,21 +64,6 @@ def race(*functions, rounds=7):
             function()
             best[i] = min(best[i], time.perf_counter() - start)
     return best
-
-
-def publish(name, header, rows):
-    """Print a table, and put it between the docs' markers of that name."""
-    lines = [
-        header,
-        ["---"] * len(header),
-        *([f"{c:.2f}" if isinstance(c, float) else c for c in row] for row in rows),
-    ]
-    table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
-    print(f"\n{name}\n{table}", flush=True)
-    marker = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-    for page in (ROOT / "docs").rglob("*.md"):
-        if marker.search(text := page.read_text()):
-            page.write_text(marker.sub(lambda found: f"{found[1]}\n{table}\n\n{found[2]}", text))
 
 
 def main(*parts):

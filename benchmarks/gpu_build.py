@@ -12,29 +12,58 @@ import sys
 import tempfile
 from unittest import mock
 
+import torch
 import triton
 from triton.backends.compiler import GPUTarget
 from triton.runtime import JITFunction, driver
 
-from torchvex.ops import bank, coherence, lines
+import torchvex as vx
+from torchvex.ops import bank, dispatch, switch
 from torchvex.ops.kernel import module
 
 SMALLEST_SHARED_MEMORY = (
     99 * 1024
 )  # for one program, on the smallest GPUs that Triton supports (sm_86, sm_89)
-CASES = {
-    "vexnet": (bank.STEPS, (2, 0, 32, 40, 16, 0)),
-    "vexnet-small, σ map": (bank.STEPS, (2, 0, 24, 24, 16, 1)),
-    "vexnet-color": (bank.STEPS, (2, 1, 40, 32, 16, 0)),
-    "steps in 3-D": (bank.STEPS, (3, 0, 32, 32, 16, 0)),
-    "line solves": (lines.LINES, (2,)),
-    "exponent map": (coherence.COHERENCE, (4,)),
-}
 WIDE, NEXT = bank.GPU_WIDEST, bank.GPU_NEXT_WIDEST
+
+
+def model_case(name, shape=(2, 1, 512, 512), is_map=False, **options):
+    """Inference and a training step. No kernel runs, so the results mean nothing."""
+
+    def run():
+        brief = {"kirchhoff": {"outer": 2, "inner": 1, "iterations": 1}, "biharmonic": {"iterations": 1}}
+        model = vx.create_model(name, **brief.get(name, {"steps": 2}) | options)
+        x = torch.ones(shape)
+        sigma = torch.ones(1, 1, *shape[2:]) if is_map else 0.1
+        with torch.no_grad():
+            model(x, sigma)
+        model(x, sigma).sum().backward()
+
+    return run
+
+
+def steps_on_a_volume():
+    ((steps, inputs),) = module("bank.gpu").samples(3, 0, 32, 32, 16, 0)
+    bank.STEPS(steps, *(tensor.requires_grad_() for tensor in inputs))[0].sum().backward()
+
+
+COLOUR, VOLUME = (1, 3, 64, 64), (1, 1, 40, 64, 64)
+CASES = {
+    "vexnet": model_case("vexnet"),
+    "vexnet-small, σ map": model_case("vexnet-small", is_map=True),
+    "vexnet-color": model_case("vexnet-color", COLOUR),
+    "VexNet's steps in 3-D": steps_on_a_volume,
+    **{name: model_case(name) for name in vx.list_models() if not name.startswith("vexnet")},
+    "dmttv, σ map, very long rows": model_case("dmttv", (1, 1, 8, 5000), is_map=True),
+    "dmttv in 3-D": model_case("dmttv", VOLUME),
+    "kirchhoff in 3-D": model_case("kirchhoff", VOLUME),
+    "nonstandard, convex": model_case("nonstandard", form="convex"),
+    "pq-laplace by axes": model_case("pq-laplace", axis_exponents=(1.2, 1.7)),
+}
 WIDEST_CASES = {
-    "the most filters": (bank.STEPS, (2, 1, WIDE, NEXT, NEXT, 1)),
-    "the most hidden channels": (bank.STEPS, (2, 1, NEXT, WIDE, NEXT, 1)),
-    "the most context": (bank.STEPS, (2, 1, NEXT, NEXT, WIDE, 1)),
+    "the most filters": model_case("vexnet-color", COLOUR, filters=WIDE, hidden=NEXT, context=NEXT),
+    "the most hidden channels": model_case("vexnet-color", COLOUR, filters=NEXT, hidden=WIDE, context=NEXT),
+    "the most context": model_case("vexnet-color", COLOUR, filters=NEXT, hidden=NEXT, context=WIDE),
 }
 
 
@@ -54,22 +83,18 @@ class AbsentGpu:
         return GPUTarget("cuda", self.capability, 32)
 
 
-def build(operation, variant):
-    """The kernels of an operation's inference, and of its forward and backward pass in training."""
+def build(case):
+    """The kernels that a case launches, by their hashes."""
     built, run = {}, JITFunction.run
 
     def only_build(function, *arguments, **keywords):
         compiled = run(function, *arguments, **keywords | {"warmup": True})
         built[compiled.hash] = compiled
 
-    kernel = operation.kernels["triton"]
-    options, inputs = module(kernel.forward).sample(*variant)
-    with mock.patch.object(JITFunction, "run", only_build):
-        results = kernel.run(options, inputs, keep=False)
-        if kernel.backward:
-            kept = kernel.run(options, inputs, keep=True)[len(results) :]
-            kernel.run_backward(options, results, inputs, kept)
-    return list(built.values())
+    as_on_a_gpu = mock.patch.dict(dispatch._NATIVE, cpu="triton")
+    with mock.patch.object(JITFunction, "run", only_build), as_on_a_gpu, switch.for_this_thread("triton"):
+        case()
+    return built
 
 
 def resources(compiled):
@@ -89,11 +114,15 @@ def main(capabilities, cases):
     print(f"Triton {triton.__version__}: registers / spilled bytes / shared bytes")
     for capability in capabilities:
         driver.set_active(AbsentGpu(capability))
-        for case, (operation, variant) in cases.items():
-            print(f"sm_{capability}, {case}")
-            for compiled in build(operation, variant):
+        reported = set()
+        for case, run in cases.items():
+            new = [compiled for key, compiled in build(run).items() if key not in reported]
+            reported.update(compiled.hash for compiled in new)
+            if new:
+                print(f"sm_{capability}, {case}")
+            for compiled in new:
                 registers, spilled, shared = resources(compiled)
-                print(f"    {compiled.name:20}{registers:4} /{spilled:6} /{shared:7}", flush=True)
+                print(f"    {compiled.name:30}{registers:4} /{spilled:6} /{shared:7}", flush=True)
                 if shared > SMALLEST_SHARED_MEMORY and capability < 90:
                     too_large.append(f"{compiled.name} of {case}")
     if too_large:

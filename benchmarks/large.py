@@ -9,7 +9,8 @@ import numpy as np
 import torch
 
 import torchvex as vx
-from benchmarks.common import main, publish
+from benchmarks.common import main
+from benchmarks.tables import publish
 
 
 def _memory(field):

@@ -15,7 +15,8 @@ from skimage.data import camera
 from skimage.restoration import denoise_tv_chambolle, wiener
 
 import torchvex as vx
-from benchmarks.common import DATA, PICTURES, SIGMA, array_psnr, fitted, images, main, psnr, publish, size, tv
+from benchmarks.common import DATA, PICTURES, SIGMA, array_psnr, fitted, images, main, psnr, size, tv
+from benchmarks.tables import publish
 from torchvex import plotting
 from torchvex.fem.morley import Morley
 from torchvex.inference.evaluation import corrupt, score

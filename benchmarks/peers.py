@@ -11,8 +11,9 @@ import torch
 from matplotlib.figure import Figure
 from medpy.filter import anisotropic_diffusion
 
-from benchmarks.common import PICTURES, SIGMA, fitted, images, main, on_arrays, psnr, publish, race, tv
-from benchmarks.speed import dncnn, photograph, reference
+from benchmarks.common import PICTURES, SIGMA, fitted, images, main, on_arrays, psnr, race, tv
+from benchmarks.speed import photograph, reference
+from benchmarks.tables import dncnn, publish
 
 OURS = "dmttv", "nonstandard", "hybrid", "pq-laplace", "kirchhoff", "vexnet-small", "vexnet"
 DEEP = "a network of DnCNN's shape"

@@ -8,7 +8,8 @@ from skimage import data as samples
 from skimage.restoration import denoise_tv_chambolle, estimate_sigma
 
 import torchvex as vx
-from benchmarks.common import array_psnr, fitted, images, main, psnr, publish, size
+from benchmarks.common import array_psnr, fitted, images, main, psnr, size
+from benchmarks.tables import publish
 from torchvex import scenes
 from torchvex.inference.evaluation import corrupt
 from torchvex.inference.plan import Planner

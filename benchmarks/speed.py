@@ -1,36 +1,27 @@
 """Ratios between the kernels, the reference path and the machine's limits."""
 
-import itertools
 import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
+from unittest import mock
 
 import numba
 import numpy as np
 import torch
-from torch import nn
 
 import torchvex as vx
-from benchmarks.common import SIGMA, fitted, images, main, psnr, publish, race, tv
+from benchmarks.common import SIGMA, fitted, images, main, psnr, race, tv
+from benchmarks.tables import dncnn, publish
 from torchvex.inference.evaluation import corrupt
 from torchvex.ops import blur, lines
 from torchvex.ops.bank import FLOW
-from torchvex.ops.cpu import products, simd
+from torchvex.ops.cpu import products, runtime, simd
 from torchvex.ops.lines import cpu as aos
 from torchvex.ops.stencil import evaluate, flows
 
 H = (1.0, 1.0)
-
-
-def dncnn(channels=1):
-    """DnCNN's shape, with batch normalisation folded away, in its fastest layout."""
-    widths = [channels, *[64] * 16, channels]
-    layers = [
-        m for a, b in itertools.pairwise(widths) for m in (nn.Conv2d(a, b, 3, padding=1), nn.ReLU(True))
-    ]
-    network = nn.Sequential(*layers[:-1]).to(memory_format=torch.channels_last)
-    return lambda x, sigma=None: network(x.contiguous(memory_format=torch.channels_last))
 
 
 def photograph(channels=1):
@@ -207,5 +198,36 @@ def first_call():
     )
 
 
+@torch.no_grad()
+def serial():
+    """On one thread, with the work cut as for sixteen. Whatever runs outside the pieces counts as serial."""
+    x, rows = torch.rand(1, 1, 2048, 2048), []
+    for name in ("dmttv", "vexnet"):
+        model, runs = fitted(name), []
+        for _ in range(4 if name == "dmttv" else 2):
+            launches = []
+
+            def timed(work, ranges, threads, launches=launches):
+                launches.append([race(partial(work, *own), rounds=0)[0] for own in ranges])
+
+            with (
+                mock.patch.object(runtime, "_share_out", timed),
+                mock.patch("torch.get_num_threads", lambda: 16),
+            ):
+                (total,) = race(partial(model, x), rounds=0)
+            alone = total - sum(map(sum, launches))
+            runs.append((total, alone, alone + sum(_finish_time(pieces, 16) for pieces in launches)))
+        total, alone, ideal = min(runs)
+        rows.append([f"`{name}`", f"{total * 1e3:,.0f}", f"{alone / total:.1%}", f"{total / ideal:.1f}×"])
+    publish("serial", ["2048²", "time (ms)", "serial share", "bound on the gain from 16 threads"], rows)
+
+
+def _finish_time(pieces, threads):
+    busy = [0.0] * threads
+    for seconds in pieces:
+        busy[busy.index(min(busy))] += seconds
+    return max(busy)
+
+
 if __name__ == "__main__":
-    main(ratios, limits, first_call)
+    main(ratios, limits, serial, first_call)

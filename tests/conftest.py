@@ -1,17 +1,22 @@
+import importlib.util
 import os
 from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run in several processes
 
-import hypothesis
 import pytest
 import torch
 
 # Triton reads this when it is first imported. Without a GPU its kernels then run, slowly, on CPU tensors.
 os.environ.setdefault("TRITON_INTERPRET", "0" if torch.cuda.is_available() else "1")
 
-hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=12, database=None)
-hypothesis.settings.load_profile("quick")
+if importlib.util.find_spec("hypothesis"):  # the CUDA tests run without it
+    import hypothesis
+
+    hypothesis.settings.register_profile(
+        "quick", derandomize=True, deadline=None, max_examples=12, database=None
+    )
+    hypothesis.settings.load_profile("quick")
 
 
 @pytest.fixture(autouse=True)

@@ -110,3 +110,20 @@ def agree(model, x, sigma, kernels, backend="numba", tolerance=1e-3, device="cpu
         assert (found[name] - value).norm() <= tolerance * value.norm() + floor, (
             f"{name}: {relative(found[name], value):.1e}"
         )
+
+
+EXPLICIT = {"pq-laplace": [], "mean-curvature": [], "nonstandard": ["blur"], "hybrid": ["blur"]}
+OTHERS = {
+    **dict.fromkeys(["mttv", "dmttv", "cmttv", "mttv-gamma", "dmttv-3d"], ("lines", "coherence")),
+    **dict.fromkeys(["mmttv", "igedv", "alpha-pm"], ("lines", "blur")),
+    **EXPLICIT,
+    "kirchhoff": ["conjugate", "blur"],
+    "biharmonic": ["conjugate"],
+}
+
+
+def kernels_of(name, fused=True):
+    """`fused` is whether MTTV's exponent map is one kernel, and not one for each stage."""
+    operations = ["bank", "stencil"] if name in BANKS else ["stencil", *OTHERS.get(name, ["lines"])]
+    operations = ["blur" if operation == "coherence" and not fused else operation for operation in operations]
+    return both_ways(*(f"{operation}.cpu" for operation in operations))

@@ -21,6 +21,22 @@ def hasten(monkeypatch):
         )
 
     monkeypatch.setattr(interpreter.InterpretedFunction, "__call__", quick_call)
+    monkeypatch.setattr(interpreter.ScanOps, "generic_scan", _scan_by_doubling)
+
+
+def _scan_by_doubling(self, inputs):
+    """It scans element by element. This takes whole tiles, and combines partial results as a GPU does."""
+    arrays = [np.moveaxis(x.handle.data.copy(), self.axis, 0) for x in inputs]
+    reach = 1
+    while reach < len(arrays[0]):
+        earlier = [self.to_tensor(np.roll(a, reach, 0), x.dtype) for a, x in zip(arrays, inputs, strict=True)]
+        later = [self.to_tensor(a, x.dtype) for a, x in zip(arrays, inputs, strict=True)]
+        for a, combined in zip(arrays, self.combine_fn.fn(*earlier, *later), strict=True):
+            a[reach:] = combined.handle.data[reach:]
+        reach *= 2
+    return [
+        self.to_tensor(np.moveaxis(a, 0, self.axis), x.dtype) for a, x in zip(arrays, inputs, strict=True)
+    ]
 
 
 def run_backwards(monkeypatch):

@@ -13,7 +13,7 @@ from scipy import ndimage
 
 import torchvex as vx
 from torchvex import scenes
-from torchvex.inference import overlap, passes, tiling
+from torchvex.inference import memory, overlap
 from torchvex.inference.plan import Planner
 
 
@@ -247,11 +247,11 @@ def test_a_large_volume_goes_by_planes_without_waste(monkeypatch, limit):
     model = vx.create_model("vexnet-small", pretrained=True)
     options = {"channel_axis": -1, "spacing": (2, 1, 1)}
     whole = vx.denoise(x, sigma, model, **options)
-    monkeypatch.setattr(passes, "SLAB", 1000)
+    monkeypatch.setattr(memory, "CPU_SLAB", 1000)
     measured = []
     monkeypatch.setattr(overlap, "measure", lambda *_: measured.append(1) or [40] * 3)
-    monkeypatch.setattr(tiling, "PASS", 6000 if limit == "plane" else x.size - 1)
-    monkeypatch.setattr(tiling, "SUM", x.size - (limit == "sum"))
+    monkeypatch.setattr(memory, "CPU_SAMPLES", 6000 if limit == "plane" else x.size - 1)
+    monkeypatch.setattr(memory, "SUMMED", x.size - (limit == "sum"))
     model.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0].numel()))
     np.testing.assert_allclose(vx.denoise(x, sigma, model, **options), whole, atol=0.01 * 0.05)
     assert (sum(seen) == 3 * x.size) == (limit == "none")
@@ -317,3 +317,61 @@ def test_a_zarr_volume_on_a_cluster(tmp_path):
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         vx.denoise(np.zeros((8, 8)), **options)
+
+
+class Cramped(torch.nn.Module):
+    """A model on a device that has room for so many samples."""
+
+    def __init__(self, room):
+        super().__init__()
+        self.model, self.room, self.done = vx.create_model("nonstandard", pretrained=True), room, []
+
+    def forward(self, x, sigma):
+        if x.numel() > self.room:
+            raise torch.OutOfMemoryError
+        self.done.append(x.shape)
+        return self.model(x, sigma)
+
+
+@pytest.mark.parametrize("kind", ["image", "batch", "tile", "dask"])
+def test_out_of_memory_means_smaller_tiles(kind):
+    x = np.random.default_rng(0).normal(0, 1, (12, 100, 100) if kind == "batch" else (1, 400, 400))
+    model, given = Cramped(80_000), dask.array.from_array(x) if kind == "dask" else x
+    found = vx.denoise(given, 1, model, batch_axis=0, tile=390 if kind == "tile" else None)
+    np.testing.assert_allclose(found, vx.denoise(x, 1, "nonstandard", batch_axis=0), atol=0.01)
+    assert len(model.done) > 1
+
+
+def test_no_memory_at_all_is_named():
+    with pytest.raises(MemoryError, match="device='cpu'"):
+        vx.denoise(np.zeros((100, 100)), 1, Cramped(10))
+
+
+def test_a_gpus_budget_follows_its_free_memory(monkeypatch):
+    budgets = []
+    for free in (2e9, 8e9):
+        monkeypatch.setattr(memory, "free_bytes", lambda device, free=free: int(free))
+        budgets.append(memory.budget_for(torch.device("cuda"), None).samples)
+    assert budgets[1] == 4 * budgets[0] > memory.CPU_SAMPLES
+
+
+@pytest.mark.parametrize("tile", [None, 100])
+def test_a_tensors_pixels_never_go_through_numpy(monkeypatch, tile):
+    x, sizes, numpy = torch.poisson(100 * scene(256, 256)[0] ** 3).to(torch.uint16), [], torch.Tensor.numpy
+    wanted = vx.denoise(x.numpy(), model="tv", tile=tile)
+    monkeypatch.setattr(torch.Tensor, "numpy", lambda t, **k: sizes.append(t.shape) or numpy(t, **k))
+    with vx.backend("reference"):
+        found = vx.denoise(x, model="tv", tile=tile)
+    assert np.abs(numpy(found).astype(int) - wanted).max() <= 1
+    assert {shape[:-1] for shape in sizes} == {(), (4,)}  # each block's mean, and its four bands
+
+
+def test_arrays_that_pytorch_cannot_wrap():
+    x = pair(40, 44)[1]
+    frozen = x.copy()
+    frozen.flags.writeable = False
+    for awkward in (frozen, x[::-1].copy()[::-1], x.astype(">f4"), x.astype(np.longdouble)):
+        out = vx.denoise(awkward, model="tv")
+        assert out.dtype == awkward.dtype
+        np.testing.assert_allclose(out.astype(float), vx.denoise(x, model="tv"), atol=1e-5)
+    assert vx.denoise(x > 0.5, 0.1).dtype == bool

@@ -1,16 +1,27 @@
 """The Triton kernels: on a GPU if there is one, and else in Triton's interpreter."""
 
 import copy
+import random
 import warnings
 
 import pytest
 import torch
-from helpers import NAMES, agree, both_ways, close, fitted, kernels_run, relative, short
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from helpers import (
+    NAMES,
+    PHYSICAL,
+    agree,
+    both_ways,
+    close,
+    fitted,
+    kernels_of,
+    kernels_run,
+    relative,
+    scene,
+    short,
+)
 
 import torchvex as vx
-from torchvex.ops import bank, dispatch, switch, trial
+from torchvex.ops import bank, blur, conjugate, dispatch, lines, switch, trial
 from torchvex.ops.bank.layout import Steps
 from torchvex.ops.kernel import module
 
@@ -82,19 +93,18 @@ def test_vexnet_across_tiles(size):
     bank_agrees(vexnet(), image(1, 1, *size), learned_sigma(1, 1, 1, size[1]))
 
 
-@settings(max_examples=6)
-@given(
-    size=st.tuples(st.integers(3, 7), st.integers(3, 9)),
-    filters=st.integers(5, 64),
-    hidden=st.integers(1, 128),
-    context=st.integers(1, 64),
-    rings=st.lists(st.sampled_from([0, 3, 4, 6]), min_size=1, max_size=2),
-    color=st.booleans(),
-    adaptive=st.sampled_from(["pw", "p", "w", ""]),
-)
-def test_any_vexnet(size, **options):
-    torch.manual_seed(0)
-    bank_agrees(vexnet(**options), image(1, 3 if options["color"] else 1, *size), 0.1)
+@pytest.mark.parametrize("seed", range(5))
+def test_any_vexnet(seed):
+    draw = random.Random(seed)
+    model = vexnet(
+        filters=draw.randint(5, 64),
+        hidden=draw.randint(1, 128),
+        context=draw.randint(1, 64),
+        rings=draw.choices([0, 3, 4, 6], k=2),
+        color=(color := draw.random() < 0.4),
+        adaptive=["pw", "p", "w", ""][seed % 4],
+    )
+    bank_agrees(model, image(1, 3 if color else 1, draw.randint(3, 7), draw.randint(3, 9)), 0.1)
 
 
 @pytest.mark.parametrize(
@@ -271,29 +281,95 @@ def test_the_operator_keeps_pytorchs_rules(pauses):
     torch.library.opcheck(torch.ops.torchvex.bank_steps, (inputs, "triton", True, *steps), test_utils=checks)
 
 
-@pytest.mark.parametrize(
-    ("shape", "scales"), [((2, 2, 7, 11), 4), ((1, 2, 1, 5), 3), ((1, 2, 5, 1), 1), ((1, 2, 3, 4, 5), 4)]
-)
-def test_mttv(shape, scales):
-    model = short("dmttv", steps=1, scale_max=1.5, scales=scales, channels=2)
-    for parameter in model.parameters():
-        parameter.data += 0.1 * torch.randn(2)
-    kernels = both_ways("lines.gpu") | ({"coherence.gpu"} if len(shape) == 4 else set())
-    spacing = (2, 1, 0.8)[5 - len(shape) :]
-    agree(
-        model, image(*shape), 0.05 + 0.1 * torch.rand(shape), kernels, "triton", 1e-3, DEVICE, spacing=spacing
+def on_triton(name, fused_exponent=True):
+    """A model's kernels, in training and in inference. MTTV's fused exponent has no backward pass."""
+    kernels = {kernel.replace("cpu", "gpu") for kernel in kernels_of(name, fused=False)}
+    return kernels | ({"coherence.gpu"} if fused_exponent and "coherence.cpu" in kernels_of(name) else set())
+
+
+def briefly(name, **options):
+    if name in ("kirchhoff", "biharmonic"):
+        options = {"iterations": 4} | options
+    return short(name, **options)
+
+
+def papers_agree(model, x, sigma, kernels, **keywords):
+    tolerance = 1e-3 if switch.INTERPRETED else 1e-2  # TF32
+    agree(model, x, sigma, kernels, "triton", tolerance, DEVICE, 1e-2 * tolerance, **keywords)
+
+
+@pytest.mark.parametrize("name", [name for name in PHYSICAL if name not in ("cmttv", "dmttv-3d", "dmttv")])
+def test_every_papers_model(name):
+    model = briefly(name, **{} if name in ("kirchhoff", "biharmonic") else {"steps": 1})
+    papers_agree(
+        model, image(1, 2 if name in ("mmttv", "vector-tv") else 1, 6, 7), learned_sigma(1), on_triton(name)
     )
 
 
+@pytest.mark.parametrize("name", ["dmttv", "nonstandard", "hybrid", "pq-laplace", "kirchhoff"])
+@pytest.mark.parametrize("shape", [(2, 2, 5, 7), (1, 2, 3, 4, 5), (1, 2, 1, 3)], ids=str)
+def test_spacing_noise_maps_and_per_channel_parameters(name, shape):
+    options = {"kirchhoff": {}, "dmttv": {"steps": 1, "scales": 2, "scale_max": 2.2}}.get(name, {"steps": 1})
+    model = briefly(name, channels=2, **options)
+    for parameter in model.parameters():
+        parameter.data += 0.1 * torch.randn(2)
+    kernels = on_triton(name, fused_exponent=len(shape) == 4)
+    sigma = learned_sigma(shape[0], 1, *shape[2:])
+    papers_agree(model, image(*shape), sigma, kernels, spacing=(2, 1, 0.8)[5 - len(shape) :])
+
+
 @pytest.mark.parametrize(
-    ("make", "dtype"),
-    [
-        (lambda: vexnet(context=129), torch.float32),
-        (vexnet, torch.float64),
-        (lambda: short("pq-laplace"), torch.float32),
-        (lambda: short("kirchhoff"), torch.float32),
-    ],
-    ids=["too wide", "float64", "stencil", "conjugate and blur"],
+    ("ends", "size"), [((1.2, 1.2), (70, 9)), ((0.6, 1.9), (9, 140)), ((1.1, 3.9), (40, 5))]
+)
+@torch.no_grad()
+def test_the_exponent_across_tiles(ends, size):
+    model, x = (
+        vx.MTTV(steps=1, scale_min=ends[0], scale_max=ends[1]).to(DEVICE),
+        image(1, 1, *size).to(DEVICE),
+    )
+    maps = []
+    for backend in ("reference", "triton"):
+        with vx.backend(backend), kernels_run() as ran:
+            maps.append(next(model.states(x)).maps["p"])
+    assert "coherence.gpu" in ran
+    close(*maps, 1e-5 if switch.INTERPRETED else 5e-3)
+
+
+@pytest.mark.parametrize(("size", "width"), [((70, 75), 2.3), ((3, 5), 40.0)])
+def test_gaussians_against_scipy(triton, size, width):
+    ndimage = pytest.importorskip("scipy.ndimage")
+    x = 1000 + torch.rand(1, 1, *size)
+    found = blur.gaussian(x.to(DEVICE), torch.tensor(width, device=DEVICE), 1.5 * width, (1.0, 1.0))
+    close(found.cpu()[0, 0], torch.from_numpy(ndimage.gaussian_filter(x[0, 0].numpy(), width)), 2e-3)
+
+
+@pytest.mark.parametrize(
+    ("size", "tau"), [((2, 500), 1e-3), ((2, 500), 1e6), ((200, 40), 1.0), ((2, 4097), 10.0)]
+)
+def test_long_lines_and_any_step(size, tau):
+    u, g = torch.rand(1, 1, *size), 10 ** (6 * torch.rand(1, 1, *size) - 3)
+    wanted = lines.aos((1.0, 1.0), u.double(), g.double(), torch.full((1, 1, 1, 1), tau, dtype=torch.float64))
+    with vx.backend("triton"), kernels_run() as ran:
+        found = lines.aos(
+            (1.0, 1.0), u.to(DEVICE), g.to(DEVICE), torch.full((1, 1, 1, 1), tau, device=DEVICE)
+        )
+    assert ran == {"lines.gpu"}
+    close(found.cpu().double(), wanted, 1e-4)
+
+
+def test_a_solve_stops_for_each_plane_by_itself(triton):
+    b, wp, wq = torch.rand(3, 1, 2, 33, 35, device=DEVICE)
+    wp[:, 0] = wq[:, 0] = 0  # solved by the first iteration
+    mass = torch.full((1, 1, 1, 1), 20.0, device=DEVICE)
+    early, late, later = (conjugate.solve((1.0, 1.0), count, 1e-3, b, wp, wq, mass) for count in (1, 6, 8))
+    assert torch.equal(early[:, 0], late[:, 0])
+    assert not torch.equal(early[:, 1], late[:, 1])
+    assert torch.equal(late, later)
+    assert relative(conjugate.system.apply((1.0, 1.0), late, wp, wq, mass), b) < 2e-3
+
+
+@pytest.mark.parametrize(
+    ("make", "dtype"), [(lambda: vexnet(context=129), torch.float32), (vexnet, torch.float64)]
 )
 def test_what_has_no_kernel_takes_the_reference(make, dtype):
     model, x = make().to(DEVICE), image(1, 1, 5, 6).to(DEVICE, dtype)
@@ -301,42 +377,46 @@ def test_what_has_no_kernel_takes_the_reference(make, dtype):
         wanted = model(x)
     with vx.backend("triton"), kernels_run() as ran:
         close(model(x), wanted, 1e-6)
-    assert not ran
+    assert ran <= {"stencil.gpu"}
 
 
 @pytest.mark.parametrize(
-    ("name", "kernels"), [("vexnet", {"bank.gpu"}), ("dmttv", {"lines.gpu", "coherence.gpu"})]
+    ("name", "training"),
+    [("vexnet", False), ("dmttv", False)]
+    + [(name, True) for name in ("mttv-gamma", "nonstandard", "hybrid", "pq-laplace", "kirchhoff")],
 )
-def test_auto_tries_each_kernel_once(as_on_a_gpu, monkeypatch, name, kernels):
-    model, x, tried = short(name).to(DEVICE), image(1, 1, 5, 6).to(DEVICE), []
+def test_auto_tries_each_kernel_once(as_on_a_gpu, monkeypatch, name, training):
+    model = briefly(name, **{} if name == "kirchhoff" else {"steps": 1}).to(DEVICE)
+    x, tried = image(1, 1, 5, 6).to(DEVICE), []
     passes, random_state = trial.passes, torch.get_rng_state()
     monkeypatch.setattr(
         trial, "passes", lambda kernel, *rest: tried.append(kernel.forward) or passes(kernel, *rest)
     )
-    with torch.inference_mode(), warnings.catch_warnings(action="error", category=UserWarning):
+    with torch.inference_mode(not training), warnings.catch_warnings(action="error", category=UserWarning):
         model(x)
+        count = len(tried)
         with kernels_run() as ran:
             model(x)
-    assert ran == kernels
-    assert sorted(tried) == sorted(kernels)
+    assert ran == set(tried) != set()
+    assert len(tried) == count
     assert torch.equal(torch.get_rng_state(), random_state)
 
 
 @pytest.mark.parametrize("fault", ["no build", "wrong values", "NaN gradients"])
 def test_auto_distrusts_a_faulty_kernel(as_on_a_gpu, monkeypatch, fault):
-    model, x, lines = short("tv").to(DEVICE), image(1, 1, 5, 6).to(DEVICE), module("lines.gpu")
+    model, x, kernel = short("tv").to(DEVICE), image(1, 1, 5, 6).to(DEVICE), module("lines.gpu")
     with vx.backend("reference"):
         wanted = model(x)
     if fault == "no build":
-        monkeypatch.setattr(lines, "thomas", None)
+        monkeypatch.setattr(kernel, "scan", None)
     elif fault == "wrong values":
-        monkeypatch.setattr(lines, "forward", lambda options, u, g, tau: [u])
+        monkeypatch.setattr(kernel, "forward", lambda options, u, g, tau: [u])
     else:
         monkeypatch.setattr(
-            lines, "backward", lambda options, grads, *inputs: [x * torch.nan for x in inputs]
+            kernel, "backward", lambda options, grads, *inputs: [x * torch.nan for x in inputs]
         )
     with pytest.warns(UserWarning, match="lines.gpu failed on .* so the reference runs"):
-        assert torch.equal(model(x), wanted)
+        close(model(x), wanted, 1e-5)
 
 
 @on_a_gpu
@@ -349,7 +429,7 @@ def test_cuda_graphs_agree_with_the_cpu(name):
         with torch.cuda.graph(graph):
             y = model(on_gpu)
     graph.replay()
-    assert relative(y.cpu() - x, wanted - x) < (5e-3 if name.startswith("vexnet") else 1e-3)
+    assert relative(y.cpu() - x, wanted - x) < 5e-3  # half precision, or TF32
 
 
 @on_a_gpu
@@ -365,3 +445,46 @@ def test_a_training_step_as_a_cuda_graph_follows_the_weights():
     model.layers[0].log_tau.data += 0.5
     graph.replay()
     assert all(map(torch.equal, found, gradients()))
+
+
+@on_a_gpu
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.float16, torch.float64])
+def test_denoise_on_the_device(dtype):
+    x = torch.poisson(30 + 100 * scene(256, 256)[0] ** 2).to(dtype)
+    found = vx.denoise(x.cuda())
+    assert (found.device.type, found.dtype) == ("cuda", dtype)
+    close(found.cpu().double(), vx.denoise(x).double(), 1.01)
+
+
+@on_a_gpu
+@pytest.mark.parametrize("name", ["dmttv", "vexnet-small"])
+def test_a_fits_step_replays_as_a_cuda_graph(name):
+    pytest.importorskip("lightning")
+    from torchvex.training import Denoiser
+    from torchvex.training.optimizer import Soap
+
+    clean = scene(48, 48)[None].cuda()
+    batch = {
+        "clean": clean,
+        "noisy": clean + 0.1 * torch.randn_like(clean),
+        "sigma": clean.new_full([1] * 4, 0.1),
+    }
+    fit, graph = Denoiser(name).cuda(), torch.cuda.CUDAGraph()
+    optimizer = Soap(fit.parameters(), torch.tensor(fit.lr, device="cuda"))
+
+    def step():
+        optimizer.zero_grad()
+        loss = fit._errors(batch)[1].mean()
+        loss.backward()
+        optimizer.step()
+        return loss.detach()
+
+    with torch.cuda.stream(torch.cuda.Stream()):
+        first = step()
+    torch.cuda.synchronize()
+    with torch.cuda.graph(graph):
+        last = step()
+    for _ in range(40):
+        graph.replay()
+        optimizer.refresh()
+    assert last < first

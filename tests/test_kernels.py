@@ -10,28 +10,12 @@ import numba
 import numpy as np
 import pytest
 import torch
-from helpers import BANKS, NAMES, agree, both_ways, fitted, kernels_run, short
+from helpers import NAMES, agree, both_ways, fitted, kernels_of, kernels_run, short
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchvex as vx
 from torchvex.ops.cpu import simd, tracing
-
-EXPLICIT = {"pq-laplace": [], "mean-curvature": [], "nonstandard": ["blur"], "hybrid": ["blur"]}
-OTHERS = {
-    **dict.fromkeys(["mttv", "dmttv", "cmttv", "mttv-gamma", "dmttv-3d"], ("lines", "coherence")),
-    **dict.fromkeys(["mmttv", "igedv", "alpha-pm"], ("lines", "blur")),
-    **EXPLICIT,
-    "kirchhoff": ["conjugate", "blur"],
-    "biharmonic": ["conjugate"],
-}
-
-
-def kernels_of(name, fused=True):
-    """`fused` is whether MTTV's exponent map is one kernel, and not one for each stage."""
-    operations = ["bank"] if name in BANKS else ["stencil", *OTHERS.get(name, ["lines"])]
-    operations = ["blur" if operation == "coherence" and not fused else operation for operation in operations]
-    return both_ways(*(f"{operation}.cpu" for operation in operations))
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -155,7 +139,7 @@ def test_a_sigma_that_is_learned_takes_vexnets_reference():
     sigma = torch.tensor(0.1, requires_grad=True)
     with kernels_run() as ran:
         short("vexnet")(torch.rand(1, 1, 8, 8), sigma).square().sum().backward()
-    assert not ran
+    assert ran == both_ways("stencil.cpu")
     assert sigma.grad != 0
 
 

@@ -274,3 +274,21 @@ def test_no_host_transfer_or_branch_on_values(name):
     x = torch.empty(2, 3, 8, 9, device="meta", requires_grad=True)
     model(x, torch.empty(2, device="meta")).sum().backward()
     assert x.grad.shape == x.shape
+
+
+@physical
+@torch.no_grad()
+def test_an_edit_of_the_weights_is_noticed(name):
+    model, twin, x = short(name), short(name), noisy(name)
+    first = model(x)
+    for parameter in [*model.parameters(), *twin.parameters()]:
+        parameter.data -= 0.3  # which no version counter notices
+    assert torch.equal(model(x), twin(x))
+    assert not torch.equal(model(x), first)
+
+
+def test_inference_mode_leaves_nothing_that_spoils_a_gradient():
+    model, x = short("dmttv").requires_grad_(False), noisy("dmttv")
+    with torch.inference_mode():
+        model(x)
+    assert torch.autograd.grad(model(x.requires_grad_()).square().sum(), x)[0].isfinite().all()

@@ -18,7 +18,9 @@ from helpers import NAMES, scene
 from PIL import Image
 
 import torchvex as vx
+from torchvex.noise.kinds import White
 from torchvex.training import Denoiser, Images, bsds
+from torchvex.training.batches import Corruption, Sampler
 from torchvex.training.optimizer import Soap
 
 SMALL = "--data.crop", "[32,32]", "--data.batch_size", 2, "--trainer.enable_progress_bar", "false"
@@ -192,7 +194,37 @@ def test_the_split_keeps_bsd68_out(data):
     assert not {p.stem for p in train + held} & {p.stem for p in (data / "CBSD68").iterdir()}
 
 
-def test_soap_solves_a_badly_conditioned_problem():
+def test_a_batch_holds_true_windows_in_all_eight_orientations():
+    images = [torch.arange(h * w * 1.0).view(1, h, w) + 1000 * i for i, (h, w) in enumerate([(5, 7), (4, 3)])]
+    pairs = [{"clean": x, "noisy": -x, "sigma": torch.full((1, 1, 1), i + 1.0)} for i, x in enumerate(images)]
+    sampler = Sampler([pairs[:1], pairs[1:]], [0.75, 0.25], (3, 3), Corruption(White(), 1, 1, 0, None))
+    batch = sampler.draw(4000, torch.Generator().manual_seed(0))
+    windows = torch.cat([x[0].unfold(0, 3, 1).unfold(1, 3, 1).flatten(0, 1) for x in images])
+    turned = torch.cat([side.rot90(turns, (1, 2)) for side in (windows, windows.mT) for turns in range(4)])
+    assert torch.equal(batch["clean"][:, 0].unique(dim=0), turned.unique(dim=0))
+    assert torch.equal(batch["noisy"], -batch["clean"])
+    is_second = batch["clean"][:, 0, 0, 0] >= 1000
+    assert torch.equal(batch["sigma"].flatten(), 1.0 + is_second)
+    assert is_second.float().mean() == pytest.approx(0.25, abs=0.03)
+
+
+def test_pairs_and_clean_images_share_a_batch():
+    pair = {"clean": torch.zeros(1, 8, 8), "noisy": torch.ones(1, 8, 8), "sigma": torch.ones(1, 1, 1)}
+    corruption = Corruption(White(), 0.1, 0.1, 0.5, None)
+    batch = Sampler([[pair], [{"clean": torch.full((1, 9, 9), 5.0)}]], [0.5, 0.5], (8, 8), corruption).draw(
+        64, torch.Generator().manual_seed(0)
+    )
+    is_pair = batch["clean"][:, 0, 0, 0] == 0
+    assert (batch["noisy"][is_pair] == 1).all()
+    assert (batch["sigma"][is_pair] == 1).all()
+    assert ((batch["noisy"] - 5) / batch["sigma"])[~is_pair].std() == pytest.approx(1, rel=0.1)
+
+
+@pytest.mark.parametrize("delay", [0, 5], ids=["as on a CPU", "as on a GPU"])
+def test_soap_solves_a_badly_conditioned_problem(monkeypatch, delay):
+    threads, eigh = set(), torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda x: threads.add(threading.current_thread()) or eigh(x))
+    monkeypatch.setattr(Soap, "_delay", lambda self: delay)
     values, matrix = (
         [torch.zeros((), requires_grad=True) for _ in range(2)],
         torch.tensor([[1.0, 1.0], [0.05, -0.05]]),
@@ -203,6 +235,8 @@ def test_soap_solves_a_badly_conditioned_problem():
         (matrix @ (torch.stack(values) - torch.tensor([2.0, -1.0]))).square().sum().backward()
         optimizer.step()
     assert [v.item() for v in values] == pytest.approx([2, -1], abs=0.05)
+    assert threads
+    assert threading.current_thread() not in threads
 
 
 SPY = """

@@ -1,8 +1,42 @@
 """Variable-exponent diffusion as differentiable PyTorch layers."""
 
-import lazy_loader
+import importlib
+import pkgutil
+from typing import Any
 
-# The names are in `__init__.pyi`. They load on first use, so that `torchvex --help` does not wait for
-# PyTorch.
-__getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)
-__all__ = [name for name in _names if name not in ("fem", "metrics", "parts")]  # `fem` needs an extra
+# Names load on first use, so that `torchvex --help` does not wait for PyTorch. Type checkers read
+# `__init__.pyi`.
+_HOMES = {
+    "Blur": "core.operators",
+    "Denoise": "inference.transform",
+    "HybridDiffusion": "models.hybrid",
+    "Kirchhoff": "models.kirchhoff",
+    "MTTV": "models.mttv",
+    "NonstandardDiffusion": "models.nonstandard",
+    "Operator": "core.operators",
+    "PQLaplace": "models.pq_laplace",
+    "State": "core.state",
+    "Unrolled": "core.unrolled",
+    "VexNet": "models.vexnet",
+    "backend": "ops.switch",
+    "create_model": "models.storage",
+    "denoise": "inference.arrays",
+    "estimate_sigma": "inference.arrays",
+    "list_models": "models.registry",
+    "list_pretrained": "models.storage",
+    "load": "models.storage",
+    "save": "models.storage",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return globals().setdefault(name, pkgutil.resolve_name(f"torchvex.{_HOMES[name]}:{name}"))
+    if name in ("fem", "metrics", "parts"):
+        return importlib.import_module(f"torchvex.{name}")
+    raise AttributeError(f"module 'torchvex' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

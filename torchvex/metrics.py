@@ -44,9 +44,8 @@ def mssim(result: Tensor, clean: Tensor, peak: float = 1.0) -> Tensor:
 def edge_map(x: Tensor, k: float = 0.0025, sigma: float = 0.5) -> Tensor:
     """1/(1 + k |∇G_σ ∗ x|²) with x counted from 0 to 255: 1 where flat, near 0 on edges."""
     h = (1.0,) * (x.ndim - 2)
-    taps = blur.gaussian_taps(x.new_full((1,), sigma), sigma)
     for axis in axes(h):
-        (x,) = blur.correlate(blur.Options(axis), x, taps)
+        (x,) = blur.gaussian(blur.Options(axis, 1.0, sigma), x, x.new_full((1,), sigma))
     return 1 / (1 + k * central_energy(h, x, x.new_full((), 255)))
 
 

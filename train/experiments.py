@@ -9,7 +9,8 @@ import safetensors.torch
 import torch
 
 import torchvex as vx
-from benchmarks.common import DATA, SIGMA, fitted, images, main, psnr, publish, size
+from benchmarks.common import DATA, SIGMA, fitted, images, main, psnr, size
+from benchmarks.tables import publish
 from torchvex import cli
 from torchvex.inference.evaluation import corrupt
 from torchvex.training import bsds, folders

@@ -45,7 +45,7 @@ def explain(plan: Plan, image: Any, path: Path, residual: bool) -> None:
     """Draw the middle of an image ``(C, *space)`` before and after, with the model's maps."""
     from torchvex import plotting
 
-    x = conversion.to_tensor(plan, _middle(image))
+    x = conversion.for_model(plan, conversion.load(plan, _middle(image)))
     sigma = torch.from_numpy(plan.sigma[None]).to(x.device)
     images = {"noisy": x, "result": passes.call(plan, x, sigma)}
     spacing = plan.spacing

@@ -7,7 +7,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from torchvex import io
-from torchvex._lazy import is_lazy
+from torchvex._arrays import is_lazy
 from torchvex.cli import EXPECTED, complain
 from torchvex.cli.common import check_free, explain, plan_picture
 from torchvex.inference.pipeline import Job, Pipeline

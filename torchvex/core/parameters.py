@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchvex.core import table
+
 _INSIDE = 1e-6  # the share of its range by which a bounded value starts inside it
 _NARROWEST = 0.1  # pixels; a narrower Gaussian is the identity
 _ROOM = 1.5  # a width may grow by this factor,
@@ -20,8 +22,22 @@ class Value(nn.Module):
         super().__init__()
         self.raw = nn.Parameter(torch.tensor(raw))
 
+    def constrain(self, raw: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def constraint(self) -> tuple[float, ...]:
+        """The numbers that `constrain` depends on. Values that share them are computed together."""
+        raise NotImplementedError
+
+    def forward(self) -> Tensor:
+        ready = table.entry(self)
+        return self.constrain(at_least_float32(self.raw)) if ready is None else ready.plain
+
     def like(self, x: Tensor) -> Tensor:
         """The value, shaped to broadcast along the channels of `x`."""
+        ready = table.entry(self)
+        if ready is not None and ready.shaped.dtype == x.dtype and ready.shaped.ndim == x.ndim:
+            return ready.shaped
         return along_channels(self.forward(), x)
 
     def widen(self, channels: int) -> None:
@@ -42,8 +58,11 @@ class Positive(Value):
         super().__init__(math.log(value))
         self.limit = limit
 
-    def forward(self) -> Tensor:
-        return at_least_float32(self.raw).clamp(-self.limit, self.limit).exp()
+    def constrain(self, raw: Tensor) -> Tensor:
+        return raw.clamp(-self.limit, self.limit).exp()
+
+    def constraint(self) -> tuple[float, ...]:
+        return (self.limit,)
 
 
 class Bounded(Value):
@@ -57,8 +76,11 @@ class Bounded(Value):
         self.low = low
         self.high = high
 
-    def forward(self) -> Tensor:
-        return self.low + (self.high - self.low) * at_least_float32(self.raw).sigmoid()
+    def constrain(self, raw: Tensor) -> Tensor:
+        return self.low + (self.high - self.low) * raw.sigmoid()
+
+    def constraint(self) -> tuple[float, ...]:
+        return self.low, self.high
 
 
 class Width(Bounded):

@@ -33,6 +33,7 @@ class State:
     operator: Any = None
     _step_carry: Any = field(default=None, repr=False)  # see `Part.init`
     _exponent_carry: Any = field(default=None, repr=False)
+    _values: Any = field(default=None, repr=False)  # the model's `table.Table` for this call
     _watched: bool = field(default=False, repr=False)  # whether anyone will look at optional maps
 
     @property

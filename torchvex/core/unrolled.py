@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as recompute
 
-from torchvex.core import naming
+from torchvex.core import constrained, naming, table
 from torchvex.core.arguments import Sigma, check_image, grid_spacing, matching, noise_level
 from torchvex.core.operators import as_operator
 from torchvex.core.parameters import Value, at_least_float32
@@ -236,7 +236,7 @@ class Unrolled(nn.Module):
         return recompute(advance, index, state, own_exponent, use_reentrant=False)
 
     def _advance(self, index: int, state: State, own_exponent: bool) -> State:
-        with full_precision(state.u):
+        with full_precision(state.u), table.Active(state._values):
             exponent = self._exponent_before(index) if own_exponent else None
             if exponent is not None:
                 state = _with_exponent(state, exponent(state))
@@ -267,7 +267,10 @@ class Unrolled(nn.Module):
         _check_against(self._spec, state)
         step_carry = first_carry(self.layers, state)
         exponent_carry = first_carry(self.exponents, state)
-        state = replace(state, _step_carry=step_carry, _exponent_carry=exponent_carry)
+        values = constrained.compute(
+            [self.layers] if exponent is not None else [self.layers, self.exponents], f
+        )
+        state = replace(state, _step_carry=step_carry, _exponent_carry=exponent_carry, _values=values)
 
         known_positive = sigma is None or (isinstance(sigma, float) and sigma > 0)
         # Behind an operator, even an image without noise has to be restored.

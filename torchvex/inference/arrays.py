@@ -1,5 +1,6 @@
 """`denoise` and `estimate_sigma`, for NumPy arrays, tensors and Dask arrays."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvex._lazy import is_lazy
+from torchvex._arrays import is_lazy, permuted
 from torchvex.inference.pipeline import Pipeline
 from torchvex.inference.placement import Model
 from torchvex.inference.plan import Planner
@@ -19,17 +20,23 @@ _MOST_COLOURS = 4
 
 
 def _array(image: Any) -> Any:
-    """A NumPy or Dask array."""
+    """A plain tensor on its own device, a Dask array, or a NumPy array."""
     if isinstance(image, Tensor):
-        image = image.detach().cpu()
-        image = (image.float() if image.dtype == torch.bfloat16 else image).numpy()
-    elif not is_lazy(image):
-        image = np.asarray(image)
-    if image.dtype.kind not in "biuf":
+        image = image.detach().as_subclass(Tensor)
+        is_real = not image.is_complex()
+    else:
+        image = image if is_lazy(image) else np.asarray(image)
+        is_real = image.dtype.kind in "biuf"
+    if not is_real:
         raise TypeError(
             f"the image must hold real numbers, not {image.dtype}; pass real and imaginary parts as channels"
         )
     return image
+
+
+def _empty_like(array: Any) -> Any:
+    """In C order, whatever the array's strides."""
+    return array.new_empty(array.shape) if isinstance(array, Tensor) else np.empty(array.shape, array.dtype)
 
 
 class _Layout:
@@ -50,11 +57,11 @@ class _Layout:
 
     def enter(self, array: Any) -> Any:
         index = [None if added else slice(None) for added in self._added]
-        return array.transpose(self._order)[tuple(index)]
+        return permuted(array, self._order)[tuple(index)]
 
     def leave(self, array: Any) -> Any:
         index = [0 if added else slice(None) for added in self._added]
-        return array[tuple(index)].transpose(np.argsort(self._order).tolist())
+        return permuted(array[tuple(index)], np.argsort(self._order).tolist())
 
 
 def _check_space(shape: tuple[int, ...], space: list[int], has_channels: bool) -> None:
@@ -74,7 +81,8 @@ def _levels(sigma: Any, shape: tuple[int, ...], layout: _Layout) -> np.ndarray |
     """None, a number, or a map in the layout."""
     if sigma is None:
         return None
-    level = np.asarray(_array(sigma))
+    level = _array(sigma)
+    level = level.float().numpy(force=True) if isinstance(level, Tensor) else np.asarray(level)
     if level.ndim == 0:
         return level
     if level.ndim != len(shape) or any(a not in (1, b) for a, b in zip(level.shape, shape, strict=True)):
@@ -110,7 +118,8 @@ def denoise(
         spacing: The voxel size along each spatial axis, in any unit.
         noise: ``"white"``, ``"poisson"`` (signal-dependent), ``"camera"`` (correlated), or ``"auto"``.
         strength: Multiplies the noise level.
-        tile: The size of a tile's core, to which the overlap is added. None tiles only large images.
+        tile: The size of a tile's core, to which the overlap is added. None tiles only images that
+            would not fit in memory. If a GPU runs out of it all the same, the tiles shrink.
         device: Where to compute. None is a tensor's own device, else the GPU if there is one.
 
     Example:
@@ -119,19 +128,18 @@ def denoise(
         True
     """
     array = _array(image)
-    layout = _Layout(array.shape, channel_axis, batch_axis)
+    layout = _Layout(tuple(array.shape), channel_axis, batch_axis)
     if device is None and isinstance(image, Tensor):
         device = image.device
     pipeline = Pipeline(Planner(model, noise, strength, device), tile)
-    if array.size == 0:
-        out = array.copy()
-    else:
-        job = pipeline.plan(layout.enter(array), _levels(sigma, array.shape, layout), spacing)
-        # The result is in C order along the caller's axes, whatever the input's strides.
-        into = None if is_lazy(array) else layout.enter(np.empty(array.shape, array.dtype))
-        (result,) = pipeline.run([replace(job, into=into)])
-        out = layout.leave(result)
-    return torch.from_numpy(out).to(image.device, image.dtype) if isinstance(image, Tensor) else out
+    if math.prod(array.shape) == 0:
+        return array if is_lazy(array) else _empty_like(array)
+    job = pipeline.plan(layout.enter(array), _levels(sigma, tuple(array.shape), layout), spacing)
+    if is_lazy(array):
+        return layout.leave(pipeline.run([job])[0])
+    out = _empty_like(array)
+    pipeline.run([replace(job, into=layout.enter(out))])
+    return out
 
 
 def estimate_sigma(image: Any, *, channel_axis: int | None = None, batch_axis: int | None = None) -> Any:
@@ -145,6 +153,9 @@ def estimate_sigma(image: Any, *, channel_axis: int | None = None, batch_axis: i
         5
     """
     array = _array(image)
-    images = _Layout(array.shape, channel_axis, batch_axis).enter(array)
-    found = [White().level(blocks.of_channels(blocks.sample(one))) if one.size else 0.0 for one in images]
+    images = _Layout(tuple(array.shape), channel_axis, batch_axis).enter(array)
+    found = [
+        White().level(blocks.of_channels(blocks.sample(one))) if math.prod(one.shape) else 0.0
+        for one in images
+    ]
     return found[0] if batch_axis is None else np.array(found)

@@ -7,26 +7,35 @@ from typing import Any
 import dask.array
 import numpy as np
 
-from torchvex.inference import passes, tiling
+from torchvex.inference import memory, tiling
 from torchvex.inference.plan import Plan
 
 _LEAST_CORE = 4  # margins; a smaller chunk would be mostly overlap
 
 
-def _one_pass(image: np.ndarray, *, plan: Plan) -> np.ndarray:
-    return passes.run([plan], [image], [plan.sigma])[0]
+def _one_chunk(
+    chunk: np.ndarray,
+    sigma: np.ndarray | None = None,
+    *,
+    plan: Plan,
+    margins: list[int],
+    tile: int | None = None,
+) -> np.ndarray:
+    own_plan = plan if sigma is None else replace(plan, sigma=sigma)
+    out = np.empty_like(chunk)
+
+    def fill(budget: memory.Budget) -> None:
+        # Without margins, the chunk is a whole image that must not be cut.
+        tiling.fill(own_plan, budget if tile is None else replace(budget, tile=tile), chunk, out, margins)
+
+    memory.within_memory(fill, memory.budget_for(plan.runner.device, tile), chunk.size)
+    return out
 
 
 def whole(plan: Plan, image: Any) -> Any:
-    return image.rechunk(-1).map_blocks(_one_pass, plan=plan, meta=image._meta)
-
-
-def _one_chunk(
-    chunk: np.ndarray, sigma: np.ndarray | None = None, *, plan: Plan, margins: list[int]
-) -> np.ndarray:
-    out = np.empty_like(chunk)
-    tiling.fill(plan if sigma is None else replace(plan, sigma=sigma), chunk, out, None, margins)
-    return out
+    margins = [0] * (image.ndim - 1)
+    options = {"plan": plan, "margins": margins, "tile": max(image.shape[1:])}
+    return image.rechunk(-1).map_blocks(_one_chunk, meta=image._meta, **options)
 
 
 def _cut(length: int, size: int, margin: int) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,9 +10,8 @@ from torch import Tensor
 
 from torchvex.core.spec import ModelSpec
 from torchvex.inference import conversion
+from torchvex.inference.memory import CPU_SLAB
 from torchvex.inference.plan import Plan
-
-SLAB = 250_000  # samples of a volume that a 2-D model gets at a time
 
 
 def arrange(spec: ModelSpec, x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
@@ -27,26 +27,27 @@ def goes_by_planes(plan: Plan, dimensions: int) -> bool:
     return dimensions == 3 and 3 not in plan.runner.spec.dimensions
 
 
-def across(plan: Plan, x: Tensor, sigma: Tensor, axis: int) -> Tensor:
+def across(plan: Plan, x: Tensor, sigma: Tensor, axis: int, slab: int) -> Tensor:
     """A 2-D model's result on the planes across `axis`, weighted so that those of the three axes add up."""
     in_plane = replace(plan, spacing=None)
     levels = sigma.expand([length if i in (0, axis) else -1 for i, length in enumerate(x.shape)])
-    planes_at_once = max(1, SLAB * x.shape[axis] // x[0].numel())
+    planes_at_once = max(1, slab * x.shape[axis] // x[0].numel())
     result = torch.empty_like(x)
     for image in range(len(x)):
         slabs = [tensor[image].movedim(axis - 1, 0).split(planes_at_once) for tensor in (x, levels, result)]
         for planes, level, out in zip(*slabs, strict=True):
-            out.copy_(call(in_plane, planes, level))
+            out.copy_(call(in_plane, planes, level, slab))
     steps = plan.spacing or (1.0, 1.0, 1.0)
     return result.mul_(steps[axis - 2] / sum(steps))  # as the density of pixels in each plane
 
 
 @torch.no_grad()
-def call(plan: Plan, x: Tensor, sigma: Tensor) -> Tensor:
+def call(plan: Plan, x: Tensor, sigma: Tensor, slab: int = CPU_SLAB) -> Tensor:
+    """A 2-D model gets a volume in `slab` samples at a time."""
     if goes_by_planes(plan, x.ndim - 2):
-        total = across(plan, x, sigma, 2)
-        total += across(plan, x, sigma, 3)
-        total += across(plan, x, sigma, 4)
+        total = across(plan, x, sigma, 2, slab)
+        total += across(plan, x, sigma, 3, slab)
+        total += across(plan, x, sigma, 4, slab)
         return total
     keywords = {"spacing": plan.spacing} if plan.spacing else {}
     result = plan.runner.model(*arrange(plan.runner.spec, x, sigma), **keywords)
@@ -55,10 +56,11 @@ def call(plan: Plan, x: Tensor, sigma: Tensor) -> Tensor:
 
 
 def run(
-    plans: Sequence[Plan], pieces: Sequence[np.ndarray], sigmas: Sequence[np.ndarray]
-) -> list[np.ndarray]:
+    plans: Sequence[Plan], pieces: Sequence[Any], sigmas: Sequence[np.ndarray], slab: int
+) -> list[Tensor]:
     """Denoise pieces ``(C, *space)`` of one shape, whose plans share a model and a spacing, as one batch."""
-    x = torch.cat([conversion.to_tensor(plan, piece) for plan, piece in zip(plans, pieces, strict=True)])
+    stored = list(map(conversion.load, plans, pieces))
+    x = torch.cat(list(map(conversion.for_model, plans, stored)))
     sigma = torch.from_numpy(np.stack(np.broadcast_arrays(*sigmas))).to(x.device)
-    results = call(plans[0], x, sigma).cpu().numpy()
-    return [conversion.to_array(*parts) for parts in zip(plans, results, pieces, sigmas, strict=True)]
+    results = call(plans[0], x, sigma, slab)
+    return list(map(conversion.from_model, plans, results, stored, sigmas))

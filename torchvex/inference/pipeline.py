@@ -4,28 +4,32 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchvex._lazy import is_lazy
-from torchvex.inference import overlap, passes, tiling
+from torchvex._arrays import is_lazy
+from torchvex.inference import conversion, memory, overlap, passes, tiling
 from torchvex.inference.plan import Plan, Planner
 
 
 @dataclass(frozen=True)
 class Job:
-    """Independent images ``(N, C, *space)``, in NumPy or Dask, and a plan for each."""
+    """Independent images ``(N, C, *space)``, in NumPy, PyTorch or Dask, and a plan for each."""
 
     images: Any
     plans: list[Plan]
-    into: np.ndarray | None = None  # where the result goes; by default, a new array
+    into: Any = None  # where the result goes; by default, a new array
 
 
 class _Task(NamedTuple):
     plan: Plan
-    image: np.ndarray
-    out: np.ndarray
+    image: Any
+    out: Any
+
+    def size(self) -> int:
+        return math.prod(self.image.shape)
 
 
 class Pipeline:
@@ -64,20 +68,27 @@ class Pipeline:
             else:
                 results.append(np.empty_like(job.images) if job.into is None else job.into)
                 tasks += list(map(_Task, job.plans, job.images, results[-1]))
-        alike = defaultdict(list)
-        for task in tasks:
-            if self._is_one_piece(task.image.shape):
-                alike[id(task.plan.runner), task.plan.spacing, task.image.shape].append(task)
-            else:
-                self._in_tiles(task)
-        for group in alike.values():
-            _in_batches(group)
+        if tasks:
+            budget = memory.budget_for(tasks[0].plan.runner.device, self._tile)
+            memory.within_memory(partial(self._finish, tasks), budget, sum(task.size() for task in tasks))
         return results
 
-    def _is_one_piece(self, shape: Sequence[int]) -> bool:
-        if self._tile is None:
-            return math.prod(shape) <= tiling.PASS
-        return self._tile >= max(shape[1:])
+    def _finish(self, waiting: list[_Task], budget: memory.Budget) -> None:
+        """A task leaves `waiting` when it is done, so that another try takes only the rest."""
+        alike = defaultdict(list)
+        for task in waiting:
+            alike[id(task.plan.runner), task.plan.spacing, task.image.shape].append(task)
+        waiting[:] = [task for group in alike.values() for task in group]
+        for group in alike.values():
+            is_one_piece = _is_one_piece(group[0].image.shape, budget)
+            batch_size = max(1, budget.samples // group[0].size()) if is_one_piece else 1
+            for start in range(0, len(group), batch_size):
+                batch = group[start : start + batch_size]
+                if is_one_piece:
+                    _together(batch, budget)
+                else:
+                    self._in_tiles(batch[0], budget)
+                del waiting[: len(batch)]
 
     def _overlap(self, plan: Plan, shape: Sequence[int]) -> list[int]:
         channels = shape[0]
@@ -87,26 +98,30 @@ class Pipeline:
             self._overlaps[key] = overlap.measure(plan, channels, dimensions)
         return self._overlaps[key]
 
-    def _in_tiles(self, task: _Task) -> None:
+    def _in_tiles(self, task: _Task, budget: memory.Budget) -> None:
         shape = task.image.shape
         margins = [0] * (len(shape) - 1)
         # Measuring the overlap takes seconds, and a volume that is only read by planes has no cuts.
-        if self._tile is not None or not tiling.fits(task.plan, shape, shape[1:], margins):
+        if budget.tile is not None or not tiling.fits(task.plan, budget, shape, shape[1:], margins):
             margins = self._overlap(task.plan, shape)
-        tiling.fill(task.plan, task.image, task.out, self._tile, margins)
+        tiling.fill(task.plan, budget, task.image, task.out, margins)
 
     def _lazily(self, plan: Plan, image: Any) -> Any:
         from torchvex.inference import chunks
 
-        if self._tile is not None and self._is_one_piece(image.shape):
+        if self._tile is not None and self._tile >= max(image.shape[1:]):
             return chunks.whole(plan, image)
         return chunks.overlapping(plan, image, self._tile, self._overlap(plan, image.shape))
 
 
-def _in_batches(tasks: list[_Task]) -> None:
-    size = max(1, tiling.PASS // tasks[0].image.size)
-    for start in range(0, len(tasks), size):
-        plans, images, outs = zip(*tasks[start : start + size], strict=True)
-        results = passes.run(plans, images, [plan.sigma for plan in plans])
-        for out, result in zip(outs, results, strict=True):
-            out[...] = result
+def _is_one_piece(shape: Sequence[int], budget: memory.Budget) -> bool:
+    if budget.tile is None:
+        return math.prod(shape) <= budget.samples
+    return budget.tile >= max(shape[1:])
+
+
+def _together(tasks: list[_Task], budget: memory.Budget) -> None:
+    plans, images, outs = zip(*tasks, strict=True)
+    results = passes.run(plans, images, [plan.sigma for plan in plans], budget.slab)
+    for result, out in zip(results, outs, strict=True):
+        conversion.store(result, out)

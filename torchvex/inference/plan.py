@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchvex.core.arguments import grid_spacing, one_of
 from torchvex.core.spec import ModelSpec
@@ -81,7 +81,7 @@ class Planner:
         color = color and channels == 3
         steps = _in_pixels(spacing, dimensions)
         needs_offset = self._needs_offset(image.dtype)
-        windows = blocks.sample(image) if sigma is None or needs_offset else []
+        windows = blocks.sample(image, self._device) if sigma is None or needs_offset else []
 
         if sigma is None:
             found = blocks.of_channels(windows)
@@ -108,9 +108,9 @@ class Planner:
             self._defaults[name] = self._load(name)
         return self._defaults[name]
 
-    def _needs_offset(self, dtype: np.dtype) -> bool:
+    def _needs_offset(self, dtype: np.dtype | torch.dtype) -> bool:
         """Whether float32 could lose the image under its offset. Gamma noise has to keep its zero."""
-        is_wide = dtype.itemsize >= 4 and dtype != np.float32
+        is_wide = dtype.itemsize >= 4 and not str(dtype).endswith("float32")
         return is_wide and not (self._given and self._given.spec.noise == "gamma")
 
     def _kind(self, found: list[blocks.Blocks], dimensions: int) -> kinds.Noise:
@@ -146,6 +146,6 @@ def _channel_means(sigma: np.ndarray) -> np.ndarray:
     return sigma.reshape(len(sigma), -1).mean(1)
 
 
-def _medians(window: np.ndarray) -> np.ndarray:
-    finite = [channel[np.isfinite(channel)] for channel in window]
-    return np.array([np.median(values) if len(values) else 0 for values in finite])
+def _medians(window: Tensor) -> np.ndarray:
+    finite = [channel[channel.isfinite()] for channel in window]
+    return np.array([float(values.median()) if len(values) else 0 for values in finite])

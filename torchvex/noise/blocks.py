@@ -3,6 +3,8 @@
 Blocks are chosen by their low frequencies and measured on their high ones. White noise makes the two
 independent, so choosing the flattest blocks does not bias the measurement. The thresholds were set on the
 validation splits and on generated pictures.
+
+Pixels stay on their device. Only five numbers for each block come to the host.
 """
 
 import itertools
@@ -11,8 +13,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from torchvex._lazy import is_lazy
+from torchvex._arrays import as_tensor, is_lazy
 
 _BLOCK = 8
 _WINDOW = 512  # a large image is sampled in windows, always at the same places
@@ -36,8 +40,11 @@ _QUIET_PATCHES = 0.03
 _CHI_SQUARED_THERE = 0.0817  # that quantile of χ²₃/3
 
 
-def sample(image: Any) -> list[np.ndarray]:
-    """Windows ``(C, h, w)`` spread over an image ``(C, *space)``, which may be lazy or larger than memory."""
+def sample(image: Any, device: torch.device | None = None) -> list[Tensor]:
+    """Windows ``(C, h, w)`` spread over an image ``(C, *space)``, which may be lazy or larger than memory.
+
+    They are in float64, on `device` or else the image's own, if that is a CUDA device.
+    """
     *depth, height, width = image.shape[1:]
     is_small = height * width <= 4 * _WINDOW**2 and not depth
     side = _WINDOW if is_small else _WINDOW // 4
@@ -53,7 +60,9 @@ def sample(image: Any) -> list[np.ndarray]:
         import dask
 
         windows = list(dask.compute(*windows))
-    return [np.asarray(window, np.float64) for window in windows]
+    tensors = [as_tensor(window) for window in windows]
+    device = device or tensors[0].device
+    return [tensor.to(device if device.type == "cuda" else "cpu").double() for tensor in tensors]
 
 
 @dataclass
@@ -97,12 +106,12 @@ class Blocks:
         return float((flat.high if flat.is_plain() else flat.top).mean())
 
 
-def of_channels(windows: list[np.ndarray]) -> list[Blocks]:
+def of_channels(windows: list[Tensor]) -> list[Blocks]:
     """The blocks of each channel of a `sample`."""
     return [_of_planes([window[channel] for window in windows]) for channel in range(len(windows[0]))]
 
 
-def _of_planes(planes: list[np.ndarray]) -> Blocks:
+def _of_planes(planes: list[Tensor]) -> Blocks:
     cells = _unspoiled(_cut(planes))
     found = _transform(cells)
     if min(cells.shape[1:]) == 1 or not len(found):
@@ -114,31 +123,41 @@ def _of_planes(planes: list[np.ndarray]) -> Blocks:
     return Blocks(found.mean.mean(keepdims=True), *np.full((4, 1), variance))
 
 
-def _cut(planes: list[np.ndarray]) -> np.ndarray:
+def _quantile(values: Tensor, share: float) -> float:
+    """As NumPy's. `torch.quantile` sorts, which is far slower."""
+    rank = share * (values.numel() - 1)
+    flat = values.flatten()
+    below = float(flat.kthvalue(math.floor(rank) + 1).values)
+    above = float(flat.kthvalue(math.ceil(rank) + 1).values)
+    return below + (above - below) * (rank - math.floor(rank))
+
+
+def _cut(planes: list[Tensor]) -> Tensor:
     """The finite blocks, as ``(count, height, width)``. A small image has small blocks."""
-    size = [min(_BLOCK, max(plane.shape[axis] for plane in planes)) for axis in (0, 1)]
-    pixels = sum(plane.size for plane in planes)
+    height, width = (min(_BLOCK, max(plane.shape[axis] for plane in planes)) for axis in (0, 1))
+    pixels = sum(plane.numel() for plane in planes)
     stride = max(1, min(_BLOCK, round(math.sqrt(pixels / _WANTED_BLOCKS))))
-    large_enough = [plane for plane in planes if np.greater_equal(plane.shape, size).all()]
-    views = [np.lib.stride_tricks.sliding_window_view(plane, size) for plane in large_enough]
-    cells = np.concatenate([view[::stride, ::stride].reshape(-1, *size) for view in views])
-    return cells[np.isfinite(cells).all((1, 2))]
+    large_enough = [plane for plane in planes if plane.shape[0] >= height and plane.shape[1] >= width]
+    cells = torch.cat(
+        [plane.unfold(0, height, stride).unfold(1, width, stride).flatten(0, 1) for plane in large_enough]
+    )
+    return cells[cells.isfinite().flatten(1).all(1)]
 
 
-def _unspoiled(cells: np.ndarray) -> np.ndarray:
+def _unspoiled(cells: Tensor) -> Tensor:
     """Leaves out blocks that are clipped or padded."""
     pixels = math.prod(cells.shape[1:])
     if not len(cells) or pixels == 1:
         return cells
     clipped = cells == cells.max()
     # Low photon counts touch their minimum often and rightly, so for them it is no sign of clipping.
-    if len(np.unique(cells[::7])) > _FEW_LEVELS:
+    if len(cells[::7].unique()) > _FEW_LEVELS:
         clipped |= cells == cells.min()
     constant_columns = (cells == cells[:, :1]).all(1).sum(1)
     constant_rows = (cells == cells[:, :, :1]).all(2).sum(1)
     padded = (constant_columns > 1) | (constant_rows > 1)
     spoiled = clipped.sum((1, 2)) + pixels * padded
-    return cells[spoiled <= max(1, np.quantile(spoiled, _LEAST_SPOILED))]
+    return cells[spoiled <= max(1, _quantile(spoiled, _LEAST_SPOILED))]
 
 
 def _cosine_basis(n: int) -> np.ndarray:
@@ -146,40 +165,36 @@ def _cosine_basis(n: int) -> np.ndarray:
     return cosines / np.linalg.norm(cosines, axis=1, keepdims=True)
 
 
-def _transform(cells: np.ndarray) -> Blocks:
-    count, height, width = cells.shape
-    rows = cells.reshape(count, height * width)
-    mean = rows.mean(1)
-    basis = np.kron(_cosine_basis(height), _cosine_basis(width))
-    power = ((rows - mean[:, None]) @ basis.T) ** 2
+def _transform(cells: Tensor) -> Blocks:
+    _, height, width = cells.shape
     frequency = np.add.outer(np.arange(height), np.arange(width)).ravel() / max(height + width - 2, 1)
+    low = (frequency > 0) & (frequency < _MIDDLE)
+    middle = (frequency >= _MIDDLE) & (frequency < _HIGH)
+    bands = np.stack([low, middle, frequency >= _HIGH, frequency >= _TOP])
+    band_means = cells.new_tensor(bands / bands.sum(1, keepdims=True).clip(min=1))
+    basis = cells.new_tensor(np.kron(_cosine_basis(height), _cosine_basis(width)))
 
-    def mean_power(band: np.ndarray) -> np.ndarray:
-        return power[:, band].sum(1) / max(band.sum(), 1)
-
-    return Blocks(
-        mean=mean,
-        low=mean_power((frequency > 0) & (frequency < _MIDDLE)),
-        middle=mean_power((frequency >= _MIDDLE) & (frequency < _HIGH)),
-        high=mean_power(frequency >= _HIGH),
-        top=mean_power(frequency >= _TOP),
-    )
+    rows = cells.flatten(1)
+    mean = rows.mean(1)
+    power = ((rows - mean[:, None]) @ basis.T).square()
+    return Blocks(mean.numpy(force=True), *(band_means @ power.T).numpy(force=True))
 
 
-def _between_edges(cells: np.ndarray) -> float | None:
+def _between_edges(cells: Tensor) -> float | None:
     """If edges cross nearly every block, as in print, the variance in the 2×2 patches between them."""
     rows = cells.shape[1] // 2
     columns = cells.shape[2] // 2
-    corners = np.stack([cells[:, y::2, x::2][:, :rows, :columns] for y, x in np.ndindex(2, 2)])
-    patches = corners.var(0, ddof=1)
-    between = np.quantile(patches, _QUIET_PATCHES) / _CHI_SQUARED_THERE
-    on_edges = np.quantile(patches.mean((1, 2)), 0.1)  # even the quieter blocks have this much
+    corners = torch.stack([cells[:, y::2, x::2][:, :rows, :columns] for y, x in np.ndindex(2, 2)])
+    patches = (corners - corners.mean(0)).square().sum(0) / 3
+    between = _quantile(patches, _QUIET_PATCHES) / _CHI_SQUARED_THERE
+    on_edges = _quantile(patches.mean((1, 2)), 0.1)  # even the quieter blocks have this much
 
-    values = np.unique(cells[:: 1 + len(cells) // 500])
-    contrast = np.ptp(values)
+    values = cells[:: 1 + len(cells) // 500].unique()
+    contrast = float(values[-1] - values[0])
+    finest_step = float(values.diff().min()) if len(values) > 1 else math.inf
     # Faint noise has flat patches too, from rounding. Blotchy noise has fewer, and less contrast than ink.
-    rounding = min(np.diff(values).min(initial=np.inf), contrast / 50)
-    has_blank_paper = np.mean(patches < on_edges / 20) > 0.3
-    has_strong_ink = on_edges > (contrast / 12) ** 2
-    stands_out = on_edges > 6 * max(between, rounding**2)
-    return float(between) if (has_blank_paper or has_strong_ink) and stands_out else None
+    rounding = min(finest_step, contrast / 50)
+    has_blank_paper = float((patches < on_edges / 20).double().mean()) > 0.3
+    has_strong_ink = on_edges > (contrast / 12) * (contrast / 12)
+    stands_out = on_edges > 6 * max(between, rounding * rounding)
+    return between if (has_blank_paper or has_strong_ink) and stands_out else None

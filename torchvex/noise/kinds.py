@@ -50,7 +50,9 @@ class White(Noise):
         return math.sqrt(sum(channel.variance() for channel in found) / len(found))
 
     def draw(self, clean: Tensor, sigma: float | Tensor, generator: torch.Generator | None = None) -> Tensor:
-        return clean + sigma * torch.randn(clean.shape, generator=generator, dtype=clean.dtype)
+        return clean + sigma * torch.randn(
+            clean.shape, generator=generator, dtype=clean.dtype, device=clean.device
+        )
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from torchvex.noise.blocks import Blocks
 
@@ -20,7 +21,7 @@ _ROOT = 1.5**0.5  # the transform of no light
 
 
 class VarianceLine(NamedTuple):
-    """variance = gain·x + offset. The methods take and give float64 arrays of any shape."""
+    """variance = gain·x + offset. The methods take tensors of any shape, best in float64."""
 
     gain: float
     offset: float
@@ -28,20 +29,20 @@ class VarianceLine(NamedTuple):
     def __str__(self) -> str:
         return f"variance {self.gain:.3g}·x{self.offset:+.3g}"
 
-    def stabilise(self, x: np.ndarray) -> np.ndarray:
+    def stabilise(self, x: Tensor) -> Tensor:
         """The generalised Anscombe transform, after which the noise is white with variance 1."""
         return 2 * ((self.gain * x + self.offset) / self.gain**2 + 3 / 8).clip(min=0) ** 0.5
 
-    def invert(self, denoised: np.ndarray) -> np.ndarray:
+    def invert(self, denoised: Tensor) -> Tensor:
         """The unbiased inverse, in Mäkitalo and Foi's (2011) closed form."""
         d = denoised.clip(min=_ROOT)
         counts = d**2 / 4 + _ROOT / 4 / d - 11 / 8 / d**2 + 5 * _ROOT / 8 / d**3 - 1 / 8
         return self.gain * counts - self.offset / self.gain
 
-    def is_padding(self, x: np.ndarray) -> np.ndarray:
+    def is_padding(self, x: Tensor) -> Tensor:
         """Where pixels are too dark to be photons, so that the transform clips them."""
         dark_level = -self.offset / self.gain
-        return x < np.float64(dark_level - _PADDING * self.gain)
+        return x < dark_level - _PADDING * self.gain
 
 
 class Fit(NamedTuple):

@@ -127,7 +127,7 @@ def _needs_plain_pytorch(inputs: Inputs) -> bool:
 
 
 @torch_private.constant_result
-def _is_trusted(name: str, backend: str, device: torch.device, backward: bool, *variant: int) -> bool:
+def _is_trusted(name: str, backend: str, device: torch.device, backward: bool, *variant: object) -> bool:
     key = (name, backend, device, backward, variant)
     if key not in _trials:
         if device.type == "cuda" and torch.cuda.is_available() and torch.cuda.is_current_stream_capturing():

@@ -23,6 +23,12 @@ def needs_grad(tensors: Inputs) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
+def has_small_planes(options: tuple, inputs: Inputs) -> bool:
+    """Whether a position in one channel of the image fits in 32 bits, as the GPU kernels count it."""
+    image = inputs[0]
+    return image.numel() <= 2**30 * image.shape[0] * image.shape[1]
+
+
 def _always(options: tuple, inputs: Inputs) -> bool:
     return True
 
@@ -39,8 +45,9 @@ class Kernel(Generic[Options]):
         kept: Empty tensors like those that the backward pass needs from the forward pass. Such a kernel has
             ``forward_keeping`` too, which lists them after the results; ``backward`` gets them after the
             inputs.
-        variant: For a kernel that is tried before it is trusted: the integers that decide what is compiled
-            for a call. ``sample(*variant)``, beside ``forward``, gives small options and inputs of that kind.
+        variant: For a kernel that is tried before it is trusted: the constants that decide what is compiled
+            for a call. ``samples(*variant)``, beside ``forward``, lists small options and inputs of that
+            kind.
         tolerance: The relative error that the trial allows.
     """
 
@@ -48,7 +55,7 @@ class Kernel(Generic[Options]):
     backward: str | None = None
     supports: Callable[[Options, Inputs], bool] = _always
     kept: Callable[[Options, Inputs], list[Tensor]] | None = None
-    variant: Callable[[Options, Inputs], tuple[int, ...]] | None = None
+    variant: Callable[[Options, Inputs], tuple] | None = None
     tolerance: float = 1e-3
 
     def run(self, options: Options, inputs: Inputs, keep: bool) -> list[Tensor]:

@@ -1,6 +1,6 @@
 """Every use of PyTorch's private API, so that an upgrade that changes it breaks only this file."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 import torch
@@ -40,6 +40,11 @@ def has_hooks(module: nn.Module) -> bool:
     forward = len(module._forward_pre_hooks) + len(module._forward_hooks)
     backward = len(module._backward_pre_hooks) + len(module._backward_hooks)
     return forward + backward > 0
+
+
+def children_of(module: nn.Module) -> Iterable[nn.Module | None]:
+    """Several times quicker than `children()`."""
+    return module._modules.values()
 
 
 def constant_result(function: Function) -> Function:

@@ -14,25 +14,37 @@ from torchvex.ops import switch
 from torchvex.ops.kernel import Kernel, module
 
 Reference = Callable[..., Sequence[Tensor]]
+_CANCELLED = 1e-2  # a sum below this share of the largest keeps the rounding of its terms
 
 
 def passes(
-    kernel: Kernel, reference: Reference, variant: tuple[int, ...], device: torch.device, backward: bool
+    kernel: Kernel, reference: Reference, variant: tuple, device: torch.device, backward: bool
 ) -> bool:
     """Whether the kernel builds and agrees. If not, a warning says why."""
     # A new thread has none of the caller's modes: inference, autocast, checkpointing, a compiler's trace.
     with ThreadPoolExecutor(1) as thread:
-        failure = thread.submit(_compare, kernel, reference, variant, device, backward).exception()
+        failure = thread.submit(_compare_all, kernel, reference, variant, device, backward).exception()
     if failure is not None:
         message = f"the Triton kernel {kernel.forward} failed on {device}, so the reference runs: {failure}"
         warnings.warn(message, stacklevel=2)
     return failure is None
 
 
-def _compare(
-    kernel: Kernel, reference: Reference, variant: tuple[int, ...], device: torch.device, backward: bool
+def _compare_all(
+    kernel: Kernel, reference: Reference, variant: tuple, device: torch.device, backward: bool
 ) -> None:
-    options, inputs = module(kernel.forward).sample(*variant)
+    for options, inputs in module(kernel.forward).samples(*variant):
+        _compare(kernel, reference, options, inputs, device, backward)
+
+
+def _compare(
+    kernel: Kernel,
+    reference: Reference,
+    options: tuple,
+    inputs: list[Tensor],
+    device: torch.device,
+    backward: bool,
+) -> None:
     on_device = [tensor.to(device, copy=True) for tensor in inputs]
     leaves = [tensor.requires_grad_(backward) for tensor in inputs]
     with switch.for_this_thread("reference"):
@@ -49,8 +61,9 @@ def _compare(
 
 
 def _check_close(found: Sequence[Tensor], wanted: Sequence[Tensor], tolerance: float, what: str) -> None:
+    largest = max(float(theirs.detach().norm()) for theirs in wanted)
     for index, (ours, theirs) in enumerate(zip(found, wanted, strict=True)):
         error = float((ours.cpu() - theirs.detach()).norm())
         size = float(theirs.detach().norm())
-        if not error <= tolerance * size:
+        if not error <= tolerance * max(size, _CANCELLED * largest):
             raise ArithmeticError(f"its {what} {index}, of size {size:.3g}, is off by {error:.3g}")

@@ -9,7 +9,7 @@ from torchvex.core.arguments import one_of
 from torchvex.core.parameters import Positive, Width, optional
 from torchvex.core.part import Exponent
 from torchvex.core.state import State
-from torchvex.ops import blur, coherence
+from torchvex.ops import coherence
 from torchvex.ops.coherence import reference as stages
 from torchvex.ops.stencil import structure
 from torchvex.parts.exponents import LEAST_RANGE, smoothed
@@ -55,16 +55,15 @@ class Coherence(Exponent):
     def forward(self, state: State) -> Tensor:
         u = smoothed(state, self.presmooth)
         h = state.spacing
-        gain = state.gain * structure.NORMALISER**-0.5
-        taps = blur.taps_per_axis(self._widths(u), self.scale_max.high, h)
+        options = stages.Options(h, self.scales, self.scale_max.high)
         is_usual = self.temperature is not None and self.rule == "largest" and not self.per_image
         if is_usual and not self.multichannel:
-            return coherence.exponent(h, u, gain, self._values(u), taps)
-        entries = stages.outer(h, u, gain)
+            return coherence.exponent(options, u, state.gain, self._values(u))
+        first = self.scale_min.like(u)
+        entries = stages.outer(h, u, state.gain * stages.GAIN)
         if self.multichannel:  # a mean, so that k means the same for any number of channels
-            channels = taps[0].shape[0]
-            entries = [entry.mean(1, keepdim=True).expand(-1, channels, *u.shape[2:]) for entry in entries]
-        tensors = stages.scale_space(entries, taps)
+            entries = entries.mean(2, keepdim=True).expand(-1, -1, first.numel(), *u.shape[2:])
+        tensors = stages.scale_space(options, entries, first, self.scale_max.like(u))
         if is_usual:
             return stages.choose_scale(h, tensors, self._values(u))
         return self._by_another_rule(tensors, len(h))
@@ -84,17 +83,10 @@ class Coherence(Exponent):
         for end in ends:
             end.copy_(torch.where(closed, middle, end))
 
-    def _widths(self, u: Tensor) -> Tensor:
-        """``(C or 1, scales)``."""
-        first = self.scale_min().to(u.dtype).reshape(-1, 1)
-        last = self.scale_max().to(u.dtype).reshape(-1, 1)
-        return torch.lerp(first, last, torch.linspace(0, 1, self.scales, dtype=u.dtype, device=u.device))
-
-    def _values(self, u: Tensor) -> Tensor:
-        """``(C or 1, 4)``."""
+    def _values(self, u: Tensor) -> stages.Values:
         assert self.temperature is not None
-        values = [self.k(), self.alpha(), self.beta(), self.temperature()]
-        return torch.stack(values, -1).reshape(-1, 4).to(u.dtype)
+        values = self.k, self.alpha, self.beta, self.temperature, self.scale_min, self.scale_max
+        return stages.Values(*[value.like(u) for value in values])
 
     def _choice(self, scores: Sequence[Tensor]) -> list[Tensor]:
         """A weight for each scale."""
@@ -117,7 +109,7 @@ class Coherence(Exponent):
         constants = self.k.like(large), self.alpha.like(large), self.beta.like(large)
         return structure.exponent(dimensions, trace, (large - small) ** 2, *constants)
 
-    def _by_another_rule(self, tensors: list[list[Tensor]], dimensions: int) -> Tensor:
+    def _by_another_rule(self, tensors: list[Sequence[Tensor]], dimensions: int) -> Tensor:
         """The other scale rules, the hard choice and the per-image range."""
         if self.rule == "largest":
             weights = self._choice([structure.strength(tensor) for tensor in tensors])

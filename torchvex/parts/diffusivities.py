@@ -52,9 +52,9 @@ class PeronaMalik(Diffusivity):
         contrast = self.contrast.like(state.u)
         if self.order == 0:
             return evaluate(flows.exponential, state.spacing, state.u, state.gain, contrast)
-        # The order 2(2 − p) runs from 0 where p = 2 to Perona and Malik's 2 where p = 1.
-        order = 4 - 2 * state.p if self.order is None else self.order
-        return evaluate(flows.rational, state.spacing, state.u, state.gain, contrast, order)
+        if self.order is None:
+            return evaluate(flows.rational_by_exponent, state.spacing, state.u, state.gain, contrast, state.p)
+        return evaluate(flows.rational, state.spacing, state.u, state.gain, contrast, self.order)
 
 
 class Huber(Diffusivity):
@@ -78,8 +78,8 @@ class AdaptiveHuber(Diffusivity):
 
     def forward(self, state: State) -> Tensor:
         s = evaluate(flows.magnitude, state.spacing, state.u, state.gain, self.eps.like(state.u))
-        contrast = lines.aos(state.spacing, s / 2, torch.ones_like(s), self.smoothing.like(s))
-        return 1 / torch.maximum(s, contrast)
+        smoothed = lines.aos(state.spacing, s, torch.ones_like(s), self.smoothing.like(s))
+        return evaluate(flows.adaptive_huber, state.spacing, s, smoothed)
 
 
 class NonstandardGrowth(Term):

@@ -12,8 +12,7 @@ from torchvex.core.parameters import Bounded, Positive, Width
 from torchvex.core.part import Exponent
 from torchvex.core.state import State
 from torchvex.ops import blur, grid
-from torchvex.ops.coherence.reference import outer
-from torchvex.ops.stencil import evaluate, flows, structure
+from torchvex.ops.stencil import evaluate, evaluate_several, flows, structure
 from torchvex.parts.diffusivities import GREY_LEVELS
 
 LEAST_RANGE = 1e-4  # of an image's eigenvalues, where they are normalised by it; a flat image has none
@@ -129,15 +128,17 @@ class Lowering(Exponent):
         u = state.source
         h = state.spacing
         axes = tuple(grid.axes(h))
-        taps = blur.taps_per_axis(self.scale().to(u.dtype).reshape(-1), self.scale.high, h)
+        width = self.scale.like(u)
         constants = self.rate.like(u), self.mu.like(u)
 
         def lowered(exponent: Tensor, image: Tensor) -> Tensor:
-            tensor = [blur.separable(entry, taps) for entry in outer(h, image, state.gain)]
+            entries = evaluate_several(structure.entry_count(h), structure.outer, h, image, state.gain)
+            tensor = [blur.gaussian(entry, width, self.scale.high, h) for entry in entries]
             return evaluate(structure.lowered, h, exponent, *constants, *self._ranges(tensor, axes), *tensor)
 
         before: _Lowered = state._exponent_carry
         q = lowered(before.q, u)
-        by_axis = tuple(lowered(before.p[axis], grid.central(h, u, axis)) for axis in axes)
-        p = grid.total(by_axis) / len(h)
+        derivatives = evaluate_several(len(h), flows.derivatives, h, u)
+        by_axis = tuple(lowered(before.p[axis], derivatives[axis]) for axis in axes)
+        p = evaluate(flows.average, h, *by_axis)
         return replace(state, maps={"p": p, "q": q}, _exponent_carry=_Lowered(q, by_axis))

@@ -13,7 +13,6 @@ from torchvex.ops.conjugate import system
 from torchvex.ops.stencil import evaluate, evaluate_several, flows
 
 _UNIT_STIFFNESS = 8  # the largest eigenvalue of −Δ in 2-D at unit spacing
-_DARKEST = 1e-4  # keeps the Gamma term's 1/(2u²) finite
 _LEAST_BRIGHTNESS = 1e-18
 
 
@@ -52,10 +51,11 @@ class AOS(Step):
         tau = self.tau.like(state.u)
         u = lines.aos(state.spacing, state.u, g, tau)
         if self.fidelity is not None:
-            pull = tau * self.fidelity.like(u)
+            term = state.f, tau, self.fidelity.like(u)
             if self.multiplicative:
-                pull = pull / (2 * (u / brightness(state.f)).square() + _DARKEST)
-            u = u + (state.f - u) * (pull / (1 + pull))  # implicit, so it never overshoots f
+                u = evaluate(flows.pull_back_gamma, state.spacing, u, *term, brightness(state.f))
+            else:
+                u = evaluate(flows.pull_back, state.spacing, u, *term)
         maps = {**state.maps, "g": g} if state._watched else state.maps
         return replace(state, u=u, maps=maps)
 
@@ -170,8 +170,8 @@ class FixedPoint(Step):
         wp, wq = evaluate_several(2, flows.kirchhoff_weights, h, u, state.gain, p, q, *constants)
         mass = self.fidelity.like(u)
         # Solve for the change, so that the solver's error follows the noise, and not the offset of f.
-        defect = mass * (state.f - u) - system.apply(h, u, wp, wq, 0.0)
-        u = u + conjugate.solve(h, self.iterations, self.tolerance, defect, wp, wq, mass)
+        defect = evaluate(system.defect, h, u, evaluate(system.bending, h, u, wp), wq, mass, state.f)
+        change = conjugate.solve(h, self.iterations, self.tolerance, defect, wp, wq, mass)
         # The exact solution has the mean of f.
-        u = u + (state.f - u).mean(_space(u), keepdim=True)
-        return replace(state, u=u, maps={"p": p, "q": q})
+        shift = evaluate(flows.shortfall, h, u, change, state.f).mean(_space(u), keepdim=True)
+        return replace(state, u=evaluate(flows.changed, h, u, change, shift), maps={"p": p, "q": q})

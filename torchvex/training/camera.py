@@ -8,8 +8,6 @@ import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor
 
-from torchvex.training.crops import pick, uniform
-
 _GAMMA = 2.2
 
 
@@ -44,7 +42,7 @@ def shoot(scene: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
     """A clean and a noisy ``(3, H, W)`` picture of `scene`, through a camera drawn at random."""
 
     def draw(low: float, high: float) -> float:
-        return uniform(low, high, generator)
+        return low + (high - low) * float(torch.rand((), generator=generator))
 
     # Cameras have more pixels than sharpness, unlike the downscaled photographs that scenes come from.
     scene = F.interpolate(scene[None], scale_factor=max(1.0, draw(0.7, 3.0)), mode="bicubic")[
@@ -63,7 +61,7 @@ def shoot(scene: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
     luma = _blur(luma, max(0.2, draw(-0.2, 0.9)))
     noisy = (clean + luma + max(0, draw(-1, 1)) * (luma - _blur(luma, 1.2)) + chroma).clamp(0, 1)
     if draw(0, 1) < 0.7:
-        noisy = jpeg(noisy, int(draw(78, 100)), pick(3, generator))
+        noisy = jpeg(noisy, int(draw(78, 100)), int(torch.randint(3, (), generator=generator)))
     if draw(0, 1) < 0.08:  # grey pictures come to the model as three equal channels
         clean, noisy = (x.mean(0, keepdim=True).expand(3, -1, -1) for x in (clean, noisy))
     return {"clean": clean, "noisy": noisy}

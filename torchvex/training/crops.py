@@ -1,107 +1,62 @@
-"""Random crops of examples, and the noise that is put on them."""
+"""Random crops of many images at once, on the device that holds them."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+import math
+from collections.abc import Sequence
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
-from torch.utils.data import IterableDataset, default_collate
-
-from torchvex.noise.kinds import Noise
 
 # "clean", "noisy" or both, as (C, *space); and "sigma", of the same rank, once there is noise.
 Example = dict[str, Tensor]
-
-
-def pick(count: int, generator: torch.Generator) -> int:
-    return int(torch.randint(count, (), generator=generator))
-
-
-def uniform(low: float, high: float, generator: torch.Generator) -> float:
-    return low + (high - low) * float(torch.rand((), generator=generator))
 
 
 def space_of(example: Example) -> torch.Size:
     return example["clean" if "clean" in example else "noisy"].shape[1:]
 
 
-def crop(example: Example, size: Sequence[int], generator: torch.Generator) -> Example:
-    """Cut the same window from every image of an example, and flip and transpose them alike."""
-    shape = space_of(example)
-    starts = [pick(n - s + 1, generator) for n, s in zip(shape, size, strict=True)]
-    window = (slice(None), *(slice(a, a + s) for a, s in zip(starts, size, strict=True)))
-    flips = [axis + 1 for axis in range(len(size)) if pick(2, generator)]
-    swap = size[-1] == size[-2] and pick(2, generator)
+class Atlas:
+    """Images of any sizes, laid end to end, so that one lookup cuts a whole batch.
 
-    def cut(x: Tensor) -> Tensor:
-        x = x[window].flip(flips)
-        return x.mT if swap else x
+    Args:
+        shapes: Each image's spatial shape.
+        crop: The size of a crop, which no image is smaller than.
+    """
 
-    return {name: cut(x) if x.shape[1:] == shape else x for name, x in example.items()}
+    def __init__(self, shapes: Sequence[Sequence[int]], crop: Sequence[int]) -> None:
+        self._crop = tuple(crop)
+        self._shapes = torch.tensor(shapes)
+        strides = [[math.prod(shape[axis + 1 :]) for axis in range(len(shape))] for shape in shapes]
+        self._strides = torch.tensor(strides)
+        sizes = self._shapes.prod(1)
+        self._starts = sizes.cumsum(0) - sizes
 
+    def move_to(self, device: torch.device) -> None:
+        self._shapes = self._shapes.to(device)
+        self._strides = self._strides.to(device)
+        self._starts = self._starts.to(device)
 
-def _smooth_map(shape: Sequence[int], generator: torch.Generator) -> Tensor:
-    """A factor between ½ and 3/2 that varies slowly over an image; ``(1, *shape)``."""
-    knots = 0.5 + torch.rand(1, 1, *[3] * len(shape), generator=generator)
-    return F.interpolate(knots, shape, mode="bilinear" if len(shape) == 2 else "trilinear")[0]
+    @staticmethod
+    def lay_out(images: Sequence[Tensor]) -> Tensor:
+        """Images ``(C, *space)`` as ``(C, pixels)``."""
+        return torch.cat([image.flatten(1) for image in images], 1)
 
-
-@dataclass(frozen=True)
-class Corruption:
-    """Noise at a level drawn from `low` to `high`, after a `blur`. In a share `maps`, the level varies."""
-
-    noise: Noise
-    low: float
-    high: float
-    maps: float
-    blur: Callable[[Tensor], Tensor] | None
-
-    def __call__(self, example: Example, generator: torch.Generator) -> Example:
-        clean = example["clean"]
-        sigma = torch.full([1] * clean.ndim, uniform(self.low, self.high, generator))
-        sigma = sigma * example.get("quiet", 1.0)
-        if self.maps:  # all get a map, so that they can share a batch
-            varies = uniform(0, 1, generator) < self.maps
-            sigma = sigma * (
-                _smooth_map(clean.shape[1:], generator) if varies else torch.ones_like(clean[:1])
-            )
-        seen = self.blur(clean[None])[0] if self.blur else clean
-        return {"clean": clean, "noisy": self.noise.draw(seen, sigma, generator), "sigma": sigma}
-
-
-class Stream(IterableDataset):
-    """An epoch of batches. Its seed comes from the trainer, so ranks differ and a resumed fit goes on."""
-
-    def __init__(
-        self,
-        draw: Callable[[torch.Generator], Example],
-        batch_size: int,
-        length: int,
-        seed: Callable[[], int],
-        extra: dict[str, Any],
-    ) -> None:
-        self.draw = draw
-        self.batch_size = batch_size
-        self.length = length
-        self.seed = seed
-        self.extra = extra
-
-    def __len__(self) -> int:
-        return self.length
-
-    def __iter__(self) -> Iterator[dict[str, Any]]:
-        generator = torch.Generator().manual_seed(self.seed())
-        for _ in range(self.length):
-            yield default_collate([self.draw(generator) for _ in range(self.batch_size)]) | self.extra
-
-
-class Listed(IterableDataset):
-    """Ready batches. Being iterable, they are not split over the ranks a second time."""
-
-    def __init__(self, batches: list[dict[str, Any]]) -> None:
-        self.batches = batches
-
-    def __iter__(self) -> Iterator[dict[str, Any]]:
-        return iter(self.batches)
+    def pixels(self, images: Tensor, generator: torch.Generator) -> Tensor:
+        """``(B, *crop)``: for each of these images, a window at random, flipped and transposed at random."""
+        count = len(images)
+        dimensions = len(self._crop)
+        place, flip = torch.rand(2, count, dimensions, generator=generator, device=images.device)
+        shapes = self._shapes[images]
+        strides = self._strides[images]
+        per_image = (count, *[1] * dimensions)
+        index = self._starts[images].view(per_image)
+        for axis, length in enumerate(self._crop):
+            room = shapes[:, axis] - length
+            start = (place[:, axis] * (room + 1)).long().minimum(room)
+            steps = torch.arange(length, device=images.device)
+            along = start[:, None] + torch.where(flip[:, axis, None] < 0.5, steps, length - 1 - steps)
+            shape = [count, *(length if other == axis else 1 for other in range(dimensions))]
+            index = index + (along * strides[:, axis, None]).view(shape)
+        if self._crop[-1] != self._crop[-2]:
+            return index
+        transposed = torch.rand(per_image, generator=generator, device=images.device) < 0.5
+        return torch.where(transposed, index.mT, index)

@@ -6,14 +6,14 @@ from typing import Any, Literal, NamedTuple
 
 import torch
 from lightning import LightningDataModule
-from torch import Tensor
-from torch.utils.data import DataLoader, default_collate
+from torch.utils.data import DataLoader
 
 from torchvex import scenes
 from torchvex.core.operators import Blur
 from torchvex.noise.kinds import KINDS
-from torchvex.training import bsds, crops
-from torchvex.training.crops import Corruption, Example
+from torchvex.training import bsds
+from torchvex.training.batches import Corruption, Listed, Sampler, Stream
+from torchvex.training.crops import Example, space_of
 from torchvex.training.sources import Sources
 
 _DRAWINGS = 200  # are made once, and drawn from
@@ -85,7 +85,7 @@ class Images(LightningDataModule):
                 "crop needs 2 or 3 sizes, and they, batch_size and steps_per_epoch must be positive"
             )
         self._sources = Sources.named(root, clean, noisy, generated, noise, channels, tuple(crop))
-        self._crop = list(crop)
+        self._crop = tuple(crop)
         self._drawing_share = drawings
         self._batch_size = batch_size
         self._steps_per_epoch = steps_per_epoch
@@ -102,8 +102,7 @@ class Images(LightningDataModule):
             "clip": (0.0, 1.0) if noisy is None else _UNCLIPPED,
         }
 
-        self._pools: list[list[Example]] = []  # one for each source, so that each gives as many crops
-        self._drawings: list[Tensor] = []
+        self._sampler: Sampler | None = None
         self._validation: list[Example] = []
 
     def prepare_data(self) -> None:
@@ -112,29 +111,23 @@ class Images(LightningDataModule):
             bsds.download(root)
 
     def setup(self, stage: str) -> None:
-        if self._pools:
+        if self._sampler is not None:
             return
         generator = torch.Generator().manual_seed(self._seed)
         splits = self._sources.load(generator)
-        self._pools = [split.train for split in splits]
-        shapes = [crops.space_of(example) for pool in self._pools for example in pool]
-        self._crop = [min(lengths) for lengths in zip(self._crop, *shapes, strict=True)]
-        if self._drawing_share > 0:
-            channels = self._sources.channels
-            self._drawings = [
-                scenes.drawing(tuple(self._crop), generator, channels) for _ in range(_DRAWINGS)
-            ]
+        pools = [split.train for split in splits]
+        shapes = [space_of(example) for pool in pools for example in pool]
+        crop = tuple(min(lengths) for lengths in zip(self._crop, *shapes, strict=True))
+        shares = [1 / len(pools)] * len(pools)  # each source gives as many crops
+        if self._drawing_share > 0 and "noisy" not in pools[-1][0]:  # drawings stand in for clean scenes
+            drawings = [scenes.drawing(crop, generator, self._sources.channels) for _ in range(_DRAWINGS)]
+            pools.append([{"clean": drawing, "is_drawing": torch.tensor(True)} for drawing in drawings])
+            shares[-1:] = shares[-1] * (1 - self._drawing_share), shares[-1] * self._drawing_share
+        self._sampler = Sampler(pools, shares, crop, self._corrupt)
         held_out = [example for split in splits for example in split.held_out[:_MOST_VALIDATED]]
-        self._validation = [_completed(example, generator, self._corrupt_validation) for example in held_out]
-
-    def _draw(self, generator: torch.Generator) -> Example:
-        pool = self._pools[crops.pick(len(self._pools), generator)]
-        example = pool[crops.pick(len(pool), generator)]
-        can_swap = self._drawings and "noisy" not in example
-        if can_swap and crops.uniform(0, 1, generator) < self._drawing_share:
-            quiet = torch.tensor(min(1.0, 10 ** crops.uniform(-3, 1, generator)))  # multiplies the noise
-            example = {"clean": self._drawings[crops.pick(len(self._drawings), generator)], "quiet": quiet}
-        return _completed(crops.crop(example, self._crop, generator), generator, self._corrupt)
+        self._validation = [
+            self._corrupt_validation.complete(_as_batch(example), generator) for example in held_out
+        ]
 
     def _place(self) -> _Place:
         if self.trainer is None:
@@ -145,8 +138,11 @@ class Images(LightningDataModule):
         return hash((self._seed, *self._place())) % 2**32
 
     def train_dataloader(self) -> DataLoader:
-        stream = crops.Stream(
-            self._draw, self._batch_size, self._steps_per_epoch, self._epoch_seed, self._in_every_batch
+        assert self._sampler is not None, "call setup first"
+        device = torch.device("cpu") if self.trainer is None else self.trainer.strategy.root_device
+        self._sampler.move_to(device)
+        stream = Stream(
+            self._sampler, self._batch_size, self._steps_per_epoch, self._epoch_seed, self._in_every_batch
         )
         return DataLoader(stream, batch_size=None)
 
@@ -154,17 +150,9 @@ class Images(LightningDataModule):
         place = self._place()
         own = self._validation[place.rank :: place.world_size]
         # Each image counts once. A rank that would have none repeats one, which does not count.
-        examples: list[dict[str, Any]] = [
-            {**example, "counts": bool(own)} for example in own or self._validation[:1]
-        ]
-        batches = [default_collate([example]) | self._in_every_batch for example in examples]
-        return DataLoader(crops.Listed(batches), batch_size=None)
+        extra: dict[str, Any] = {"counts": torch.tensor([bool(own)]), **self._in_every_batch}
+        return DataLoader(Listed([batch | extra for batch in own or self._validation[:1]]), batch_size=None)
 
 
-def _completed(example: Example, generator: torch.Generator, corrupt: Corruption) -> Example:
-    """A clean image gets noise. A noisy one with no partner gets the probe that Stein's estimate needs."""
-    if "noisy" not in example:
-        return corrupt(example, generator)
-    if "clean" not in example:
-        return example | {"probe": torch.randn(example["noisy"].shape, generator=generator)}
-    return example
+def _as_batch(example: Example) -> Example:
+    return {role: image[None] for role, image in example.items()}

@@ -15,7 +15,14 @@ from torchvex.models.storage import FREE_OPTIONS, resolve
 from torchvex.training.optimizer import Soap
 
 Batch = dict[str, Any]
-_WARM_UP = 0.02
+_WARM_UP = 0.02  # of the fit
+_CLOCK_EVERY = 10  # steps
+_NUDGE = 0.03  # of σ: the step of the finite difference in Stein's estimate
+
+
+def _share_elapsed(timer: Timer) -> float:
+    elapsed = timer.time_elapsed()
+    return elapsed / (elapsed + (timer.time_remaining() or 0))
 
 
 class Denoiser(LightningModule):
@@ -64,7 +71,7 @@ class Denoiser(LightningModule):
         if "clean" in batch:
             return result, mse(result, batch["clean"]) / variance
         probe = batch["probe"] * sigma
-        divergence = probe * (self(noisy + 0.03 * probe, sigma, **keywords) - result) / 0.03
+        divergence = probe * (self(noisy + _NUDGE * probe, sigma, **keywords) - result) / _NUDGE
         return result, (mse(result, noisy) + 2 * divergence.flatten(1).mean(1)) / variance - 1
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
@@ -109,14 +116,15 @@ class Denoiser(LightningModule):
             else torch.optim.Adam(learned, self.lr, foreach=True)
         )
 
+    def _share_of_time_used(self) -> float:
+        """All ranks must take the same step, whatever their clocks say. Agreeing stalls a GPU."""
+        if self._timers and (self.trainer.world_size == 1 or self.global_step % _CLOCK_EVERY == 0):
+            shares = [_share_elapsed(timer) for timer in self._timers]
+            self._time_used = self.trainer.strategy.broadcast(max(shares))
+        return self._time_used
+
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        progress = (self.global_step + 0.5) / self._total_steps
-        for timer in self._timers:
-            elapsed = timer.time_elapsed()
-            # All ranks must take the same step, whatever their clocks say.
-            progress = max(
-                progress, self.trainer.strategy.broadcast(elapsed / (elapsed + (timer.time_remaining() or 0)))
-            )
+        progress = max((self.global_step + 0.5) / self._total_steps, self._share_of_time_used())
         for group in optimizer.param_groups:
             group["lr"] = self.lr * max(0, min(progress / _WARM_UP, (1 - progress) / (1 - _WARM_UP)))
 
@@ -125,5 +133,6 @@ class Denoiser(LightningModule):
         self._total_steps = steps if steps > 0 else float("inf")
         callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
         self._timers = [c for c in callbacks if isinstance(c, Timer) and c.time_remaining() is not None]
+        self._time_used = 0.0
         if self._total_steps == float("inf") and not self._timers:
             raise ValueError("the learning rate needs an end; set the trainer's max_steps or max_time")

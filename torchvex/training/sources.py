@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -113,11 +112,11 @@ class Sources:
 
 
 def _blocks(image: Tensor) -> list[blocks.Blocks]:
-    return blocks.of_channels(blocks.sample(image.numpy()))
+    return blocks.of_channels(blocks.sample(image))
 
 
 def _stabilised(image: Tensor) -> Tensor:
     """An image ``(C, *space)`` with each channel's noise made independent of its signal."""
     lines = UNCORRELATED.measure(_blocks(image), color=False).lines
-    channels = [line.stabilise(x) if line else x for x, line in zip(image.numpy(), lines, strict=True)]
-    return torch.from_numpy(np.stack(channels))
+    channels = [line.stabilise(x) if line else x for x, line in zip(image, lines, strict=True)]
+    return torch.stack(channels)

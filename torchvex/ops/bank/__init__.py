@@ -13,6 +13,7 @@ from torchvex.ops.bank import reference
 from torchvex.ops.bank.layout import FlowOptions, Steps
 from torchvex.ops.dispatch import Operation
 from torchvex.ops.kernel import Inputs, Kernel, module, needs_grad
+from torchvex.ops.stencil import evaluate, flows
 
 # Of the filters, the hidden channels and the context, one may be wide. More would not fit in a small GPU's
 # shared memory.
@@ -63,10 +64,11 @@ def _one_by_one(steps: Steps, u: Tensor, sigma: Tensor, vector: Tensor, *earlier
     for step, parameters in enumerate(steps.split(vector)):
         weights = reference.weights(steps, step, parameters)
         flow, hidden = FLOW(steps.flow(step), u, hidden, sigma, *weights)
-        new = u - flow
-        if steps.first + step > 0:
-            fidelity, momentum = parameters.inertia.unbind()
-            new = new.addcmul(f - u, fidelity).addcmul(u - previous, momentum)
+        inertia = parameters.inertia if steps.first + step > 0 else u.new_zeros(2)
+        fidelity, momentum = inertia.view(2, *[1] * u.ndim)
+        new = evaluate(
+            flows.with_inertia, (1.0,) * steps.dimensions, u, flow, f, previous, fidelity, momentum
+        )
         previous = u
         u = new
     return [u, hidden] if steps.pauses else [u]

@@ -75,45 +75,63 @@ def plan(options: FlowOptions, shape: Sequence[int], w: Weights, keep: bool) -> 
 
 
 @helper
-def pad(src: Array, dst: Array, r: int) -> None:
+def _pad_row(src: Array, dst: Array, r: int, y: int) -> None:
     channels, height, width = src.shape
     for c in range(channels):
-        for y in range(dst.shape[1]):
-            line = src[c, simd.reflect(y - r, height)]
-            out = dst[c, y]
-            for x in range(0, width, LANES):
-                simd.store_first(out, x + r, simd.load_first(line, x, width - x), width - x)
-            for x in range(r):
-                out[x] = line[simd.reflect(x - r, width)]
-            for x in range(r + width, len(out)):
-                out[x] = line[simd.reflect(x - r, width)]
+        line = src[c, simd.reflect(y - r, height)]
+        out = dst[c, y]
+        for x in range(0, width, LANES):
+            simd.store_first(out, x + r, simd.load_first(line, x, width - x), width - x)
+        for x in range(r):
+            out[x] = line[simd.reflect(x - r, width)]
+        for x in range(r + width, len(out)):
+            out[x] = line[simd.reflect(x - r, width)]
+
+
+@helper
+def pad(src: Array, dst: Array, r: int) -> None:
+    for y in range(dst.shape[1]):
+        _pad_row(src, dst, r, y)
 
 
 @kernel
-def fill(p: Plan, u: Array, sigma: Array) -> None:
-    pad(u, p.padded, p.radius)
-    if sigma.size == 1:
-        p.sigma[:] = sigma[0, 0, 0]
-    else:
-        pad(sigma, p.sigma.reshape((1, *p.sigma.shape)), 0)
+def fill(start: int, stop: int, p: Plan, u: Array, sigma: Array, flow: Array) -> None:
+    """Load these padded rows of an image and its σ, and clear them in `flow`."""
+    levels = p.sigma.reshape((1, *p.sigma.shape))
+    for y in range(start, stop):
+        _pad_row(u, p.padded, p.radius, y)
+        for c in range(len(flow)):
+            simd.clear(flow[c, y])
+        if y >= len(p.sigma):
+            continue
+        if sigma.size == 1:
+            p.sigma[y] = sigma[0, 0, 0]
+        else:
+            _pad_row(sigma, levels, 0, y)
+
+
+@helper
+def _fold_row(line: Array, out: Array, r: int) -> None:
+    width = len(out)
+    for x in range(0, width, LANES):
+        n = width - x
+        simd.store_first(out, x, simd.load_first(out, x, n) + simd.load_first(line, x + r, n), n)
+    for x in range(r):
+        out[simd.reflect(x - r, width)] += line[x]
+    for x in range(r + width, min(len(line), width + 2 * r + 1)):
+        out[simd.reflect(x - r, width)] += line[x]
 
 
 @kernel
-def fold(src: Array, dst: Array, r: int) -> None:
-    """The adjoint of `pad`."""
-    channels, height, width = dst.shape
-    simd.clear(dst)
+def fold(start: int, stop: int, src: Array, dst: Array, r: int) -> None:
+    """The adjoint of `pad`, for these rows of `dst`."""
+    channels, height, _ = dst.shape
     for c in range(channels):
+        simd.clear(dst[c, start:stop])
         for y in range(src.shape[1]):
-            line = src[c, y]
-            out = dst[c, simd.reflect(y - r, height)]
-            for x in range(0, width, LANES):
-                n = width - x
-                simd.store_first(out, x, simd.load_first(out, x, n) + simd.load_first(line, x + r, n), n)
-            for x in range(r):
-                out[simd.reflect(x - r, width)] += line[x]
-            for x in range(r + width, min(len(line), width + 2 * r + 1)):
-                out[simd.reflect(x - r, width)] += line[x]
+            row = simd.reflect(y - r, height)
+            if start <= row < stop:
+                _fold_row(src[c, y], dst[c, row], r)
 
 
 @helper
@@ -286,12 +304,11 @@ def forward(options: FlowOptions, u: Tensor, hidden: Tensor, sigma: Tensor, *wei
     work = p.sigma.size * WEIGHT // 2
     images = zip(array(u), array(hidden), levels(sigma, u), array(flows), array(next_hidden), strict=True)
     for image, state, level, flow, updated in images:
-        fill(p, image, level)
+        parallel(fill, p.padded.shape[1], p.padded.size, p, image, level, padded_flow)
         parallel(gather, len(state), work, p, t, state, p.zeros[:0])
         parallel(remember, len(state), work // 8, p, t, state, updated)
-        padded_flow.fill(0)
         for parity in (0, 1):
             bands = -(-(p.height - parity * BAND) // (2 * BAND))
             parallel(_diffuse, bands, work, parity, p, t, w.synthesis, padded_flow)
-        fold(padded_flow, flow, p.radius)
+        parallel(fold, p.height, p.padded.size, padded_flow, flow, p.radius)
     return [flows, next_hidden]

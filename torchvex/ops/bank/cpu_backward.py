@@ -192,7 +192,7 @@ def _run(p: Plan, w: Weights, t: Weights, d: Weights, inputs: Triple, grads: Tri
     d_context = scratch(p.context.size).reshape(p.context.shape)
     d_mixed = scratch(p.mixed.size).reshape(p.mixed.shape)
     for i in range(len(u)):
-        bank.fill(p, u[i], sigma[i])
+        bank.fill(0, p.padded.shape[1], p, u[i], sigma[i], d_padded)
         bank.gather(0, len(updated), p, t, hidden[i], features)
         bank.remember(0, len(updated), p, t, hidden[i], updated)
         bank.pad(d_flow[i], d_padded, p.radius)
@@ -203,7 +203,7 @@ def _run(p: Plan, w: Weights, t: Weights, d: Weights, inputs: Triple, grads: Tri
         _through_mixing(p, w, d, features, d_mixed, d_hidden[i])
         simd.clear(d_padded)
         _through_filters(p, w, d, features, d_z, d_padded)
-        bank.fold(d_padded, d_u[i], p.radius)
+        bank.fold(0, p.height, d_padded, d_u[i], p.radius)
 
 
 def backward(

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
-from torchvex.ops.blur.reference import Options
+from torchvex.ops.blur.reference import Options, width_gradient
+from torchvex.ops.blur.taps import Taps, taps_for
 from torchvex.ops.cpu import simd
-from torchvex.ops.cpu.runtime import array, empty, parallel
+from torchvex.ops.cpu.runtime import array, empty, numbers, parallel
 from torchvex.ops.cpu.simd import LANES, Array, helper, kernel, load_first, store_first
 
 
@@ -21,78 +22,72 @@ def _reach(taps: Array) -> int:
 
 
 @helper
-def _smooth(src: Array, at: int, places: Array, i: int, taps: Array, count: int, left: int) -> simd.Vector:
-    ahead = load_first(src, at + places[i], left) * taps[0]
-    behind = simd.splat(0.0)
-    for k in range(1, count):
-        ahead += load_first(src, at + places[np.uint64(i + k)], left) * taps[k]
-        behind += load_first(src, at + places[np.uint64(i - k)], left) * taps[k]
-    return ahead + behind
+def _filter_row(
+    src: Array, at: int, places: Array, i: int, taps: Array, out: Array, to: int, width: int
+) -> None:
+    """Tap k reads the vectors that start `places[i ± k]` after `at`."""
+    count = _reach(taps)
+    for x in range(0, width, LANES):
+        left = width - x
+        ahead = load_first(src, at + x + places[i], left) * taps[0]
+        behind = simd.splat(0.0)
+        for k in range(1, count):
+            ahead += load_first(src, at + x + places[np.uint64(i + k)], left) * taps[k]
+            behind += load_first(src, at + x + places[np.uint64(i - k)], left) * taps[k]
+        store_first(out, to + x, ahead + behind, left)
 
 
 @kernel
-def _filter(start: int, stop: int, x: Array, taps: Array, per_plane: int, grad: Array, out: Array) -> None:
-    """`x` is (blocks, n, inner). Given a `grad`, the rows of `out` get the taps' gradients instead."""
-    (_, n, inner) = x.shape
+def _across(start: int, stop: int, x: Array, taps: Array, per_plane: int, out: Array) -> None:
+    """Along the middle axis of (blocks, n, inner). `start` and `stop` count rows through all the blocks."""
+    _, n, inner = x.shape
     r = taps.shape[1]
-    rows, width = (n, inner) if inner > 1 else (1, n)
+    places = np.array([simd.reflect(i, n) * inner for i in range(-r, n + r)])
+    for row in range(start, stop):
+        block, i = divmod(row, n)
+        own = taps[block // per_plane % len(taps)]
+        _filter_row(x, block * n * inner, places, i + r, own, out, row * inner, inner)
+
+
+@kernel
+def _along(start: int, stop: int, x: Array, taps: Array, per_plane: int, out: Array) -> None:
+    """Along the last axis of (lines, n). Each line is copied out with its mirrored ends."""
+    n = x.shape[1]
+    r = taps.shape[1]
     mirrored = np.array([simd.reflect(i, n) for i in range(-r, n + r)])
     line = simd.scratch(n + 2 * r + LANES)
-    sums = simd.scratch(r * LANES)
-    # Along the last axis, each line is copied out with its mirrored ends.
-    src, places = (x.reshape(-1), mirrored * inner) if inner > 1 else (line, np.arange(2 * r))
-    for plane in range(start // (rows * per_plane), -(-stop // (rows * per_plane))):
-        own = taps[plane % len(taps)]
-        first = max(start, plane * rows * per_plane)
-        count = _reach(own)
-        simd.clear(sums)
-        for index in range(first, min(stop, (plane + 1) * rows * per_plane)):
-            at, i = (index // n * n * inner, index % n + r) if inner > 1 else (0, r)
-            if inner == 1:
-                for j in range(0, n, LANES):
-                    simd.store(line, r + j, load_first(x, index * n + j, n - j))
-                for k in range(count - 1):
-                    line[r - 1 - k] = x[index, mirrored[r - 1 - k], 0]
-                    line[r + n + k] = x[index, mirrored[r + n + k], 0]
-            for j in range(0, width, LANES):
-                left = width - j
-                to = index * width + j
-                if grad.size:
-                    seed = load_first(grad, to, left)
-                    for k in range(count):
-                        pair = load_first(src, at + j + places[np.uint64(i + k)], left) + load_first(
-                            src, at + j + places[np.uint64(i - k)], left
-                        )
-                        simd.accumulate(sums, k * LANES, pair * seed)
-                else:
-                    store_first(out, to, _smooth(src, at + j, places, i, own, count, left), left)
-        for k in range(count if grad.size else 0):
-            out[first, k, 0] = simd.lane_sum(simd.load(sums, k * LANES)) * (1.0 if k else 0.5)
+    places = np.arange(2 * r)
+    for row in range(start, stop):
+        for j in range(0, n, LANES):
+            simd.store(line, r + j, load_first(x, row * n + j, n - j))
+        for k in range(r):
+            line[k] = x[row, mirrored[k]]
+            line[r + n + k] = x[row, mirrored[r + n + k]]
+        _filter_row(line, 0, places, r, taps[row // per_plane % len(taps)], out, row * n, n)
 
 
-def _run(axis: int, x: Tensor, taps: Tensor, grad: Tensor | None) -> Tensor:
+def _filtered(x: Tensor, axis: int, taps: Array) -> Tensor:
     blocks = array(x).reshape(math.prod(x.shape[:axis]), x.shape[axis], -1)
-    is_last_axis = blocks.shape[2] == 1
-    rows = len(blocks) * (1 if is_last_axis else blocks.shape[1])
-    blocks_per_plane = len(blocks) // (x.shape[0] * x.shape[1])
-    if grad is None:
-        out = empty(x.shape)
-        seed = np.empty(0, np.float32)
-        target = out.numpy().reshape(blocks.shape)
+    count, n, inner = blocks.shape
+    per_plane = count // (x.shape[0] * x.shape[1])
+    out = empty(x.shape)
+    flat = out.numpy().reshape(-1)
+    if inner == 1:
+        parallel(_along, count, x.numel(), blocks.reshape(count, n), taps, per_plane, flat)
     else:
-        out = x.new_zeros(rows, taps.shape[1], 1)
-        seed = array(grad).reshape(-1)
-        target = out.numpy()
-    parallel(_filter, rows, x.numel(), blocks, array(taps), blocks_per_plane, seed, target)
+        parallel(_across, count * n, x.numel(), blocks, taps, per_plane, flat)
     return out
 
 
-def forward(options: Options, x: Tensor, taps: Tensor) -> list[Tensor]:
-    return [_run(options.axis, x, taps, None)]
+def _taps(options: Options, sigma: Tensor) -> Taps:
+    return taps_for(numbers(sigma), options.step, options.bound)
 
 
-def backward(options: Options, grads: Sequence[Tensor], x: Tensor, taps: Tensor) -> list[Tensor]:
-    """A tap that is exactly 0 lies beyond the Gaussian's cut, and gets no gradient."""
-    by_row = _run(options.axis, x, taps, grads[0])
-    by_channel = by_row.view(*x.shape[:2], -1, taps.shape[1]).sum((0, 2))
-    return [*forward(options, grads[0], taps), by_channel.sum_to_size(taps.shape)]
+def forward(options: Options, x: Tensor, sigma: Tensor) -> list[Tensor]:
+    return [_filtered(x, options.axis, _taps(options, sigma).values)]
+
+
+def backward(options: Options, grads: Sequence[Tensor], x: Tensor, sigma: Tensor) -> list[Tensor]:
+    taps = _taps(options, sigma)
+    d_sigma = width_gradient(grads[0], _filtered(x, options.axis, taps.slopes), sigma)
+    return [_filtered(grads[0], options.axis, taps.values), d_sigma]

@@ -5,15 +5,18 @@ scale range is closed to a point, the forward pass computes one scale instead of
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torchvex.ops.blur.taps import Taps, taps_for
 from torchvex.ops.coherence.reference import CPU_SCALES as SCALES
-from torchvex.ops.coherence.reference import Options
+from torchvex.ops.coherence.reference import GAIN, Options, shares
 from torchvex.ops.cpu import simd
-from torchvex.ops.cpu.runtime import array, empty, parallel
+from torchvex.ops.cpu.runtime import array, empty, numbers, parallel
 from torchvex.ops.cpu.simd import LANES, Array, helper, kernel, load, load_first, scratch, splat, store
 from torchvex.ops.cpu.tracing import lanewise
 from torchvex.ops.grid import scaled
@@ -33,7 +36,7 @@ class Sweep(NamedTuple):
 
     u: Array
     gain: Array
-    h: Array
+    h: Array  # the spacing, over GAIN
     down: Array  # (SCALES or 1, taps)
     along: Array
     values: Array
@@ -205,8 +208,8 @@ def arguments(w: Sweep, x: int) -> Any:
     """What `exponent` takes: the tensors of all scales, then the parameters."""
     near = smooth_along(w, w.rows, 0, x) + smooth_along(w, w.rows, 1, x)
     far = smooth_along(w, w.rows, 2, x) + smooth_along(w, w.rows, 3, x)
-    numbers = splat(w.values[0]), splat(w.values[1]), splat(w.values[2]), splat(w.values[3])
-    return near + far + numbers
+    constants = splat(w.values[0]), splat(w.values[1]), splat(w.values[2]), splat(w.values[3])
+    return near + far + constants
 
 
 @helper
@@ -216,8 +219,8 @@ def _strip(w: Sweep, top: int, bottom: int, left: int, right: int, out: Array) -
         for x in range(left, right, LANES):
             simd.prefetch(out, (y + 1) * out.shape[1] + x)
             if len(w.down) == 1:
-                numbers = splat(w.values[0]), splat(w.values[1]), splat(w.values[2])
-                p = _one_scale(smooth_along(w, w.rows, 0, x - low) + numbers)
+                constants = splat(w.values[0]), splat(w.values[1]), splat(w.values[2])
+                p = _one_scale(smooth_along(w, w.rows, 0, x - low) + constants)
             else:
                 p = exponent(arguments(w, x - low))
             simd.store_first(out, y * out.shape[1] + x, p, right - x)
@@ -236,19 +239,40 @@ def _run(start: int, stop: int, inputs: Any, out: Array) -> None:
             _strip(w, top, bottom, left, min(left + _COLUMNS, width), out[plane])
 
 
-def arrays(h: Sequence[float], u: Tensor, gain: Tensor, values: Tensor, down: Tensor, along: Tensor) -> Any:
-    """`values` is (C or 1, 4): k, α, β and the temperature. The taps are (C or 1, SCALES, radius + 1)."""
+class Tables(NamedTuple):
+    """What the kernels need of the `Values`. C is the number of channels, or 1."""
+
+    values: Array  # (C, 4): k, α, β and the temperature
+    down: Taps  # (C, scales, radius + 1)
+    along: Taps
+
+
+@lru_cache(maxsize=256)
+def _tables(options: Options, values: tuple[tuple[float, ...], ...], may_close: bool) -> Tables:
+    *constants, first, last = (torch.tensor(value, dtype=torch.float32, device="cpu") for value in values)
+    is_closed = may_close and values[-2] == values[-1]
+    widths = torch.stack([torch.lerp(first, last, share) for share in shares(1 if is_closed else SCALES)], 1)
+    by_axis = []
+    for step in options.spacing:
+        taps = taps_for(numbers(widths), step, options.bound)
+        by_axis.append(Taps(*(table.reshape(*widths.shape, -1) for table in taps)))
+    return Tables(torch.stack(constants, 1).numpy(), *by_axis)
+
+
+def tables(options: Options, values: Sequence[Tensor], may_close: bool) -> Tables:
+    """Made once for fixed weights. With `may_close`, a closed scale range has one scale."""
+    return _tables(options, tuple(map(numbers, values)), may_close)
+
+
+def arrays(options: Options, u: Tensor, gain: Tensor, made: Tables) -> Any:
     gain = gain if gain.shape[2:] == (1, 1) else gain.expand(-1, -1, *u.shape[2:])
-    return array(u), array(gain), np.array(h, np.float32), array(down), array(along), array(values)
+    steps = np.array(options.spacing, np.float32) / np.float32(GAIN)
+    return array(u), array(gain), steps, made.down.values, made.along.values, made.values
 
 
-def forward(options: Options, u: Tensor, *rest: Tensor) -> list[Tensor]:
+def forward(options: Options, u: Tensor, gain: Tensor, *values: Tensor) -> list[Tensor]:
     out = empty(u.shape)
     planes = out.numpy().reshape(-1, *u.shape[2:])
-    *fields, down, along, values = arrays(options.spacing, u, *rest)
-    if all((taps == taps[:, :1]).all() for taps in (down, along)):
-        down = down[:, :1].copy()
-        along = along[:, :1].copy()
-    inputs = *fields, down, along, values
+    inputs = arrays(options, u, gain, tables(options, values, may_close=True))
     parallel(_run, len(planes) * -(-u.shape[2] // _ROWS), 4 * u.numel(), inputs, planes)
     return [out]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchvex.ops.coherence import cpu as coherence
 from torchvex.ops.coherence.cpu import SCALES, Sweep
-from torchvex.ops.coherence.reference import Options
+from torchvex.ops.coherence.reference import GAIN, Options, shares
 from torchvex.ops.cpu import simd
 from torchvex.ops.cpu.runtime import array, empty, parallel
 from torchvex.ops.cpu.simd import LANES, Array, accumulate, helper, kernel, load, load_first, scratch
@@ -91,23 +91,24 @@ def _run(start: int, stop: int, inputs: Any, grad: Array, d_entries: Array, sums
 
 
 def backward(
-    options: Options, grads: Sequence[Tensor], u: Tensor, gain: Tensor, *tables: Tensor
+    options: Options, grads: Sequence[Tensor], u: Tensor, gain: Tensor, *values: Tensor
 ) -> list[Tensor]:
-    h = options.spacing
+    made = coherence.tables(options, values, may_close=False)
     planes = array(grads[0]).reshape(-1, *u.shape[2:])
     d_entries = empty((3, *u.shape))
-    sums = tuple(np.zeros((len(planes), *t.shape[1:], LANES), np.float32) for t in tables)
-    parallel(
-        _run,
-        len(planes),
-        16 * u.numel(),
-        coherence.arrays(h, u, gain, *tables),
-        planes,
-        d_entries.numpy(),
-        sums,
+    tables = made.values, made.down.values, made.along.values
+    by_lane = tuple(np.zeros((len(planes), *table.shape[1:], LANES), np.float32) for table in tables)
+    inputs = coherence.arrays(options, u, gain, made)
+    parallel(_run, len(planes), 16 * u.numel(), inputs, planes, d_entries.numpy(), by_lane)
+
+    d_constants, d_down, d_along = (
+        sums.sum(-1).reshape(-1, *table.shape).sum(0) for sums, table in zip(by_lane, tables, strict=True)
     )
-    totals = [
-        torch.from_numpy(s.sum(-1).reshape(-1, *t.shape).sum(0)) for s, t in zip(sums, tables, strict=True)
+    d_widths = (d_down * made.down.slopes).sum(2) + (d_along * made.along.slopes).sum(2)
+    towards_last = np.array(shares(SCALES), np.float32)
+    by_value = [*d_constants.T, d_widths @ (1 - towards_last), d_widths @ towards_last]
+    d_values = [
+        torch.from_numpy(d.copy()).view(value.shape) for d, value in zip(by_value, values, strict=True)
     ]
-    products = StencilOptions(outer.__name__, h, outputs=3)
-    return [*stencil.backward(products, d_entries.unbind(), u, gain), *totals]
+    products = StencilOptions(outer.__name__, tuple(step / GAIN for step in options.spacing), outputs=3)
+    return [*stencil.backward(products, d_entries.unbind(), u, gain), *d_values]

@@ -6,40 +6,60 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchvex.ops.blur import separable
+from torchvex.ops import blur
 from torchvex.ops.grid import Spacing
 from torchvex.ops.stencil import evaluate, evaluate_several, structure
 
 CPU_SCALES = 4  # the paper's number, for which the CPU kernel is unrolled
+GAIN = structure.NORMALISER**-0.5
 
 
 class Options(NamedTuple):
     spacing: tuple[float, ...]
+    scales: int
+    bound: float  # on their widths
 
 
-def outer(h: Spacing, u: Tensor, gain: Tensor) -> Sequence[Tensor]:
-    """The distinct entries of gain² ∇u ∇uᵀ, each shaped like `u`."""
-    count = len(h) * (len(h) + 1) // 2
-    return evaluate_several(count, structure.outer, h, u, gain)
+class Values(NamedTuple):
+    """Each is one number, or one for each channel, in the image's rank."""
+
+    k: Tensor
+    alpha: Tensor
+    beta: Tensor
+    temperature: Tensor
+    first_width: Tensor
+    last_width: Tensor
 
 
-def scale_space(entries: Sequence[Tensor], taps: Sequence[Tensor]) -> list[list[Tensor]]:
-    """For every scale, the smoothed `entries`. Each axis's taps are ``(C or 1, scales, radius + 1)``."""
-    stacked = torch.cat(list(entries))
-    tensors = []
-    for scale in range(taps[0].shape[1]):
-        smoothed = separable(stacked, [along_axis[:, scale] for along_axis in taps])
-        tensors.append(list(smoothed.unflatten(0, (len(entries), -1)).unbind()))
-    return tensors
+def outer(h: Spacing, u: Tensor, gain: Tensor) -> Tensor:
+    """The distinct entries of gain² ∇u ∇uᵀ, as ``(entries, *u.shape)``."""
+    return torch.stack(list(evaluate_several(structure.entry_count(h), structure.outer, h, u, gain)))
 
 
-def choose_scale(h: Spacing, tensors: Sequence[Sequence[Tensor]], values: Tensor) -> Tensor:
-    """p from a `scale_space`. `values` is ``(C or 1, 4)``: k, α, β and the temperature."""
+def smoothed(entries: Tensor, width: Tensor, bound: float, h: Spacing) -> Sequence[Tensor]:
+    """Each of the `entries` of `outer`, under a Gaussian."""
+    return blur.gaussian(entries.flatten(0, 1), width, bound, h).view(entries.shape).unbind()
+
+
+def shares(scales: int) -> list[float]:
+    """How far each scale lies from the first width to the last."""
+    return [scale / max(scales - 1, 1) for scale in range(scales)]
+
+
+def scale_space(options: Options, entries: Tensor, first: Tensor, last: Tensor) -> list[Sequence[Tensor]]:
+    widths = [torch.lerp(first, last, share) for share in shares(options.scales)]
+    return [smoothed(entries, width, options.bound, options.spacing) for width in widths]
+
+
+def choose_scale(h: Spacing, tensors: Sequence[Sequence[Tensor]], values: Values) -> Tensor:
+    """p from a `scale_space`."""
     entries = [entry for tensor in tensors for entry in tensor]
-    numbers = [value.reshape(1, -1, *[1] * len(h)) for value in values.unbind(1)]
-    return evaluate(structure.multiscale_exponent, h, *entries, *numbers)
+    constants = values.k, values.alpha, values.beta, values.temperature
+    return evaluate(structure.multiscale_exponent, h, *entries, *constants)
 
 
-def in_stages(options: Options, u: Tensor, gain: Tensor, values: Tensor, *taps: Tensor) -> list[Tensor]:
-    entries = outer(options.spacing, u, gain)
-    return [choose_scale(options.spacing, scale_space(entries, taps), values)]
+def in_stages(options: Options, u: Tensor, gain: Tensor, *numbers: Tensor) -> list[Tensor]:
+    values = Values(*numbers)
+    entries = outer(options.spacing, u, gain * GAIN)
+    tensors = scale_space(options, entries, values.first_width, values.last_width)
+    return [choose_scale(options.spacing, tensors, values)]

@@ -7,18 +7,27 @@ from torchvex.ops.conjugate import reference
 from torchvex.ops.conjugate.system import Options
 from torchvex.ops.dispatch import Operation
 from torchvex.ops.grid import Spacing
-from torchvex.ops.kernel import Inputs, Kernel
+from torchvex.ops.kernel import Inputs, Kernel, has_small_planes
 
 
 def _the_solution(options: Options, inputs: Inputs) -> list[Tensor]:
     return [inputs[0].new_empty(inputs[0].shape)]
 
 
+def _dimensions(options: Options, inputs: Inputs) -> tuple[int]:
+    return (len(options.spacing),)
+
+
 CONJUGATE = Operation(
     "conjugate",
     Options,
     reference.solve,
-    {"numba": Kernel("conjugate.cpu", "conjugate.cpu", kept=_the_solution)},
+    {
+        "numba": Kernel("conjugate.cpu", "conjugate.cpu", kept=_the_solution),
+        "triton": Kernel(
+            "conjugate.gpu", "conjugate.gpu", has_small_planes, _the_solution, _dimensions, tolerance=1e-2
+        ),
+    },
 )
 
 

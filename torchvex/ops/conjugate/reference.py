@@ -13,8 +13,6 @@ from torchvex.ops.conjugate.system import Options
 from torchvex.ops.grid import concrete
 from torchvex.ops.stencil import evaluate
 
-_TINY = 1e-37  # near the least normal float32
-
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(tuple(range(2, a.ndim)), keepdim=True)
@@ -35,13 +33,13 @@ def _iterate(options: Options, b: Tensor, wp: Tensor, wq: Tensor, mass: Tensor) 
         if concrete(b) and not active.any():
             break
         product = system.apply(h, direction, wp, wq, mass)
-        step = torch.where(active, norm / _dot(direction, product).clamp(min=_TINY), 0)
+        step = torch.where(active, norm / _dot(direction, product).clamp(min=system.TINY), 0)
         x = x + step * direction
         residual = residual - step * product
         scaled = scaling * residual
         previous_norm = norm
         norm = _dot(residual, scaled)
-        direction = scaled + torch.where(active, norm / previous_norm.clamp(min=_TINY), 0) * direction
+        direction = scaled + torch.where(active, norm / previous_norm.clamp(min=system.TINY), 0) * direction
     return x * size
 
 

@@ -10,6 +10,7 @@ from torchvex.ops.grid import Spacing, axes, formula, shift, total
 from torchvex.ops.stencil import evaluate
 
 LEAST_SIZE = 1e-30  # a right side is divided by its size, so that any units fit in float32
+TINY = 1e-37  # near the least normal float32
 
 
 class Options(NamedTuple):
@@ -26,6 +27,12 @@ def bending(h: Spacing, u: Tensor, wp: Tensor) -> Tensor:
 @formula
 def stiffness(h: Spacing, u: Tensor, bent: Tensor, wq: Tensor, mass: Tensor) -> Tensor:
     return grid.laplacian(h, bent) - grid.divergence(h, u, wq) + mass * u
+
+
+@formula
+def defect(h: Spacing, u: Tensor, bent: Tensor, wq: Tensor, mass: Tensor, f: Tensor) -> Tensor:
+    """mass·f − A u, without the rounding that an offset of f would bring."""
+    return mass * (f - u) - (grid.laplacian(h, bent) - grid.divergence(h, u, wq))
 
 
 @formula

@@ -38,13 +38,18 @@ def parallel(kernel: Callable[..., None], count: int, work: int, *args: Any) -> 
         return
     if threads < pieces < count:
         pieces -= pieces % threads
-    waiting = iter(range(pieces))
+    ranges = [(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
+    _share_out(lambda start, stop: kernel(start, stop, *args), ranges, min(threads, pieces))
+
+
+def _share_out(work: Callable[[int, int], None], ranges: list[tuple[int, int]], threads: int) -> None:
+    waiting = iter(ranges)
 
     def drain() -> None:
-        for i in waiting:
-            kernel(count * i // pieces, count * (i + 1) // pieces, *args)
+        for start, stop in waiting:
+            work(start, stop)
 
-    others = [_pool().submit(drain) for _ in range(1, min(threads, pieces))]
+    others = [_pool().submit(drain) for _ in range(1, threads)]
     try:
         drain()
     finally:
@@ -54,6 +59,11 @@ def parallel(kernel: Callable[..., None], count: int, work: int, *args: Any) -> 
 
 def array(x: Tensor) -> np.ndarray:
     return x.contiguous().numpy(force=True)
+
+
+def numbers(x: Tensor) -> tuple[float, ...]:
+    """The few values of `x`, as a key for a cache."""
+    return (x.item(),) if x.numel() == 1 else tuple(x.flatten().tolist())
 
 
 def buffer(*shape: int) -> np.ndarray:

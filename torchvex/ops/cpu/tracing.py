@@ -1,11 +1,11 @@
-"""Compile a PyTorch formula and its derivative into vector code, by calling it on stand-in values.
+"""Formulas as vector instructions.
 
 `exp` has a relative error below 1e-5 on [−80, 80] and saturates outside; `log` has an absolute error
 below 1e-5 on positive normal numbers.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,14 @@ from numba import types
 from numba.core import cgutils
 
 from torchvex.ops.cpu.simd import F32, FLAGS, I32, LANES, WIDE, call, emit, intrinsic
+from torchvex.ops.tracing import Code, Tape, Value
 
 REALS = ir.VectorType(F32, LANES)
 INTEGERS = ir.VectorType(I32, LANES)
+_MANTISSA_BITS = INTEGERS([23] * LANES)
+_ROOT_HALF_BITS = INTEGERS([0x3F3504F3] * LANES)
+_ROUNDER = 1.5 * 2**23  # adding it leaves the nearest integer in the low bits
+_LARGEST_EXPONENT = 80.0
 
 
 def _fit(function: Callable[..., Any], degree: int, low: float, high: float) -> list[float]:
@@ -29,137 +34,66 @@ _EXP2M1 = _fit(lambda t: np.expm1(t * math.log(2)) / t, 3, -0.5, 0.5)
 _LOG1P = _fit(lambda t: np.log1p(t) / t, 5, 0.5**0.5 - 1, 2**0.5 - 1)
 
 
-class Tape:
-    """Records values as they are made, for reverse-mode differentiation."""
+def _polynomial(x: Value, coefficients: list[float]) -> Value:
+    """With no constant term; the highest coefficient comes first."""
+    total = x * coefficients[0]
+    for coefficient in coefficients[1:]:
+        total = (total + coefficient) * x
+    return total
+
+
+class Vectors:
+    """The `Emitter` of LLVM instructions."""
 
     def __init__(self, builder: Any) -> None:
         self.b = builder
-        self.values: list[Value] = []
 
-    def lift(self, x: "Value | float") -> "Value":
-        return x if isinstance(x, Value) else Value(self, REALS([float(x)] * LANES))
+    def constant(self, value: float) -> Code:
+        return REALS([value] * LANES)
 
-    def gradients(self, outputs: Sequence["Value"], seeds: Sequence["Value"]) -> dict["Value", "Value"]:
-        found: dict[Value, Value] = {}
+    def add(self, x: Code, y: Code) -> Code:
+        return self.b.fadd(x, y, flags=FLAGS)
 
-        def add(value: Value, part: Value) -> None:
-            found[value] = found[value] + part if value in found else part
+    def multiply(self, x: Code, y: Code) -> Code:
+        return self.b.fmul(x, y, flags=FLAGS)
 
-        for output, seed in zip(outputs, seeds, strict=True):
-            add(output, seed)
-        for value in self.values[::-1]:
-            for parent, rule in value.parents if value in found else ():
-                add(parent, rule(found[value]))
-        return found
+    def divide(self, x: Code, y: Code) -> Code:
+        return self.b.fdiv(x, y, flags=FLAGS)
 
+    def negate(self, x: Code) -> Code:
+        return self.b.fneg(x, flags=FLAGS)
 
-class Value:
-    """Stands in for a tensor. Each parent comes with the rule that passes a gradient back to it."""
+    def less(self, x: Code, y: Code) -> Code:
+        return self.b.fcmp_ordered("<", x, y)
 
-    def __init__(self, tape: Tape, code: Any, *parents: tuple["Value", Callable[..., "Value"]]) -> None:
-        self.tape = tape
-        self.b = tape.b
-        self.code = code
-        self.parents = parents
-        tape.values.append(self)
+    def select(self, mask: Code, x: Code, y: Code) -> Code:
+        return self.b.select(mask, x, y)
 
-    def __add__(self, other: "Value | float") -> "Value":
-        y = self.tape.lift(other)
-        code = self.b.fadd(self.code, y.code, flags=FLAGS)
-        return Value(self.tape, code, (self, lambda g: g), (y, lambda g: g))
+    def sqrt(self, x: Code) -> Code:
+        return call(self.b, f"llvm.sqrt.v{LANES}f32", REALS, x)
 
-    def __mul__(self, other: "Value | float") -> "Value":
-        y = self.tape.lift(other)
-        code = self.b.fmul(self.code, y.code, flags=FLAGS)
-        return Value(self.tape, code, (self, lambda g: g * y), (y, lambda g: g * self))
-
-    def __truediv__(self, other: "Value | float") -> "Value":
-        y = self.tape.lift(other)
-        code = self.b.fdiv(self.code, y.code, flags=FLAGS)
-        out: Value = Value(self.tape, code, (self, lambda g: g / y), (y, lambda g: -(g / y) * out))
-        return out
-
-    def __neg__(self) -> "Value":
-        return Value(self.tape, self.b.fneg(self.code, flags=FLAGS), (self, lambda g: -g))
-
-    def __sub__(self, other: "Value | float") -> "Value":
-        return self + -other
-
-    def __rsub__(self, other: float) -> "Value":
-        return -self + other
-
-    def __rtruediv__(self, other: float) -> "Value":
-        return self.tape.lift(other) / self
-
-    __radd__ = __add__
-    __rmul__ = __mul__
-
-    def _with_slope(self, code: Any, slope: Callable[["Value"], "Value"]) -> "Value":
-        out: Value = Value(self.tape, code, (self, lambda g: g * slope(out)))
-        return out
-
-    def _polynomial(self, coefficients: list[float]) -> "Value":
-        out = self.tape.lift(0.0)
-        for i, c in enumerate(coefficients):
-            out = (out + c) * self if i else self * c
-        return out
-
-    def where(self, mask: Any, other: "Value | float") -> "Value":
-        y = self.tape.lift(other)
-        return Value(
-            self.tape,
-            self.b.select(mask, self.code, y.code),
-            (self, lambda g: g.where(mask, 0.0)),
-            (y, lambda g: self.tape.lift(0.0).where(mask, g)),
-        )
-
-    def _unless(self, comparison: str, other: "Value | float") -> "Value":
-        y = self.tape.lift(other)
-        return y.where(self.b.fcmp_ordered(comparison, y.code, self.code), self)
-
-    def clamp(self, min: "Value | float | None" = None, max: "Value | float | None" = None) -> "Value":
-        out = self if min is None else self._unless(">", min)
-        return out if max is None else out._unless("<", max)
-
-    def detach(self) -> "Value":
-        return Value(self.tape, self.code)
-
-    def sqrt(self) -> "Value":
-        return self._with_slope(call(self.b, f"llvm.sqrt.v{LANES}f32", REALS, self.code), lambda y: 0.5 / y)
-
-    def rsqrt(self) -> "Value":
-        return self._with_slope((1 / self.sqrt()).code, lambda y: -0.5 * y * y * y)
-
-    def sigmoid(self) -> "Value":
-        return self._with_slope((1 / (1 + (-self).exp())).code, lambda y: y * (1 - y))
-
-    def exp(self) -> "Value":
+    def exp(self, x: Code) -> Code:
         b = self.b
-        rounder = 1.5 * 2**23  # adding it leaves the nearest integer in the low bits
-        x = self.clamp(-80.0, 80.0) * (1 / math.log(2))
-        rounded = x + rounder
-        fraction = 1 + (x - (rounded - rounder))._polynomial(_EXP2M1)
-        power = b.shl(b.bitcast(rounded.code, INTEGERS), INTEGERS([23] * LANES))
-        return self._with_slope(
-            b.bitcast(b.add(b.bitcast(fraction.code, INTEGERS), power), REALS), lambda y: y
-        )
+        power = Value(Tape(self), x).clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT) * (1 / math.log(2))
+        rounded = power + _ROUNDER
+        mantissa = 1 + _polynomial(power - (rounded - _ROUNDER), _EXP2M1)
+        exponent = b.shl(b.bitcast(rounded.code, INTEGERS), _MANTISSA_BITS)
+        return b.bitcast(b.add(b.bitcast(mantissa.code, INTEGERS), exponent), REALS)
 
-    def log(self) -> "Value":
+    def log(self, x: Code) -> Code:
         b = self.b
-        root_half = INTEGERS([0x3F3504F3] * LANES)
-        width = INTEGERS([23] * LANES)
-        bits = b.bitcast(self.code, INTEGERS)
-        power = b.ashr(b.sub(bits, root_half), width)
-        mantissa = Value(self.tape, b.bitcast(b.sub(bits, b.shl(power, width)), REALS))
-        out = (mantissa - 1)._polynomial(_LOG1P) + Value(self.tape, b.sitofp(power, REALS)) * math.log(2)
-        return self._with_slope(out.code, lambda _: 1 / self)
+        tape = Tape(self)
+        bits = b.bitcast(x, INTEGERS)
+        exponent = b.ashr(b.sub(bits, _ROOT_HALF_BITS), _MANTISSA_BITS)
+        mantissa = Value(tape, b.bitcast(b.sub(bits, b.shl(exponent, _MANTISSA_BITS)), REALS))
+        return (_polynomial(mantissa - 1, _LOG1P) + Value(tape, b.sitofp(exponent, REALS)) * math.log(2)).code
 
 
 def lanewise(formula: Callable[..., Any]) -> tuple[Any, Any]:
     """Intrinsics for a pointwise formula: ``value(inputs)`` and ``gradients(inputs, seed)``, on tuples."""
 
     def trace(b: Any, inputs: Any) -> tuple[Tape, list[Value], Value]:
-        tape = Tape(b)
+        tape = Tape(Vectors(b))
         leaves = [Value(tape, code) for code in cgutils.unpack_tuple(b, inputs)]
         return tape, leaves, formula(*leaves)
 

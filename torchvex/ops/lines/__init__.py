@@ -4,13 +4,22 @@ from torch import Tensor
 
 from torchvex.ops.dispatch import Operation
 from torchvex.ops.grid import Spacing
-from torchvex.ops.kernel import Inputs, Kernel
+from torchvex.ops.kernel import Inputs, Kernel, has_small_planes
 from torchvex.ops.lines import reference
 from torchvex.ops.lines.reference import Options
 
 
-def _dimensions(options: Options, inputs: Inputs) -> tuple[int, ...]:
-    return (len(options.spacing),)
+def _lengths(options: Options, inputs: Inputs) -> tuple[int, ...]:
+    return tuple(reference.scan_length(length) for length in inputs[0].shape[2:])
+
+
+def _steps_fit(options: Options, inputs: Inputs) -> bool:
+    u, _, tau = inputs
+    return tau.numel() == tau.shape[1] and tau.shape[1] in (1, u.shape[1])
+
+
+def _gpu_supports(options: Options, inputs: Inputs) -> bool:
+    return _steps_fit(options, inputs) and has_small_planes(options, inputs)
 
 
 LINES = Operation(
@@ -18,8 +27,8 @@ LINES = Operation(
     Options,
     reference.aos,
     {
-        "numba": Kernel("lines.cpu", "lines.cpu"),
-        "triton": Kernel("lines.gpu", "lines.gpu", variant=_dimensions),
+        "numba": Kernel("lines.cpu", "lines.cpu", _steps_fit),
+        "triton": Kernel("lines.gpu", "lines.gpu", _gpu_supports, variant=_lengths),
     },
 )
 

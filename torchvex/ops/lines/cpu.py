@@ -4,10 +4,11 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchvex.ops.cpu import simd
-from torchvex.ops.cpu.runtime import array, empty, parallel
+from torchvex.ops.cpu.runtime import array, empty, numbers, parallel
 from torchvex.ops.cpu.simd import HALF, LANES, Array, helper, kernel, load, load_first, scratch, store
 from torchvex.ops.lines.reference import Options, aos_gradients
 from torchvex.ops.stencil import cpu as stencil
@@ -132,14 +133,17 @@ def solve_axis(u: Array, g: Array, rates: Array, axis: int, out: Array, share: f
     else:
         u = u.reshape(-1, n, inner)
         g = g.reshape(-1, n, inner)
-        strip = _WIDE_STRIP if n * inner > _CACHED else _NARROW_STRIP
+        keeps_threads_busy = len(u) * inner >= _WIDE_STRIP * 2 * torch.get_num_threads()
+        strip = _WIDE_STRIP if n * inner > _CACHED and keeps_threads_busy else _NARROW_STRIP
         parallel(
             _across, len(u) * -(-inner // strip), u.size, strip, u, g, rates, out.reshape(-1), share, add
         )
 
 
 def _rates(h: Sequence[float], u: Tensor, tau: Tensor) -> list[Array]:
-    steps = array(tau.expand(*u.shape[:2], *tau.shape[2:])).reshape(-1)
+    """For each axis, a rate for each plane."""
+    by_channel = np.array(numbers(tau), np.float32)
+    steps = by_channel[np.arange(u.shape[0] * u.shape[1]) % len(by_channel)]
     return [steps * np.float32(len(h) / step**2) for step in h]
 
 

@@ -15,10 +15,19 @@ from torch import Tensor
 from torchvex.ops.grid import concrete, gradient_product, total
 
 _EXPORTED_LEVELS = 11  # exact up to 2048 pixels, and beyond while a step reaches less far than that
+_SCAN_LENGTHS = (32, 64, 128, 256, 512, 1024, 2048, 4096)
 
 
 class Options(NamedTuple):
     spacing: tuple[float, ...]
+
+
+def scan_length(length: int) -> int:
+    """The tile in which a GPU scans a line of this length; 0 if it is too long for that."""
+    for tile in _SCAN_LENGTHS:
+        if length <= tile:
+            return tile
+    return 0
 
 
 def thomas(w: Tensor, b: Tensor) -> Tensor:

@@ -6,17 +6,29 @@ from torch import Tensor
 
 from torchvex.ops.dispatch import Operation
 from torchvex.ops.grid import Formula, Spacing
-from torchvex.ops.kernel import Kernel
+from torchvex.ops.kernel import Inputs, Kernel, has_small_planes
 from torchvex.ops.stencil import reference
-from torchvex.ops.stencil.reference import Options
+from torchvex.ops.stencil.reference import Options, kinds_of
 
 
 def _count(options: Options) -> int:
     return options.outputs
 
 
+def _variant(options: Options, inputs: Inputs) -> tuple:
+    flags = [flag for kind in kinds_of(inputs) for flag in kind]
+    return options.formula, len(options.spacing), options.outputs, *flags
+
+
 STENCIL = Operation(
-    "stencil", Options, reference.run, {"numba": Kernel("stencil.cpu", "stencil.cpu")}, count=_count
+    "stencil",
+    Options,
+    reference.run,
+    {
+        "numba": Kernel("stencil.cpu", "stencil.cpu"),
+        "triton": Kernel("stencil.gpu", "stencil.gpu", has_small_planes, variant=_variant),
+    },
+    count=_count,
 )
 
 

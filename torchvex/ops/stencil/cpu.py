@@ -17,28 +17,13 @@ from torch import Tensor
 from torchvex.ops.cpu import simd
 from torchvex.ops.cpu.runtime import empty, parallel
 from torchvex.ops.cpu.simd import F32, I64, LANES, Array, below, emit, intrinsic, read, write
-from torchvex.ops.cpu.tracing import REALS, Tape, Value
+from torchvex.ops.cpu.tracing import REALS, Vectors
 from torchvex.ops.grid import FORMULAS, Formula
-from torchvex.ops.stencil.reference import Options
+from torchvex.ops.stencil.reference import Options, arrange, kinds_of
+from torchvex.ops.tracing import HERE, Number, Offset, Pixel, Tape, Value
 
 FIELD = "f"  # an argument that is a whole image
 SCALAR = "s"  # one that is a number for each image and channel
-
-
-class _Pixel(Value):
-    """A vector of an argument's pixels, which knows where it lies and so can find its neighbours."""
-
-    def __init__(self, row: "_Row", index: int, offset: tuple[int, int, int], code: Any) -> None:
-        super().__init__(row.tape, code)
-        self.row = row
-        self.index = index
-        self.offset = offset
-
-    def shift(self, axis: int, step: int) -> Value:
-        offset = list(self.offset)
-        assert offset[axis] == 0, "a formula reaches one pixel along each axis"
-        offset[axis] = step
-        return self.row.pixel(self.index, (offset[0], offset[1], offset[2]))
 
 
 class _Row:
@@ -46,6 +31,7 @@ class _Row:
 
     def __init__(
         self,
+        b: Any,
         tape: Tape,
         pointers: list[Any],
         place: Sequence[Any],
@@ -54,21 +40,20 @@ class _Row:
         border: bool,
     ) -> None:
         self.tape = tape
-        self.b = tape.b
+        self.b = b
         self.pointers = pointers
         self.place = place
         self.shape = shape
         self.x = x
-        b = self.b
         left = self.b.sub(shape[2], x)
         inside = below(b, left)
         ahead = below(b, b.sub(left, I64(1)))
         behind = b.and_(inside, b.not_(below(b, b.sub(I64(1), x))))
         self.masks = {0: inside, 1: ahead, -1: behind} if border else dict.fromkeys((0, 1, -1))
-        self.loaded: dict[tuple[int, tuple[int, int, int]], Value] = {}
-        self.leaves: list[tuple[Value, int, tuple[int, int, int]]] = []
+        self.loaded: dict[tuple[int, Offset], Value] = {}
+        self.leaves: list[tuple[Value, int, Offset]] = []
 
-    def address(self, index: int, offset: tuple[int, int, int] = (0, 0, 0)) -> Any:
+    def address(self, index: int, offset: Offset = HERE) -> Any:
         b = self.b
         at = I64(0)
         for axis in (0, 1):
@@ -77,22 +62,20 @@ class _Row:
             at = b.mul(b.add(at, b.select(inside, moved, self.place[axis])), self.shape[axis + 1])
         return b.gep(self.pointers[index], [b.add(b.add(at, self.x), I64(offset[2]))])
 
-    def pixel(self, index: int, offset: tuple[int, int, int] = (0, 0, 0)) -> Value:
+    def pixel(self, index: int, offset: Offset = HERE) -> Value:
         if (index, offset) not in self.loaded:
             mask = self.masks[offset[2]]
-            value = leaf = _Pixel(self, index, offset, read(self.b, self.address(index, offset), mask))
+            elsewhere = partial(self.pixel, index)
+            value = leaf = Pixel(
+                self.tape, read(self.b, self.address(index, offset), mask), offset, elsewhere
+            )
             self.leaves.append((leaf, index, offset))
             if offset[2] and mask:  # a lane on the border is its own neighbour
                 own = leaf.where(mask, self.pixel(index, (*offset[:2], 0)))
-                value = _Pixel(self, index, offset, own.code)
+                value = Pixel(self.tape, own.code, offset, elsewhere)
                 value.parents = own.parents
             self.loaded[index, offset] = value
         return self.loaded[index, offset]
-
-
-class _Number(Value):
-    def shift(self, axis: int, step: int) -> Value:
-        return self
 
 
 def _emit_row(
@@ -102,19 +85,19 @@ def _emit_row(
     name, dimensions, kinds, outputs, direction = key.split("/")
     formula = FORMULAS[name]
     count = len(kinds)
-    tape = Tape(b)
+    tape = Tape(Vectors(b))
     size = count + int(outputs) + count * (direction == "backward")
     entries = [b.load(b.gep(table, [b.add(b.mul(plane, I64(size)), I64(i))])) for i in range(size)]
     pointers = [b.inttoptr(entry, F32.as_pointer()) for entry in entries]
 
     def number(pointer: Any) -> Value:
-        return _Number(tape, simd.broadcast(b, b.load(pointer)))
+        return Number(tape, simd.broadcast(b, b.load(pointer)))
 
     h = tuple(number(b.gep(spacing, [I64(axis)])) for axis in range(int(dimensions)))
     numbers = {i: number(pointers[i]) for i, kind in enumerate(kinds) if kind == SCALAR}
 
     def vector(x: Any, border: bool) -> None:
-        row = _Row(tape, pointers, place, shape, x, border)
+        row = _Row(b, tape, pointers, place, shape, x, border)
         results = formula(h, *[numbers.get(i) or row.pixel(i) for i in range(count)])
         results = results if isinstance(results, tuple) else (results,)
         inside = row.masks[0]
@@ -182,22 +165,8 @@ def _table(layout: Array, batch: int, channels: int) -> Array:
 
 def _arguments(tensors: Sequence[Tensor]) -> tuple[list[Tensor], str]:
     """The tensors as the kernel reads them, and the kind of each."""
-    image, *others = tensors
-    batch, channels, *_ = image.shape
-    space = image.shape[2:]
-    arguments = [image.contiguous()]
-    kinds = FIELD
-    for tensor in others:
-        shape = tensor.shape
-        if shape[0] not in (1, batch) or shape[1] not in (1, channels):
-            raise ValueError(f"a map of shape {tuple(shape)} does not broadcast to {tuple(image.shape)}")
-        own_space = shape[2:]
-        is_scalar = own_space.numel() == 1
-        if not is_scalar and own_space != space:
-            tensor = tensor.expand(-1, -1, *space)
-        arguments.append(tensor.contiguous())
-        kinds += SCALAR if is_scalar else FIELD
-    return arguments, kinds
+    kinds = kinds_of(tensors)
+    return arrange(tensors, kinds), "".join(FIELD if kind.is_field else SCALAR for kind in kinds)
 
 
 class _Launch(NamedTuple):

@@ -10,6 +10,7 @@ from torchvex.ops.grid import Spacing, axes, energy, formula, total
 # Beyond this slope, in full ranges per pixel at the reference noise (40σ), every flux dies away. So even a
 # linear model moves pixels by an amount that vanishes with σ.
 LIMIT = 4.0
+_DARKEST = 1e-4  # keeps the Gamma term's 1/(2u²) finite
 
 
 def limiter(square: Tensor, unit: float = 1.0) -> Tensor:
@@ -38,6 +39,12 @@ def rational(h: Spacing, u: Tensor, gain: Tensor, contrast: Tensor, order: Tenso
 
 
 @formula
+def rational_by_exponent(h: Spacing, u: Tensor, gain: Tensor, contrast: Tensor, p: Tensor) -> Tensor:
+    """The order 2(2 − p) runs from 0 where p = 2 to Perona and Malik's 2 where p = 1."""
+    return rational(h, u, gain, contrast, 4 - 2 * p)
+
+
+@formula
 def exponential(h: Spacing, u: Tensor, gain: Tensor, contrast: Tensor) -> Tensor:
     square = energy(h, u, gain)
     return limiter(square) * (-square / (contrast * contrast)).exp()
@@ -51,6 +58,11 @@ def magnitude(h: Spacing, u: Tensor, gain: Tensor, eps: Tensor) -> Tensor:
 @formula
 def huber(h: Spacing, u: Tensor, gain: Tensor, contrast: Tensor) -> Tensor:
     return energy(h, u, gain).clamp(min=contrast * contrast).rsqrt()
+
+
+@formula
+def adaptive_huber(h: Spacing, slope: Tensor, smoothed_slope: Tensor) -> Tensor:
+    return 1 / slope.clamp(min=smoothed_slope * 0.5)
 
 
 @formula
@@ -173,6 +185,49 @@ def advance(h: Spacing, u: Tensor, rate: Tensor, f: Tensor, tau: Tensor, fidelit
 @formula
 def diffuse(h: Spacing, u: Tensor, g: Tensor, f: Tensor, tau: Tensor, fidelity: Tensor) -> Tensor:
     return advance(h, u, grid.divergence(h, u, g), f, tau, fidelity)
+
+
+@formula
+def pull_back(h: Spacing, u: Tensor, f: Tensor, tau: Tensor, fidelity: Tensor) -> Tensor:
+    """An implicit step of u_t = −μ (u − f), which never overshoots f."""
+    pull = tau * fidelity
+    return u + (f - u) * (pull / (1 + pull))
+
+
+@formula
+def pull_back_gamma(
+    h: Spacing, u: Tensor, f: Tensor, tau: Tensor, fidelity: Tensor, brightness: Tensor
+) -> Tensor:
+    """`pull_back` for Gamma noise, where μ is divided by 2u², with u over the image's brightness."""
+    relative = u / brightness
+    return pull_back(h, u, f, tau, fidelity / (2 * relative * relative + _DARKEST))
+
+
+@formula
+def average(h: Spacing, *images: Tensor) -> Tensor:
+    return total(images) * (1 / len(images))
+
+
+@formula
+def shortfall(h: Spacing, u: Tensor, change: Tensor, f: Tensor) -> Tensor:
+    return (f - u) - change
+
+
+@formula
+def changed(h: Spacing, u: Tensor, change: Tensor, shift: Tensor) -> Tensor:
+    return u + (change + shift)
+
+
+@formula
+def with_inertia(
+    h: Spacing, u: Tensor, flow: Tensor, f: Tensor, previous: Tensor, fidelity: Tensor, momentum: Tensor
+) -> Tensor:
+    return u - flow + fidelity * (f - u) + momentum * (u - previous)
+
+
+@formula
+def derivatives(h: Spacing, u: Tensor) -> tuple[Tensor, ...]:
+    return tuple(grid.central(h, u, axis) for axis in axes(h))
 
 
 def kirchhoff_laws(

@@ -1,5 +1,6 @@
 """A formula is its own reference. In a graph, and in the kernels' cache, it goes by its name."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -16,3 +17,44 @@ class Options(NamedTuple):
 def run(options: Options, *tensors: Tensor) -> list[Tensor]:
     found = FORMULAS[options.formula](options.spacing, *tensors)
     return [found] if options.outputs == 1 else list(found)
+
+
+class Kind(NamedTuple):
+    """How an argument broadcasts to the image, which is the first."""
+
+    is_field: bool  # else it is one number for a plane
+    by_image: bool
+    by_channel: bool
+
+
+def kinds_of(tensors: Sequence[Tensor]) -> tuple[Kind, ...]:
+    """An axis of length 1 could count either way. It counts as it most often would if it were longer."""
+    batch, channels = tensors[0].shape[:2]
+    kinds = [Kind(True, True, True)]
+    for tensor in tensors[1:]:
+        images, own_channels = tensor.shape[:2]
+        if images not in (1, batch) or own_channels not in (1, channels):
+            raise ValueError(
+                f"a map of shape {tuple(tensor.shape)} does not broadcast to {tuple(tensors[0].shape)}"
+            )
+        if tensor.numel() == images * own_channels:
+            kinds.append(Kind(False, _is(images > 1), _is(own_channels > 1)))
+        else:
+            kinds.append(Kind(True, _is(images == batch), _is(own_channels == channels)))
+    return tuple(kinds)
+
+
+def _is(condition: bool) -> bool:
+    """Under the compiler a comparison of sizes is symbolic, until something branches on it."""
+    return True if condition else False  # noqa: SIM210
+
+
+def arrange(tensors: Sequence[Tensor], kinds: Sequence[Kind]) -> list[Tensor]:
+    """The tensors as kernels read them: contiguous, and with every field of the image's size."""
+    space = tensors[0].shape[2:]
+    arranged = []
+    for tensor, kind in zip(tensors, kinds, strict=True):
+        if kind.is_field and tensor.shape[2:] != space:
+            tensor = tensor.expand(-1, -1, *space)
+        arranged.append(tensor.contiguous())
+    return arranged

@@ -14,6 +14,10 @@ NORMALISER = 0.1  # were it learnable, k and α could not be told apart
 _TINY = 1e-12
 
 
+def entry_count(h: Spacing) -> int:
+    return len(h) * (len(h) + 1) // 2
+
+
 @formula
 def outer(h: Spacing, u: Tensor, gain: Tensor) -> tuple[Tensor, ...]:
     """∇u ∇uᵀ."""
@@ -68,7 +72,7 @@ def blend(weights: Sequence[Tensor], values: Sequence[Tensor]) -> Tensor:
 def multiscale_exponent(h: Spacing, *inputs: Tensor) -> Tensor:
     """MTTV's default map, from the normalised tensors of all scales, then k, α, β and the temperature."""
     *entries, k, alpha, beta, temperature = inputs
-    size = len(h) * (len(h) + 1) // 2
+    size = entry_count(h)
     weights = soft_choice(
         [strength(entries[i : i + size]) for i in range(0, len(entries), size)], temperature
     )

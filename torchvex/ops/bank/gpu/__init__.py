@@ -36,9 +36,9 @@ def backward(
         return backward_pass.run(steps, grads, u, sigma, vector, kept)
 
 
-def sample(
+def samples(
     dimensions: int, color: int, filters: int, hidden: int, context: int, has_map: int
-) -> tuple[Steps, list[Tensor]]:
+) -> list[tuple[Steps, list[Tensor]]]:
     """Two steps with random weights, on noise of an odd size that spans several tiles."""
     steps = Steps(dimensions, bool(color), filters, hidden, context, "pw", (3, 4), (1, 2), 0, 2, pauses=True)
     generator = torch.Generator().manual_seed(0)
@@ -52,4 +52,4 @@ def sample(
     vector = 0.1 * noise(steps.parameter_count())
     for parameters in steps.split(vector):
         parameters.log_tau.sub_(2)  # short steps, which do not amplify rounding
-    return steps, [u, sigma, vector]
+    return [(steps, [u, sigma, vector])]

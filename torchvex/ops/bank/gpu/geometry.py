@@ -9,13 +9,10 @@ from torch import Tensor
 from torchvex.ops.bank.gpu import images
 from torchvex.ops.bank.gpu.sizes import TORCH_TYPES, Sizes, Tile, as_constant, sizes_of, tiles_of
 from torchvex.ops.bank.layout import Steps
+from torchvex.ops.gpu import pieces
 
 _BLOCK = 512  # pixels for each program of the kernels in `images`
 _ALIGNMENT = 8  # of a padded row, in floats
-
-
-def _pieces(length: int, piece: int) -> int:
-    return (length + piece - 1) // piece
 
 
 class Geometry(NamedTuple):
@@ -35,10 +32,10 @@ class Geometry(NamedTuple):
         return self.depth, self.height, self.width, self.margin, self.pitch, as_constant(self.sizes)
 
     def coarse_rows(self) -> int:
-        return _pieces(self.height, 2)
+        return pieces(self.height, 2)
 
     def coarse_columns(self) -> int:
-        return _pieces(self.width, 2)
+        return pieces(self.width, 2)
 
     def depth_margin(self) -> int:
         return self.margin if self.sizes.volume else 0
@@ -71,10 +68,10 @@ class Geometry(NamedTuple):
         return planes.narrow(-2, self.margin, height).narrow(-1, self.margin, width)
 
     def tile_count(self, tile: Tile, rows: int, columns: int) -> int:
-        return self.batch * self.depth * _pieces(rows, tile.rows) * _pieces(columns, tile.pixels)
+        return self.batch * self.depth * pieces(rows, tile.rows) * pieces(columns, tile.pixels)
 
     def block_count(self, channels: int) -> int:
-        return self.batch * channels * _pieces(self.channel_stride(), _BLOCK)
+        return self.batch * channels * pieces(self.channel_stride(), _BLOCK)
 
     def by_pixel(self, kernel: Any, channels: int, *buffers: Tensor) -> None:
         """Launch a kernel of `images`."""
@@ -95,5 +92,5 @@ def geometry_of(steps: Steps, u: Tensor) -> Geometry:
     height, width = u.shape[-2:]
     margin = max(steps.flow(step).footprint().radius() for step in range(steps.length()))
     widest = max(tile.pixels for tile in tiles_of(sizes))
-    pitch = _pieces(width, widest) * widest + _pieces(2 * margin, _ALIGNMENT) * _ALIGNMENT
+    pitch = pieces(width, widest) * widest + pieces(2 * margin, _ALIGNMENT) * _ALIGNMENT
     return Geometry(sizes, u.shape[0], depth, height, width, margin, pitch)

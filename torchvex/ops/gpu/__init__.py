@@ -1,7 +1,11 @@
 """What the Triton kernels share."""
 
+import math
+
+import torch
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from torchvex.ops.switch import INTERPRETED
 
@@ -53,3 +57,26 @@ def reflect(i: tl.tensor, n: tl.tensor) -> tl.tensor:
     """The pixel that half-sample mirroring puts at position `i`, however far outside that is."""
     i = tl.where(i < 0, -1 - i, i) % (2 * n)
     return tl.where(i < n, i, 2 * n - 1 - i)
+
+
+@triton.jit
+def coordinates(at: tl.tensor, height: tl.tensor, width: tl.tensor) -> tuple:
+    """(z, y, x) of positions in a plane."""
+    row = at // width
+    return row // height, row % height, at % width
+
+
+@triton.jit
+def of_channel(values: tl.tensor, plane: tl.tensor, count: tl.tensor) -> tl.tensor:
+    """A plane's own among `count` numbers, which are one for each channel, or one for all."""
+    return tl.load(values + plane % count)
+
+
+def pieces(length: int, piece: int) -> int:
+    return (length + piece - 1) // piece
+
+
+def random(*shape: int) -> Tensor:
+    """Seeded numbers from 0 to 1, for a kernel's trial."""
+    generator = torch.Generator().manual_seed(math.prod(shape))
+    return torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu")
