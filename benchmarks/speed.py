@@ -1,9 +1,11 @@
 """Ratios between the kernels, the reference path and the machine's limits."""
 
+import itertools
 import os
 import subprocess
 import sys
 import tempfile
+import time
 from functools import partial
 from unittest import mock
 
@@ -62,7 +64,7 @@ def ratios():
             race(lambda y=y: tv(0.07)(y[None]), lambda y=y: dmttv(y[None]), rounds=2)
             for y in corrupt(images("BSD68"), SIGMA)
         ]
-        rows = [_row("`dmttv` against scikit-image's TV, mean over BSD68", np.mean(times, 0), 1.5)]
+        rows = [_row("`dmttv` against scikit-image's TV, mean over BSD68", np.mean(times, 0), 2.7)]
         wide = vx.create_model("dmttv")
         times = race(lambda: reference(wide)(x), lambda: wide(x), rounds=4)
         rows.append(_row("`dmttv` at the paper's four scales, against the reference", times, 15))
@@ -73,7 +75,7 @@ def ratios():
         g, out, rate = torch.rand_like(x), np.empty(x.shape, np.float32), np.ones(1, np.float32)
         times = race(
             lambda: lines.reference.solve_axis(x, g, -1),
-            lambda: aos.solve_axis(x.numpy(), g.numpy(), rate, -1, out, 1.0, False),
+            lambda: runtime.run_all([aos.along_axis(x.numpy(), g.numpy(), rate, -1, out, 1.0, False)]),
         )
         rows.append(_row("line solve against the PyTorch loop", times, 20))
         for name, target in (("vexnet", 5), ("vexnet-small", 15), ("vexnet-color", 4)):
@@ -208,7 +210,11 @@ def serial():
             launches = []
 
             def timed(work, ranges, threads, launches=launches):
-                launches.append([race(partial(work, *own), rounds=0)[0] for own in ranges])
+                clock = [time.perf_counter()]
+                for own in ranges:
+                    work(*own)
+                    clock.append(time.perf_counter())
+                launches.append([b - a for a, b in itertools.pairwise(clock)])
 
             with (
                 mock.patch.object(runtime, "_share_out", timed),

@@ -122,8 +122,9 @@ OTHERS = {
 }
 
 
-def kernels_of(name, fused=True):
-    """`fused` is whether MTTV's exponent map is one kernel, and not one for each stage."""
+def kernels_of(name, fused=True, together=True):
+    """`fused` is whether MTTV's exponent map is one kernel, and `together` whether its steps are."""
     operations = ["bank", "stencil"] if name in BANKS else ["stencil", *OTHERS.get(name, ["lines"])]
     operations = ["blur" if operation == "coherence" and not fused else operation for operation in operations]
-    return both_ways(*(f"{operation}.cpu" for operation in operations))
+    in_inference = {"mttv.cpu"} if fused and together and name in ("dmttv", "cmttv", "dmttv-3d") else set()
+    return both_ways(*(f"{operation}.cpu" for operation in operations)) | in_inference

@@ -54,7 +54,11 @@ def launches(monkeypatch):
 
 
 def operators_of(name):
-    return {"bank_steps"} if name in BANKS else {kernel.split(".")[0] for kernel in kernels_of(name)}
+    return (
+        {"bank_steps"}
+        if name in BANKS
+        else {kernel.split(".")[0] for kernel in kernels_of(name, together=False)}
+    )
 
 
 @pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="this PyTorch has no CUDA support")

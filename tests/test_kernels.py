@@ -90,7 +90,7 @@ def test_buffers_of_any_mttv(size, spacing, is_map, **options):
     torch.manual_seed(0)
     x = 0.3 * torch.rand(1, 2, *size)
     fused = len(size) == 2 and options["scales"] == 4
-    kernels = kernels_of("dmttv", fused) | (both_ways("blur.cpu") if options["presmooth"] else set())
+    kernels = kernels_of("mttv", fused) | (both_ways("blur.cpu") if options["presmooth"] else set())
     agree(vx.MTTV(steps=1, **options), x, noise_level(x, is_map), kernels, spacing=spacing[: len(size)])
 
 
@@ -133,6 +133,21 @@ def test_shipped_weights_across_strips(name):
 def test_closed_and_open_scale_ranges_across_strips(ends):
     model = vx.MTTV(steps=1, scale_min=ends[0], scale_max=ends[1], eps=10.0)
     agree(model, 0.3 * torch.rand(1, 1, 19, 600), 0.1, kernels_of("mttv"), spacing=(1.0, 0.8))
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 33, 40), (2, 3, 1, 7), (1, 1, 1030, 1024)])
+@torch.no_grad()
+def test_dmttvs_steps_together_are_its_steps_one_by_one(shape):
+    model, x = fitted("dmttv"), torch.rand(shape)
+    sigma = 0.05 + 0.1 * torch.rand(1, 1, 1, shape[3])
+    with kernels_run() as ran:
+        results = [model(image, sigma) for image in (x, x.flip(3), x)]  # large results recycle their memory
+    assert ran == {"mttv.cpu"}
+    seen = []
+    model.layers[-1].register_forward_hook(lambda layer, inputs, state: seen.append(state.u))
+    assert torch.equal(model(x, sigma), *seen)
+    assert torch.equal(results[0], seen[0])
+    assert torch.equal(results[2], seen[0])
 
 
 def test_a_sigma_that_is_learned_takes_vexnets_reference():

@@ -3,7 +3,6 @@
 import threading
 from typing import NamedTuple
 
-import torch
 from torch import Tensor, nn
 
 
@@ -23,9 +22,8 @@ _thread = _Thread()
 
 
 def entry(value: nn.Module) -> Entry | None:
-    if torch.compiler.is_compiling() or _thread.table is None:
-        return None
-    return _thread.table.get(id(value))
+    table = _thread.table
+    return None if table is None else table.get(id(value))
 
 
 class Active:

@@ -24,7 +24,7 @@ class Kirchhoff(Unrolled):
         mu: Normalised eigenvalues below this leave the exponents alone.
         scale: The width of the structure tensor's Gaussian.
         normalize: Divide the eigenvalues by a ``"fixed"`` 0.01, or by each image's ``"max"``.
-        iterations: The most conjugate-gradient iterations in a solve. Off the CPU, all of them run.
+        iterations: The most conjugate-gradient iterations in a solve. A GPU launches all of them.
         tolerance: The relative residual that ends a solve; float64 uses its cube.
         **stack: `Unrolled`'s `tied`, `channels`, `frozen` and `checkpoint`.
 

@@ -3,10 +3,12 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from torchvex.core.state import State
-from torchvex.core.unrolled import Unrolled
+from torchvex.core.unrolled import Call, Unrolled, full_precision
+from torchvex.parts import fusing
 from torchvex.parts.coherence import Coherence
 from torchvex.parts.diffusivities import PowerLaw
 from torchvex.parts.exponents import Constant
@@ -109,6 +111,19 @@ class MTTV(Unrolled):
         if multiplicative:
             self._sigma_ref = _GAMMA_SIGMA
             self._spec = replace(self._spec, noise="gamma")
+
+    def _last_image(self, call: Call) -> Tensor:
+        each_has_its_own = (
+            call.own_exponent
+            and self._update_every == 1
+            and len(self.layers) == len(self.exponents) == self.steps
+        )
+        if each_has_its_own and not self._recomputes() and not torch.compiler.is_compiling():
+            with full_precision(call.first.u):
+                together = fusing.run_together(list(self.exponents), list(self.layers), call.first)
+            if together is not None:
+                return together
+        return super()._last_image(call)
 
     def _scale(self, f: Tensor, sigma: Tensor) -> Tensor:
         scale = super()._scale(f, sigma)

@@ -11,6 +11,7 @@ from torchvex.core.part import Exponent
 from torchvex.core.state import State
 from torchvex.ops import coherence
 from torchvex.ops.coherence import reference as stages
+from torchvex.ops.grid import Spacing
 from torchvex.ops.stencil import structure
 from torchvex.parts.exponents import LEAST_RANGE, smoothed
 
@@ -55,8 +56,8 @@ class Coherence(Exponent):
     def forward(self, state: State) -> Tensor:
         u = smoothed(state, self.presmooth)
         h = state.spacing
-        options = stages.Options(h, self.scales, self.scale_max.high)
-        is_usual = self.temperature is not None and self.rule == "largest" and not self.per_image
+        options = self._options(h)
+        is_usual = self._has_usual_rule()
         if is_usual and not self.multichannel:
             return coherence.exponent(options, u, state.gain, self._values(u))
         first = self.scale_min.like(u)
@@ -82,6 +83,12 @@ class Coherence(Exponent):
         middle = (ends[0] + ends[1]) / 2
         for end in ends:
             end.copy_(torch.where(closed, middle, end))
+
+    def _options(self, h: Spacing) -> stages.Options:
+        return stages.Options(h, self.scales, self.scale_max.high)
+
+    def _has_usual_rule(self) -> bool:
+        return self.temperature is not None and self.rule == "largest" and not self.per_image
 
     def _values(self, u: Tensor) -> stages.Values:
         assert self.temperature is not None

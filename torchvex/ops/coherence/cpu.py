@@ -16,7 +16,7 @@ from torchvex.ops.blur.taps import Taps, taps_for
 from torchvex.ops.coherence.reference import CPU_SCALES as SCALES
 from torchvex.ops.coherence.reference import GAIN, Options, shares
 from torchvex.ops.cpu import simd
-from torchvex.ops.cpu.runtime import array, empty, numbers, parallel
+from torchvex.ops.cpu.runtime import Launch, array, empty, numbers, run_all
 from torchvex.ops.cpu.simd import LANES, Array, helper, kernel, load, load_first, scratch, splat, store
 from torchvex.ops.cpu.tracing import lanewise
 from torchvex.ops.grid import scaled
@@ -52,7 +52,7 @@ class Sweep(NamedTuple):
 @simd.inner
 def sweep(inputs: Any, plane: int, columns: int) -> Sweep:
     u, gain, h, down, along, values = inputs
-    (b, c) = divmod(plane, u.shape[1])
+    b, c = divmod(plane, u.shape[1])
     ry = down.shape[2]
     rx = along.shape[2]
     margin = -(-rx // LANES) * LANES
@@ -60,7 +60,7 @@ def sweep(inputs: Any, plane: int, columns: int) -> Sweep:
     # The odd cache line keeps the rows in different cache sets.
     gap = width + 2 * margin + simd.LINE
     pitch = 3 * width + simd.LINE
-    ring = scratch((2 * ry - 1) * pitch).reshape(-1, pitch)
+    ring = scratch(2 * ry * pitch).reshape(-1, pitch)
     rows = scratch(3 * SCALES * gap).reshape(-1, gap)
     simd.clear(rows)
     counts = np.empty((2, SCALES), np.int64)
@@ -73,7 +73,7 @@ def sweep(inputs: Any, plane: int, columns: int) -> Sweep:
         counts[1, s] = np.count_nonzero(along[own, s])
     plane_inputs = u[b, c], gain[b % len(gain), c % gain.shape[1]], h, down[own], along[own], values[own]
     return Sweep(
-        *plane_inputs, counts, scratch(width), ring, rows, np.empty((2, ry), np.int64), horizontal, margin
+        *plane_inputs, counts, scratch(width), ring, rows, np.empty((2, ry + 1), np.int64), horizontal, margin
     )
 
 
@@ -82,7 +82,7 @@ def _products(w: Sweep, y: int, low: int, high: int) -> None:
     """Put row `y` of ∇u ∇uᵀ into the ring, from column `low` to `high`."""
     u = w.u
     line = w.line
-    (height, width) = w.u.shape
+    height, width = w.u.shape
     for x in range(low, high, LANES):
         store(line, LANES + x - low, load_first(u, y * width + x, width - x))
     line[LANES - 1] = u[y, max(low - 1, 0)]
@@ -128,33 +128,38 @@ def _smooth_down(w: Sweep, columns: int) -> None:
 
 
 @helper
-def _smooth_down_one(w: Sweep, columns: int) -> None:
-    ring = w.ring
+def _smooth_down_two_rows(w: Sweep, columns: int) -> None:
+    """One scale, for a row and the next, which share their loads. That one takes the second scale's place."""
     gap = w.rows.shape[1]
     for x in range(0, columns, LANES):
-        i = 3 * x + w.vertical[0, 0]
-        weight = w.down[0, 0]
-        a = load(ring, i) * weight
-        b = load(ring, i + LANES) * weight
-        c = load(ring, i + 2 * LANES) * weight
-        for k in range(1, w.down.shape[1]):
-            i = 3 * x + w.vertical[0, k]
-            j = 3 * x + w.vertical[1, k]
-            weight = w.down[0, k]
-            a += (load(ring, i) + load(ring, j)) * weight
-            b += (load(ring, i + LANES) + load(ring, j + LANES)) * weight
-            c += (load(ring, i + 2 * LANES) + load(ring, j + 2 * LANES)) * weight
-        store(w.rows, w.margin + x, a)
-        store(w.rows, w.margin + x + gap, b)
-        store(w.rows, w.margin + x + 2 * gap, c)
+        for e in range(3):
+            at = 3 * x + e * LANES
+            above = load(w.ring, at + w.vertical[0, 0])
+            below = load(w.ring, at + w.vertical[0, 1])
+            upper = above * w.down[0, 0]
+            lower = below * w.down[0, 0]
+            for k in range(1, w.down.shape[1]):
+                higher = load(w.ring, at + w.vertical[1, k])
+                deeper = load(w.ring, at + w.vertical[0, k + 1])
+                upper += (higher + below) * w.down[0, k]
+                lower += (above + deeper) * w.down[0, k]
+                above = higher
+                below = deeper
+            store(w.rows, e * gap + w.margin + x, upper)
+            store(w.rows, (3 + e) * gap + w.margin + x, lower)
 
 
 @helper
 def smooth_along(w: Sweep, rows: Array, s: int, x: int) -> Any:
     """The Gaussian of scale `s` on its three rows."""
+    return _smooth_three(w, rows, 3 * s, s, x)
+
+
+@helper
+def _smooth_three(w: Sweep, rows: Array, first: int, s: int, x: int) -> Any:
     gap = rows.shape[1]
     weight = w.along[s, 0]
-    at = 3 * s * gap + w.margin + x
+    at = first * gap + w.margin + x
     a = load(rows, at) * weight
     b = load(rows, at + gap) * weight
     c = load(rows, at + 2 * gap) * weight
@@ -177,26 +182,30 @@ def mirror_ends(w: Sweep, rows: Array, left: int, right: int, low: int) -> None:
             if x < 0 or x >= width:
                 to = np.uint64(origin + x)
                 source = np.uint64(origin + simd.reflect(x, width))
-                for e in range(3 * len(w.down)):
+                for e in range(3 * max(len(w.down), 2)):
                     rows[e, to] = rows[e, source]
 
 
 @helper
 def advance(w: Sweep, y: int, top: int, left: int, right: int) -> int:
-    """Fill `w.rows` for row `y` of a strip that began at row `top`; returns their first column."""
-    (height, width) = w.u.shape
+    """Fill `w.rows` for row `y` of a strip that began at row `top`; returns their first column.
+
+    With one scale, it does two rows at a time.
+    """
+    height, width = w.u.shape
     ry = w.down.shape[1] - 1
     rx = w.along.shape[1] - 1
     low = max(left - rx, 0)
     high = min(right + rx, width)
-    for row in range(max(y - ry, 0) if y == top else y + ry, min(y + ry + 1, height)):
+    count = 2 if len(w.down) == 1 else 1
+    for row in range(max(y - ry, 0) if y == top else y + ry, min(y + ry + count, height)):
         _products(w, row, low, high)
-    for k in range(ry + 1):
+    for k in range(ry + count):
         for side in range(2):
             source = np.uint32(simd.reflect(y + k - 2 * side * k, height))
             w.vertical[side, k] = source % np.uint32(len(w.ring)) * w.ring.shape[1]
-    if len(w.down) == 1:
-        _smooth_down_one(w, high - low)
+    if count == 2:
+        _smooth_down_two_rows(w, high - low)
     else:
         _smooth_down(w, high - low)
     mirror_ends(w, w.rows, left, right, low)
@@ -218,12 +227,19 @@ def _strip(w: Sweep, top: int, bottom: int, left: int, right: int, out: Array) -
         low = advance(w, y, top, left, right)
         for x in range(left, right, LANES):
             simd.prefetch(out, (y + 1) * out.shape[1] + x)
-            if len(w.down) == 1:
-                constants = splat(w.values[0]), splat(w.values[1]), splat(w.values[2])
-                p = _one_scale(smooth_along(w, w.rows, 0, x - low) + constants)
-            else:
-                p = exponent(arguments(w, x - low))
-            simd.store_first(out, y * out.shape[1] + x, p, right - x)
+            simd.store_first(out, y * out.shape[1] + x, exponent(arguments(w, x - low)), right - x)
+
+
+@helper
+def _strip_at_one_scale(w: Sweep, top: int, bottom: int, left: int, right: int, out: Array) -> None:
+    constants = splat(w.values[0]), splat(w.values[1]), splat(w.values[2])
+    for upper in range(top, bottom, 2):
+        low = advance(w, upper, top, left, right)
+        for y in range(upper, min(upper + 2, bottom)):
+            for x in range(left, right, LANES):
+                simd.prefetch(out, (y + 1) * out.shape[1] + x)
+                p = _one_scale(_smooth_three(w, w.rows, 3 * (y - upper), 0, x - low) + constants)
+                simd.store_first(out, y * out.shape[1] + x, p, right - x)
 
 
 @kernel
@@ -236,7 +252,11 @@ def _run(start: int, stop: int, inputs: Any, out: Array) -> None:
         top = max(start - plane * bands, 0) * _ROWS
         bottom = min((stop - plane * bands) * _ROWS, height)
         for left in range(0, width, _COLUMNS):
-            _strip(w, top, bottom, left, min(left + _COLUMNS, width), out[plane])
+            right = min(left + _COLUMNS, width)
+            if len(w.down) == 1:
+                _strip_at_one_scale(w, top, bottom, left, right, out[plane])
+            else:
+                _strip(w, top, bottom, left, right, out[plane])
 
 
 class Tables(NamedTuple):
@@ -270,9 +290,16 @@ def arrays(options: Options, u: Tensor, gain: Tensor, made: Tables) -> Any:
     return array(u), array(gain), steps, made.down.values, made.along.values, made.values
 
 
-def forward(options: Options, u: Tensor, gain: Tensor, *values: Tensor) -> list[Tensor]:
-    out = empty(u.shape)
+def launches(
+    options: Options, u: Tensor, gain: Tensor, values: Sequence[Tensor], out: Tensor
+) -> list[Launch]:
     planes = out.numpy().reshape(-1, *u.shape[2:])
     inputs = arrays(options, u, gain, tables(options, values, may_close=True))
-    parallel(_run, len(planes) * -(-u.shape[2] // _ROWS), 4 * u.numel(), inputs, planes)
+    bands = len(planes) * -(-u.shape[2] // _ROWS)
+    return [Launch(_run, bands, 4 * u.numel(), (inputs, planes))]
+
+
+def forward(options: Options, u: Tensor, gain: Tensor, *values: Tensor) -> list[Tensor]:
+    out = empty(u.shape)
+    run_all(launches(options, u, gain, values, out))
     return [out]

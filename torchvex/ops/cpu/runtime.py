@@ -7,10 +7,13 @@ serial, release the GIL, and run on this pool.
 import math
 import os
 import sys
+import weakref
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +21,12 @@ from torch import Tensor
 
 _WORTH_A_THREAD = 50_000  # pixels of a light kernel; less work is done before a thread has woken up
 _PIECES = 6  # for each thread, taken as it comes free, so that a slow core does not hold up the rest
+_LINE = 16  # floats in a cache line
+_LARGE = 1 << 20  # floats
+_LARGEST_SPARE = 1 << 23
+_NOTHING = torch.empty(0, dtype=torch.float32, device="cpu")
+# Freed results, for the next step. The system would unmap them on one thread, and then fault them in again.
+_spare: deque[np.ndarray] = deque(maxlen=4)
 
 
 @cache
@@ -40,6 +49,21 @@ def parallel(kernel: Callable[..., None], count: int, work: int, *args: Any) -> 
         pieces -= pieces % threads
     ranges = [(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
     _share_out(lambda start, stop: kernel(start, stop, *args), ranges, min(threads, pieces))
+
+
+class Launch(NamedTuple):
+    """A call of `parallel` that is ready to be made."""
+
+    kernel: Callable[..., None]
+    pieces: int  # its `count`
+    work: int
+    arguments: tuple
+    held: Sequence[Tensor] = ()  # those that the arguments know only by their addresses
+
+
+def run_all(launches: Sequence[Launch]) -> None:
+    for launch in launches:
+        parallel(launch.kernel, launch.pieces, launch.work, *launch.arguments)
 
 
 def _share_out(work: Callable[[int, int], None], ranges: list[tuple[int, int]], threads: int) -> None:
@@ -66,16 +90,33 @@ def numbers(x: Tensor) -> tuple[float, ...]:
     return (x.item(),) if x.numel() == 1 else tuple(x.flatten().tolist())
 
 
+def _aligned(raw: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    skip = -raw.__array_interface__["data"][0] % (4 * _LINE) // 4
+    return raw[skip : skip + len(raw) - _LINE].reshape(shape)
+
+
 def buffer(*shape: int) -> np.ndarray:
     """Uninitialised floats that start on a cache line."""
-    size = math.prod(shape)
-    raw = np.empty(size + 16, np.float32)
-    skip = -raw.__array_interface__["data"][0] % 64 // 4
-    return raw[skip : skip + size].reshape(shape)
+    return _aligned(np.empty(math.prod(shape) + _LINE, np.float32), shape)
+
+
+def _recycled(length: int) -> np.ndarray:
+    with suppress(IndexError):  # another thread took the last one
+        for _ in range(len(_spare)):
+            raw = _spare.popleft()
+            if len(raw) == length:
+                return raw
+            _spare.append(raw)
+    return np.empty(length, np.float32)
 
 
 def empty(shape: Sequence[int]) -> Tensor:
-    # NumPy asks for huge pages, which makes the first touch of a large buffer several times cheaper.
-    if math.prod(shape) >= 1 << 20:
-        return torch.from_numpy(buffer(*shape))
-    return torch.empty(shape, dtype=torch.float32, device="cpu")
+    """A large one comes from NumPy, whose huge pages make the first touch several times cheaper."""
+    size = math.prod(shape)
+    if size < _LARGE:
+        return _NOTHING.new_empty(shape)
+    raw = _recycled(size + _LINE)
+    floats = _aligned(raw, shape)
+    if size <= _LARGEST_SPARE:
+        weakref.finalize(floats, _spare.append, raw)  # the tensor's storage is all that holds `floats`
+    return torch.from_numpy(floats)

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchvex.ops.cpu import simd
-from torchvex.ops.cpu.runtime import array, empty, numbers, parallel
+from torchvex.ops.cpu.runtime import Launch, array, empty, numbers, run_all
 from torchvex.ops.cpu.simd import HALF, LANES, Array, helper, kernel, load, load_first, scratch, store
 from torchvex.ops.lines.reference import Options, aos_gradients
 from torchvex.ops.stencil import cpu as stencil
@@ -123,39 +124,48 @@ def _along(start: int, stop: int, u: Array, g: Array, rates: Array, out: Array, 
                 simd.store_first(out, at + row * n + x, load(tile, row * LANES), n - x)
 
 
-def solve_axis(u: Array, g: Array, rates: Array, axis: int, out: Array, share: float, add: bool) -> None:
+def along_axis(u: Array, g: Array, rates: Array, axis: int, out: Array, share: float, add: bool) -> Launch:
+    """Write `share` of the solution along one axis; or `add` it, unless that axis is the last."""
     n = u.shape[axis]
-    inner = math.prod(u.shape[axis:][1:])
     if axis == -1:
-        u = u.reshape(len(rates), -1, n)
-        g = g.reshape(len(rates), -1, n)
-        parallel(_along, len(rates) * -(-u.shape[1] // LANES), u.size, u, g, rates, out.reshape(-1), share)
-    else:
-        u = u.reshape(-1, n, inner)
-        g = g.reshape(-1, n, inner)
-        keeps_threads_busy = len(u) * inner >= _WIDE_STRIP * 2 * torch.get_num_threads()
-        strip = _WIDE_STRIP if n * inner > _CACHED and keeps_threads_busy else _NARROW_STRIP
-        parallel(
-            _across, len(u) * -(-inner // strip), u.size, strip, u, g, rates, out.reshape(-1), share, add
+        planes = (len(rates), -1, n)
+        groups = len(rates) * -(-(u.size // (len(rates) * n)) // LANES)
+        return Launch(
+            _along, groups, u.size, (u.reshape(planes), g.reshape(planes), rates, out.reshape(-1), share)
         )
+    inner = math.prod(u.shape[axis + 1 :])
+    blocks = (u.size // (n * inner), n, inner)
+    keeps_threads_busy = blocks[0] * inner >= _WIDE_STRIP * 2 * torch.get_num_threads()
+    strip = _WIDE_STRIP if n * inner > _CACHED and keeps_threads_busy else _NARROW_STRIP
+    arguments = strip, u.reshape(blocks), g.reshape(blocks), rates, out.reshape(-1), share, add
+    return Launch(_across, blocks[0] * -(-inner // strip), u.size, arguments)
 
 
-def _rates(h: Sequence[float], u: Tensor, tau: Tensor) -> list[Array]:
+@lru_cache(maxsize=256)
+def _rates_for(h: tuple[float, ...], steps: tuple[float, ...], planes: int) -> list[Array]:
+    by_plane = np.resize(np.array(steps, np.float32), planes)
+    return [by_plane * np.float32(len(h) / step**2) for step in h]
+
+
+def _rates(h: tuple[float, ...], u: Tensor, tau: Tensor) -> list[Array]:
     """For each axis, a rate for each plane."""
-    by_channel = np.array(numbers(tau), np.float32)
-    steps = by_channel[np.arange(u.shape[0] * u.shape[1]) % len(by_channel)]
-    return [steps * np.float32(len(h) / step**2) for step in h]
+    return _rates_for(h, numbers(tau), u.shape[0] * u.shape[1])
 
 
-def forward(options: Options, u: Tensor, g: Tensor, tau: Tensor) -> list[Tensor]:
-    h = options.spacing
-    out = empty(u.shape)
+def launches(h: tuple[float, ...], u: Tensor, g: Tensor, tau: Tensor, out: Tensor) -> list[Launch]:
     rates = _rates(h, u, tau)
     values = array(u)
     weights = array(g)
     result = out.numpy()
-    for axis in range(-1, -len(h) - 1, -1):
-        solve_axis(values, weights, rates[axis], axis, result, 1 / len(h), add=axis != -1)
+    last_first = range(-1, -len(h) - 1, -1)
+    return [
+        along_axis(values, weights, rates[axis], axis, result, 1 / len(h), axis != -1) for axis in last_first
+    ]
+
+
+def forward(options: Options, u: Tensor, g: Tensor, tau: Tensor) -> list[Tensor]:
+    out = empty(u.shape)
+    run_all(launches(options.spacing, u, g, tau, out))
     return [out]
 
 
@@ -166,7 +176,7 @@ def backward(options: Options, grads: Sequence[Tensor], u: Tensor, g: Tensor, ta
 
     def solve(b: Tensor, axis: int) -> Tensor:
         out = empty(b.shape)
-        solve_axis(array(b), weights, rates[axis], axis, out.numpy(), 1.0, add=False)
+        run_all([along_axis(array(b), weights, rates[axis], axis, out.numpy(), 1.0, add=False)])
         return out
 
     return aos_gradients(h, solve, stencil.evaluate, grads[0], u, g, tau)

@@ -5,8 +5,9 @@ once, and cached on disk.
 """
 
 import hashlib
+import math
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from numba.core import cgutils
 from torch import Tensor
 
 from torchvex.ops.cpu import simd
-from torchvex.ops.cpu.runtime import empty, parallel
+from torchvex.ops.cpu.runtime import Launch, empty, parallel, run_all
 from torchvex.ops.cpu.simd import F32, I64, LANES, Array, below, emit, intrinsic, read, write
 from torchvex.ops.cpu.tracing import REALS, Vectors
 from torchvex.ops.grid import FORMULAS, Formula
@@ -152,15 +153,24 @@ def _compiled(formula: str, dimensions: int, kinds: str, outputs: int, direction
 
 
 @simd.kernel
-def _table(layout: Array, batch: int, channels: int) -> Array:
-    """Each plane's address in each tensor, from rows of (address, batch stride, channel stride)."""
-    table = np.empty((batch * channels, len(layout)), np.int64)
+def _table(addresses: Array, strides: Array, batch: int, channels: int) -> Array:
+    """Each plane's address in each tensor. A row of `strides` has a tensor's for images and for channels."""
+    table = np.empty((batch * channels, len(addresses)), np.int64)
     for plane in range(batch * channels):
-        for i in range(len(layout)):
-            table[plane, i] = layout[i, 0] + 4 * (
-                plane // channels * layout[i, 1] + plane % channels * layout[i, 2]
-            )
+        image, channel = divmod(plane, channels)
+        for i in range(len(addresses)):
+            table[plane, i] = addresses[i] + 4 * (image * strides[i, 0] + channel * strides[i, 1])
     return table
+
+
+@lru_cache(maxsize=1024)
+def _strides(shapes: tuple[Sequence[int], ...]) -> Array:
+    """Of contiguous tensors; 0 along an axis that broadcasts."""
+    rows = []
+    for batch, channels, *space in shapes:
+        size = math.prod(space)
+        rows.append([channels * size if batch > 1 else 0, size if channels > 1 else 0])
+    return np.array(rows, np.int64)
 
 
 def _arguments(tensors: Sequence[Tensor]) -> tuple[list[Tensor], str]:
@@ -169,7 +179,7 @@ def _arguments(tensors: Sequence[Tensor]) -> tuple[list[Tensor], str]:
     return arrange(tensors, kinds), "".join(FIELD if kind.is_field else SCALAR for kind in kinds)
 
 
-class _Launch(NamedTuple):
+class _Layout(NamedTuple):
     """What a compiled formula takes after its range of groups."""
 
     group: int  # rows that stay on one thread
@@ -181,20 +191,19 @@ class _Launch(NamedTuple):
         return len(self.table) * self.shape[0] * self.shape[1] // self.group
 
 
-def _launch(h: Sequence[float], tensors: list[Tensor], whole_planes: bool = False) -> _Launch:
+def _layout(h: Sequence[float], tensors: list[Tensor], whole_planes: bool = False) -> _Layout:
     batch, channels, *space = tensors[0].shape
-    layout = [(t.data_ptr(), t.stride(0) * (t.shape[0] > 1), t.stride(1) * (t.shape[1] > 1)) for t in tensors]
+    addresses = np.array([tensor.data_ptr() for tensor in tensors], np.int64)
+    table = _table(addresses, _strides(tuple(tensor.shape for tensor in tensors)), batch, channels)
     shape = (1, *space)[-3:]
     group = shape[0] * shape[1] if whole_planes else 1
-    return _Launch(group, _table(np.array(layout), batch, channels), np.array(h, np.float32), shape)
+    return _Layout(group, table, np.array(h, np.float32), shape)
 
 
 def bind(formula: Formula, h: Sequence[float], tensors: list[Tensor], out: Tensor) -> Callable[[], None]:
     """A call to repeat on one thread, on contiguous tensors that the caller keeps alive."""
-    arguments, kinds = _arguments(tensors)
-    kernel = _compiled(formula.__name__, len(h), kinds, 1, "forward")
-    launch = _launch(h, [*arguments, out])
-    return partial(kernel, 0, launch.groups(), *launch)
+    (launch,) = launches(formula.__name__, h, tensors, [out])
+    return partial(launch.kernel, 0, launch.pieces, *launch.arguments)
 
 
 def evaluate(formula: Formula, h: Sequence[float], *tensors: Tensor) -> Tensor:
@@ -202,13 +211,18 @@ def evaluate(formula: Formula, h: Sequence[float], *tensors: Tensor) -> Tensor:
     return forward(Options(formula.__name__, tuple(h), 1), *tensors)[0]
 
 
-def forward(options: Options, *tensors: Tensor) -> list[Tensor]:
-    image = tensors[0]
+def launches(
+    formula: str, h: Sequence[float], tensors: Sequence[Tensor], outputs: list[Tensor]
+) -> list[Launch]:
     arguments, kinds = _arguments(tensors)
-    outputs = [empty(image.shape) for _ in range(options.outputs)]
-    kernel = _compiled(options.formula, len(options.spacing), kinds, options.outputs, "forward")
-    launch = _launch(options.spacing, arguments + outputs)
-    parallel(kernel, launch.groups(), image.numel() // 2, *launch)
+    kernel = _compiled(formula, len(h), kinds, len(outputs), "forward")
+    layout = _layout(h, arguments + outputs)
+    return [Launch(kernel, layout.groups(), tensors[0].numel() // 2, layout, held=arguments + outputs)]
+
+
+def forward(options: Options, *tensors: Tensor) -> list[Tensor]:
+    outputs = [empty(tensors[0].shape) for _ in range(options.outputs)]
+    run_all(launches(options.formula, options.spacing, tensors, outputs))
     return outputs
 
 
@@ -220,6 +234,6 @@ def backward(options: Options, grads: Sequence[Tensor], *tensors: Tensor) -> lis
     sums = [image.new_zeros(image.shape if kind == FIELD else by_lane) for kind in kinds]
     kernel = _compiled(options.formula, len(options.spacing), kinds, options.outputs, "backward")
     # A row adds to its neighbours' gradients, so a plane belongs to one thread.
-    launch = _launch(options.spacing, arguments + seeds + sums, whole_planes=True)
-    parallel(kernel, launch.groups(), image.numel() // 2, *launch)
+    layout = _layout(options.spacing, arguments + seeds + sums, whole_planes=True)
+    parallel(kernel, layout.groups(), image.numel() // 2, *layout)
     return [total.sum_to_size(tensor.shape) for total, tensor in zip(sums, tensors, strict=True)]

@@ -1,8 +1,10 @@
 """A formula is its own reference. In a graph, and in the kernels' cache, it goes by its name."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchvex.ops.grid import FORMULAS
@@ -28,20 +30,27 @@ class Kind(NamedTuple):
 
 
 def kinds_of(tensors: Sequence[Tensor]) -> tuple[Kind, ...]:
+    shapes = tuple(tensor.shape for tensor in tensors)
+    return _kinds(shapes) if torch.compiler.is_compiling() else _remembered_kinds(shapes)
+
+
+def _kinds(shapes: tuple[torch.Size, ...]) -> tuple[Kind, ...]:
     """An axis of length 1 could count either way. It counts as it most often would if it were longer."""
-    batch, channels = tensors[0].shape[:2]
+    batch, channels = shapes[0][:2]
     kinds = [Kind(True, True, True)]
-    for tensor in tensors[1:]:
-        images, own_channels = tensor.shape[:2]
+    for images, own_channels, *space in shapes[1:]:
         if images not in (1, batch) or own_channels not in (1, channels):
             raise ValueError(
-                f"a map of shape {tuple(tensor.shape)} does not broadcast to {tuple(tensors[0].shape)}"
+                f"a map of shape {(images, own_channels, *space)} does not broadcast to {tuple(shapes[0])}"
             )
-        if tensor.numel() == images * own_channels:
+        if all(length == 1 for length in space):
             kinds.append(Kind(False, _is(images > 1), _is(own_channels > 1)))
         else:
             kinds.append(Kind(True, _is(images == batch), _is(own_channels == channels)))
     return tuple(kinds)
+
+
+_remembered_kinds = lru_cache(maxsize=1024)(_kinds)
 
 
 def _is(condition: bool) -> bool:
