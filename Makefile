@@ -25,6 +25,10 @@ notebooks: .venv/.dev
 package: .venv/.dev
 	bash .ci/package
 
+# Builds the Triton kernels for sm_80 or sm_90, with no GPU, and reports their registers and spills.
+kernels-%: .venv/.dev
+	$(BIN)/python -m benchmarks.gpu_build $*
+
 # With the Python that has PyTorch for the GPU; it installs nothing.
 bench-gpu:
 	$(if $(wildcard $(BIN)/pytest),$(BIN)/python,$(PYTHON)) -m benchmarks.gpu

@@ -9,6 +9,7 @@ from torchvision.transforms.v2.functional import pil_to_tensor
 from benchmarks.common import PICTURES, SIGMA, fitted, main
 from torchvex import plotting
 from torchvex.inference.evaluation import corrupt
+from torchvex.ops.bank.reference import dense
 
 
 def _noisy():
@@ -18,11 +19,7 @@ def _noisy():
 
 def _kernels(layer):
     """A grey layer's filters as small pictures."""
-    footprint, filters = layer.layout.flow(0).footprint(), layer.weights(torch.float32).analysis
-    rows, columns = (torch.tensor(footprint.offsets(0)) + footprint.radius()).T
-    pictures = torch.zeros(len(filters), *[2 * footprint.radius() + 1] * 2)
-    pictures[:, rows, columns] = filters
-    return pictures
+    return dense(layer.layout.flow(0).footprint(), layer.weights(torch.float32).analysis)[:, 0]
 
 
 @torch.no_grad()

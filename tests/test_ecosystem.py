@@ -46,6 +46,20 @@ def test_compile(name, backend):
             close(compiled(x, 0.1), wanted[0])
 
 
+@pytest.mark.parametrize("keyword", ["guide", "exponent", "operator"])
+@torch.no_grad()
+def test_compile_with_keywords_for_any_size(keyword):
+    torch.compiler.reset()
+    model = short("hybrid" if keyword == "operator" else "dmttv", steps=1)
+    compiled = torch.compile(model, fullgraph=True, backend="aot_eager", dynamic=True)
+    for x in (torch.rand(2, 1, 12, 13), torch.rand(3, 1, 15, 14)):
+        given = {
+            keyword: vx.Blur.gaussian(0.7) if keyword == "operator" else 1 + x.flip(2),
+            "spacing": (1, 2),
+        }
+        close(compiled(x, 0.1, **given), model(x, 0.1, **given))
+
+
 @pytest.mark.parametrize(
     ("name", "suffix"),
     [(n, ".onnx") for n in ("dmttv", "vexnet-color", "nonstandard", "pq-laplace")]

@@ -402,6 +402,18 @@ def test_auto_tries_each_kernel_once(as_on_a_gpu, monkeypatch, name, training):
     assert torch.equal(torch.get_rng_state(), random_state)
 
 
+@pytest.mark.parametrize("name", ["vexnet", "dmttv", "biharmonic"])
+@torch.no_grad()
+def test_a_kernel_can_be_tried_while_a_graph_is_traced(as_on_a_gpu, name):
+    torch.compiler.reset()
+    model, x = briefly(name).to(DEVICE), image(1, 1, 5, 6).to(DEVICE)
+    with warnings.catch_warnings(action="error", category=UserWarning), kernels_run() as in_graph:
+        found = torch.compile(model, fullgraph=True, backend="aot_eager")(x, 0.1)
+    with kernels_run() as eager:
+        close(found, model(x, 0.1), 1e-5)
+    assert in_graph == eager != set()
+
+
 @pytest.mark.parametrize("fault", ["no build", "wrong values", "NaN gradients"])
 def test_auto_distrusts_a_faulty_kernel(as_on_a_gpu, monkeypatch, fault):
     model, x, kernel = short("tv").to(DEVICE), image(1, 1, 5, 6).to(DEVICE), module("lines.gpu")

@@ -1,6 +1,5 @@
 """What the GPU path asks of the host and of the GPU. None of it needs a GPU."""
 
-import os
 import subprocess
 import sys
 from collections import Counter
@@ -169,15 +168,3 @@ def test_vexnets_launches_and_memory(meta_as_gpu, launches, half_precision):
     assert launches == {"pack": 1, "pad": 1, "pool": 8, "remember": 8, "diffuse": 8, "update": 8}
     assert watch.calls.total() < 25  # preparing a step's weights in PyTorch would take ten
     assert watch.bytes / x.numel() < 150  # all that is ever allocated, so more than the peak
-
-
-@pytest.mark.parametrize("capability", ["80", "90"])
-def test_every_kernel_builds(capability, capsys):
-    command = [sys.executable, "-m", "benchmarks.gpu_build", capability]
-    environment = os.environ | {"TRITON_INTERPRET": "0"}
-    done = subprocess.run(
-        command, env=environment, cwd=Path(__file__).parents[1], capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    with capsys.disabled():
-        print(done.stdout)

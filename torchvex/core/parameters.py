@@ -141,7 +141,8 @@ class Share(Bounded):
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
-        self.held = torch.empty_like(self.raw) if f"{prefix}held" in state_dict else None
+        if f"{prefix}raw" in state_dict:
+            self.held = torch.empty_like(self.raw) if f"{prefix}held" in state_dict else None
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 

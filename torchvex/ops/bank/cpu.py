@@ -155,7 +155,7 @@ def respond(p: Plan, w: Weights, y: int, x: int, again: bool, z: Array, e: Array
 def gather(start: int, stop: int, p: Plan, w: Weights, hidden: Array, inputs: Array) -> None:
     """Pool the energies and mix them with the hidden state. `inputs`, unless empty, keeps what was mixed."""
     filters = w.analysis.shape[1]
-    (count, channels) = w.mix.shape
+    count, channels = w.mix.shape
     z = scratch(filters * LANES)
     e = scratch(2 * filters * LANES)
     out = scratch(channels * LANES)
@@ -201,7 +201,7 @@ def smoothed(p: Plan, w: Weights, y: int, m: int, x: int) -> simd.Vector:
 @kernel
 def remember(start: int, stop: int, p: Plan, w: Weights, hidden: Array, updated: Array) -> None:
     """Update the hidden state, and project it to the context that the full grid reads."""
-    (channels, count) = w.context.shape
+    channels, count = w.context.shape
     width = hidden.shape[2]
     state = scratch(channels * LANES)
     out = scratch(count * LANES)

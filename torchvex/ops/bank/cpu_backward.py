@@ -94,7 +94,7 @@ def _through_memory(
     d_hidden: Array,
     d_mixed: Array,
 ) -> None:
-    (rows, channels, width) = updated.shape
+    rows, channels, width = updated.shape
     inner = len(w.context)
     states = scratch(GROUP * channels * LANES)
     grads = scratch(GROUP * inner * LANES)
@@ -134,7 +134,7 @@ def _through_memory(
 @simd.inner
 def _through_mixing(p: Plan, w: Weights, d: Weights, inputs: Array, d_mixed: Array, d_hidden: Array) -> None:
     """Leaves the gradient of `inputs` in their place."""
-    (channels, features) = w.mix.shape
+    channels, features = w.mix.shape
     filters = len(w.analysis)
     width = d_hidden.shape[2]
     grads = scratch(GROUP * channels * LANES)
@@ -183,8 +183,8 @@ def _through_filters(p: Plan, w: Weights, d: Weights, d_inputs: Array, d_z: Arra
 
 @kernel
 def _run(p: Plan, w: Weights, t: Weights, d: Weights, inputs: Triple, grads: Triple) -> None:
-    (u, hidden, sigma) = inputs
-    (d_flow, d_hidden, d_u) = grads
+    u, hidden, sigma = inputs
+    d_flow, d_hidden, d_u = grads
     updated = np.empty_like(hidden[0])
     features = scratch(p.sigma.size // 4 * w.mix.shape[1])
     d_padded = np.empty_like(p.padded)

@@ -14,7 +14,7 @@ class Tap(NamedTuple):
     offset: Offset
 
 
-def _block(radius: int, dimensions: int) -> list[Offset]:
+def block(radius: int, dimensions: int) -> list[Offset]:
     return list(itertools.product(*[range(-radius, radius + 1)] * dimensions))
 
 
@@ -36,13 +36,13 @@ class Footprint(NamedTuple):
         return 2 if self.dimensions == 2 and channel == 0 else 1
 
     def offsets(self, channel: int) -> list[Offset]:
-        block = _block(self.block_radius(channel), self.dimensions)
+        inner = block(self.block_radius(channel), self.dimensions)
         distance = self.ring if channel == 0 else self.ring - 1
         if distance <= 0:
-            return block
+            return inner
         most_axes = 2 if self.dimensions == 2 else 1
-        directions = [unit for unit in _block(1, self.dimensions) if 0 < sum(map(abs, unit)) <= most_axes]
-        return block + [tuple(distance * step for step in unit) for unit in directions]
+        directions = [unit for unit in block(1, self.dimensions) if 0 < sum(map(abs, unit)) <= most_axes]
+        return inner + [tuple(distance * step for step in unit) for unit in directions]
 
     def taps(self) -> list[Tap]:
         return [

@@ -11,8 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchvex.ops.bank.layout import FlowOptions, Footprint, Parameters, Steps, Weights
-from torchvex.ops.grid import mirror, mirror_adjoint, scaled, total
+from torchvex.ops.bank.layout import FlowOptions, Footprint, Parameters, Steps, Tap, Weights, block
+from torchvex.ops.grid import mirror, mirror_adjoint, scaled
 
 SATURATION = 4.0  # of a flux, in units of σ, so that no pixel moves by more than a few σ
 
@@ -32,8 +32,8 @@ def flux(z: Tensor, energy: Tensor, exponent_logit: Tensor, weight_logit: Tensor
 
 
 def weights(steps: Steps, step: int, parameters: Parameters) -> Weights:
-    blocks = parameters.filters.split(steps.flow(step).footprint().sizes(), 1)
-    filters = torch.cat([block - block.mean(1, keepdim=True) for block in blocks], 1)
+    channels = parameters.filters.split(steps.flow(step).footprint().sizes(), 1)
+    filters = torch.cat([taps - taps.mean(1, keepdim=True) for taps in channels], 1)
     mix_bias, context_bias, readout_bias = parameters.bias.split(
         [steps.hidden, steps.context, 2 * steps.filters]
     )
@@ -72,35 +72,36 @@ def _one_more(x: Tensor) -> Tensor:
     return mirror(mirror(x, -2, 0, 1), -1, 0, 1)
 
 
-def _differences(footprint: Footprint, u: Tensor) -> Tensor:
-    """Every tap minus its channel's centre, as ``(B, T, *space)`` with `_one_more`.
-
-    The filters have zero mean, so this changes nothing but the rounding: an offset of the image costs none.
-    """
+def dense(footprint: Footprint, filters: Tensor) -> Tensor:
+    """Sparse filters ``(N, T)`` as convolution kernels ``(N, C, *block)``."""
     radius = footprint.radius()
-    centre = _one_more(u)
-    padded = u
-    for axis in range(2, u.ndim):
-        padded = mirror(padded, axis, radius, radius + centre.shape[axis] - u.shape[axis])
-    differences = []
-    for tap in footprint.taps():
-        window = padded[:, tap.channel]
-        for axis, shift in enumerate(tap.offset, 1):
-            window = window.narrow(axis, radius + shift, centre.shape[axis + 1])
-        differences.append(window - centre[:, tap.channel])
-    return torch.stack(differences, 1)
+    columns = dict(zip(footprint.taps(), filters.unbind(1), strict=True))
+    zero = torch.zeros_like(filters[:, 0])
+    everywhere = block(radius, footprint.dimensions)
+    cells = [columns.get(Tap(c, offset), zero) for c in range(footprint.channels()) for offset in everywhere]
+    return torch.stack(cells, 1).unflatten(
+        1, (footprint.channels(), *[2 * radius + 1] * footprint.dimensions)
+    )
 
 
-def _spread(footprint: Footprint, values: Tensor) -> Tensor:
-    """Add each of ``(B, T, *space)`` to the pixel under its tap: the adjoint of reading the taps."""
+def _filtered(footprint: Footprint, u: Tensor, filters: Tensor) -> Tensor:
+    """``(B, N, *space)``, with the row and column of `_one_more`."""
     radius = footprint.radius()
-    channels: list[list[Tensor]] = [[] for _ in range(footprint.channels())]
-    for tap, value in zip(footprint.taps(), values.unbind(1), strict=True):
-        margins = [margin for shift in tap.offset[::-1] for margin in (radius + shift, radius - shift)]
-        channels[tap.channel].append(F.pad(value, margins))
-    padded = torch.stack([total(moved) for moved in channels], 1)
-    for axis in range(2, padded.ndim):
-        padded = mirror_adjoint(padded, axis, radius, radius)
+    # The filters have zero mean, so this changes only the rounding, which an offset makes large in TF32.
+    corner = u[:, :, *[slice(1)] * footprint.dimensions].detach().nan_to_num(0, 0, 0)
+    padded = u - corner
+    for axis in range(-footprint.dimensions, 0):
+        padded = mirror(padded, axis, radius, radius if axis == -3 else radius + 1)
+    convolve = F.conv2d if footprint.dimensions == 2 else F.conv3d
+    return convolve(padded, dense(footprint, filters))
+
+
+def _spread(footprint: Footprint, fluxes: Tensor, filters: Tensor) -> Tensor:
+    """The adjoint of filtering, from ``(B, N, *space)``."""
+    convolve = F.conv_transpose2d if footprint.dimensions == 2 else F.conv_transpose3d
+    padded = convolve(fluxes, dense(footprint, filters))
+    for axis in range(-footprint.dimensions, 0):
+        padded = mirror_adjoint(padded, axis, footprint.radius(), footprint.radius())
     return padded
 
 
@@ -136,7 +137,7 @@ class Analysis(NamedTuple):
 def analyse(options: FlowOptions, u: Tensor, hidden: Tensor, sigma: Tensor, w: Weights) -> Analysis:
     """`hidden` has the shape `Steps.hidden_shape`."""
     gain = 1 / _as_planes(_one_more(sigma.expand_as(u[:, :1])))
-    responses = scaled(_product(_as_planes(_differences(options.footprint(), u)), w.analysis), gain)
+    responses = scaled(_as_planes(_filtered(options.footprint(), u, w.analysis)), gain)
     energies = log_energy(responses)
 
     earlier = hidden.flatten(0, -4).transpose(1, 2)
@@ -160,5 +161,4 @@ def flow(options: FlowOptions, u: Tensor, hidden: Tensor, sigma: Tensor, *matric
     w = Weights(*matrices)
     found = analyse(options, u, hidden, sigma, w)
     fluxes = flux(found.responses, found.energies, found.exponent_logits, found.weight_logits)
-    per_tap = from_planes(_product(fluxes, w.synthesis.T), u) * sigma
-    return [_spread(options.footprint(), per_tap), found.hidden]
+    return [_spread(options.footprint(), from_planes(fluxes, u) * sigma, w.synthesis), found.hidden]

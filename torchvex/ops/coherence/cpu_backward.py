@@ -34,7 +34,7 @@ def _plane(
     w: Sweep, grad: Array, d_rows: Array, d_ring: Array, d_values: Array, d_down: Array, d_along: Array
 ) -> None:
     """`d_ring` gets the gradient of ∇u ∇uᵀ, laid out like the ring but for all rows. The rest sum by lane."""
-    (height, width) = w.u.shape
+    height, width = w.u.shape
     gap = w.rows.shape[1]
     for y in range(height):
         coherence.advance(w, y, 0, 0, width)

@@ -78,7 +78,9 @@ class _Solve(torch.autograd.Function):
 
 
 def solve(options: Options, b: Tensor, wp: Tensor, wq: Tensor, mass: Tensor) -> list[Tensor]:
-    if torch.compiler.is_compiling():  # without `fullgraph`, the compiler answers by running this eagerly
+    # Not `is_compiling`, which also holds on the thread where a kernel is tried during a trace.
+    # Without `fullgraph`, the compiler answers the error by running this eagerly.
+    if torch.compiler.is_dynamo_compiling() or torch.compiler.is_exporting():
         raise ValueError("Kirchhoff's conjugate-gradient loop cannot be put in one graph; use another model")
     run = torch.compiler.disable(_Solve.apply) if "torch._dynamo" in sys.modules else _Solve.apply
     return [run(lambda: options, b, wp, wq, mass)]

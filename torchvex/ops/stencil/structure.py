@@ -38,7 +38,7 @@ def invariants(tensor: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
 def extremes(tensor: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     """λ₊ and λ₋. In 3-D: the pair (λ₊, λ₋, λ₋) with the same trace and spread."""
     n = 2 if len(tensor) == 3 else 3
-    (trace, spread) = invariants(tensor)
+    trace, spread = invariants(tensor)
     gap = (spread + _TINY).sqrt()
     return (trace + (n - 1) * gap) * (1 / n), (trace - gap) * (1 / n)
 
