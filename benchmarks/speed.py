@@ -81,7 +81,7 @@ def ratios():
         for name, target in (("vexnet", 5), ("vexnet-small", 15), ("vexnet-color", 4)):
             y, model = photograph(3 if "color" in name else 1), fitted(name)
             network = dncnn(y.shape[1])
-            times = race(lambda n=network, y=y: n(y), lambda m=model, y=y: [m(y) for _ in range(3)], rounds=4)
+            times = race(lambda n=network, y=y: n(y), lambda m=model, y=y: [m(y) for _ in range(3)], rounds=7)
             rows.append(_row(f"`{name}` against DnCNN's shape", (times[0], times[1] / 3), target))
 
     def step():
@@ -103,7 +103,7 @@ def ratios():
             ("a batch of 16", x.repeat(16, 1, 1, 1)),
             ("one 2048² image", torch.rand(1, 1, 2048, 2048)),
         ):
-            times = race(lambda y=y: _threads(1, dmttv, y), lambda y=y: _threads(2, dmttv, y))
+            times = race(lambda y=y: _threads(1, dmttv, y), lambda y=y: _threads(2, dmttv, y), rounds=30)
             rows.append(_row(f"`dmttv`, two threads against one, {what}", times, 1.6))
         small, large = torch.rand(1, 1, 1024, 1024), torch.rand(1, 1, 4096, 4096)
         a, b = race(lambda: dmttv(large), lambda: [dmttv(small) for _ in range(16)], rounds=3)

@@ -141,7 +141,14 @@ def _cut(planes: list[Tensor]) -> Tensor:
     cells = torch.cat(
         [plane.unfold(0, height, stride).unfold(1, width, stride).flatten(0, 1) for plane in large_enough]
     )
+    if all(plane.isfinite().all() for plane in large_enough):  # the blocks overlap, so this is far less work
+        return cells
     return cells[cells.isfinite().flatten(1).all(1)]
+
+
+def _has_many_levels(cells: Tensor) -> bool:
+    """A few blocks settle it for most images, which spares sorting them all."""
+    return any(len(some.unique()) > _FEW_LEVELS for some in (cells[::50], cells))
 
 
 def _unspoiled(cells: Tensor) -> Tensor:
@@ -151,7 +158,7 @@ def _unspoiled(cells: Tensor) -> Tensor:
         return cells
     clipped = cells == cells.max()
     # Low photon counts touch their minimum often and rightly, so for them it is no sign of clipping.
-    if len(cells[::7].unique()) > _FEW_LEVELS:
+    if _has_many_levels(cells[::7]):
         clipped |= cells == cells.min()
     constant_columns = (cells == cells[:, :1]).all(1).sum(1)
     constant_rows = (cells == cells[:, :, :1]).all(2).sum(1)
@@ -176,7 +183,7 @@ def _transform(cells: Tensor) -> Blocks:
 
     rows = cells.flatten(1)
     mean = rows.mean(1)
-    power = ((rows - mean[:, None]) @ basis.T).square()
+    power = ((rows - mean[:, None]) @ basis.T).square_()
     return Blocks(mean.numpy(force=True), *(band_means @ power.T).numpy(force=True))
 
 
@@ -185,7 +192,7 @@ def _between_edges(cells: Tensor) -> float | None:
     rows = cells.shape[1] // 2
     columns = cells.shape[2] // 2
     corners = torch.stack([cells[:, y::2, x::2][:, :rows, :columns] for y, x in np.ndindex(2, 2)])
-    patches = (corners - corners.mean(0)).square().sum(0) / 3
+    patches = (corners - corners.mean(0)).square_().sum(0) / 3
     between = _quantile(patches, _QUIET_PATCHES) / _CHI_SQUARED_THERE
     on_edges = _quantile(patches.mean((1, 2)), 0.1)  # even the quieter blocks have this much
 
