@@ -138,7 +138,8 @@ class Images(LightningDataModule):
         return hash((self._seed, *self._place())) % 2**32
 
     def train_dataloader(self) -> DataLoader:
-        assert self._sampler is not None, "call setup first"
+        self.setup("fit")  # which does nothing the second time
+        assert self._sampler is not None
         device = torch.device("cpu") if self.trainer is None else self.trainer.strategy.root_device
         self._sampler.move_to(device)
         stream = Stream(
