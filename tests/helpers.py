@@ -102,14 +102,16 @@ def agree(model, x, sigma, kernels, backend="numba", tolerance=1e-3, device="cpu
         with vx.backend(backend):
             found = _everything(model.to(device), x.to(device), sigma, seed.to(device), keywords)
     assert ran == kernels
-    # A gradient that cancels to nearly nothing keeps the rounding of its terms, as a small change does that
-    # of x.
-    largest = max(value.norm() for name, value in wanted.items() if name.endswith(tuple(model.state_dict())))
+    largest = max(wanted[name].norm() for name, _ in model.named_parameters())
     for name, value in wanted.items():
-        floor = 3e-7 * x.norm() if "change" in name else 0 if name == "x" else rounding * largest + 1e-7
-        assert (found[name] - value).norm() <= tolerance * value.norm() + floor, (
-            f"{name}: {relative(found[name], value):.1e}"
-        )
+        if "change" in name:
+            floor = 3e-7 * x.norm()  # a small change keeps the rounding of x
+        elif name == "x":
+            floor = 0
+        else:
+            floor = rounding * largest + 1e-7  # a gradient that cancels keeps the rounding of its terms
+        error = (found[name] - value).norm()
+        assert error <= tolerance * value.norm() + floor, f"{name}: {relative(found[name], value):.1e}"
 
 
 EXPLICIT = {"pq-laplace": [], "mean-curvature": [], "nonstandard": ["blur"], "hybrid": ["blur"]}
