@@ -21,6 +21,10 @@ from torchvex.core.state import SIGMA_REF, State
 from torchvex.ops import switch
 
 _LEAST_SCALE = 1e-18  # its inverse square still fits in float32
+_ONLY = {
+    2: "this model takes 2-D images, (B, C, H, W); for volumes use 'vexnet2-3d' or 'dmttv-3d'",
+    3: "this model takes volumes, (B, C, D, H, W); for images use 'vexnet2' or 'vexnet2-any'",
+}
 _TAKERS = {"guide": "'dmttv'", "exponent": "'dmttv' or 'nonstandard'", "operator": "'hybrid'"}
 
 
@@ -308,7 +312,7 @@ def _check_against(spec: ModelSpec, state: State) -> None:
     if spec.channels is not None and spec.channels != channels:
         raise ValueError(f"this model needs {spec.channels} channels, but x has {channels}")
     if len(state.spacing) not in spec.dimensions:
-        raise ValueError("this model takes 2-D images, (B, C, H, W); for volumes use 'dmttv-3d'")
+        raise ValueError(_ONLY[spec.dimensions[0]])
     if not spec.spacing and any(step != 1 for step in state.spacing):
         raise ValueError("this model's filters cannot use `spacing`; leave it out, or use 'dmttv'")
 

@@ -15,6 +15,7 @@ from torchvex.models.nonstandard import NonstandardDiffusion
 from torchvex.models.pq_laplace import PQLaplace
 from torchvex.models.vexnet import VexNet
 
+_VEXNET2 = partial(VexNet, steps=10, hidden=32, rings=(3, 5, 8), dilations=(1, 2, 4, 8))
 _TABLE: dict[str, Callable[..., Unrolled]] = {
     "mttv": MTTV,
     "dmttv": partial(MTTV, dynamic=True),
@@ -30,6 +31,12 @@ _TABLE: dict[str, Callable[..., Unrolled]] = {
     "vexnet-small": partial(VexNet, steps=4, filters=24, hidden=24),
     "vexnet-color": partial(VexNet, filters=40, hidden=32, color=True),
     "vexnet-camera": partial(VexNet, filters=40, hidden=32, color=True),
+    "vexnet2": _VEXNET2,
+    "vexnet2-large": partial(_VEXNET2, steps=14, filters=64, hidden=64, context=32),
+    "vexnet2-color": partial(_VEXNET2, color=True),
+    "vexnet2-any": _VEXNET2,
+    "vexnet2-camera": partial(_VEXNET2, color=True),
+    "vexnet2-3d": partial(_VEXNET2, rings=(2, 3, 4), dilations=(1, 2, 4), dimensions=3),
     "heat": baselines.heat,
     "tv": baselines.tv,
     "p-laplace": baselines.p_laplace,

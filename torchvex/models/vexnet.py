@@ -12,7 +12,18 @@ from torchvex.ops.bank.layout import Steps
 from torchvex.ops.torch_private import has_hooks
 from torchvex.parts.filterbank import BankStep, run_together
 
-_DILATIONS = (1, 2)
+_WIDEST_RING = 15
+_WIDEST_DILATION = 32
+
+
+def _check_reach(dimensions: int, color: bool, rings: Sequence[int], dilations: Sequence[int]) -> None:
+    if dimensions not in (2, 3):
+        raise ValueError(f"dimensions must be 2 or 3, not {dimensions!r}")
+    nearest = 2 if dimensions == 3 and not color else 3  # outside the dense block, in every channel
+    if not rings or any(ring and not nearest <= ring <= _WIDEST_RING for ring in rings):
+        raise ValueError(f"each of rings must be 0 or from {nearest} to {_WIDEST_RING}, not {rings}")
+    if not dilations or any(not 1 <= dilation <= _WIDEST_DILATION for dilation in dilations):
+        raise ValueError(f"each of dilations must be from 1 to {_WIDEST_DILATION}, not {dilations}")
 
 
 class VexNet(Unrolled):
@@ -24,6 +35,9 @@ class VexNet(Unrolled):
         hidden: Channels of the state that layers share, on a grid of half the resolution.
         context: Channels from which the exponents are read, at full resolution.
         rings: Filters are 5×5, with eight more taps at this distance (0 for none); cycled over the layers.
+            In 3-D they are 3×3×3, with six more.
+        dilations: Of the 3×3 kernel that smooths the shared state; cycled over the layers.
+        dimensions: 2 for images, 3 for volumes and movies. Put the coarsest axis first.
         color: Filter three channels together. Otherwise each channel is denoised alone.
         adaptive: Which of p and w vary over the image: ``"pw"``, ``"p"``, ``"w"`` or ``""``.
         checkpoint: Recompute each layer in the backward pass.
@@ -41,26 +55,27 @@ class VexNet(Unrolled):
         hidden: int = 40,
         context: int = 16,
         rings: Sequence[int] = (4, 3, 5),
+        dilations: Sequence[int] = (1, 2),
+        dimensions: int = 2,
         color: bool = False,
         adaptive: str = "pw",
         checkpoint: bool = False,
     ) -> None:
         one_of(adaptive, ("pw", "p", "w", ""), "adaptive")
-        if not rings or any(ring and not 3 <= ring <= 15 for ring in rings):
-            raise ValueError(f"each of rings must be 0 or from 3 to 15, not {rings}")
+        _check_reach(dimensions, color, rings, dilations)
         if min(filters - 4, hidden, context) < 1:
             raise ValueError("VexNet needs at least 5 filters, and 1 hidden and 1 context channel")
         layers = []
         for index in range(steps):
             layout = Steps(
-                dimensions=2,
+                dimensions=int(dimensions),
                 color=bool(color),
                 filters=int(filters),
                 hidden=int(hidden),
                 context=int(context),
                 adaptive=adaptive,
                 rings=(int(rings[index % len(rings)]),),
-                dilations=(_DILATIONS[index % len(_DILATIONS)],),
+                dilations=(int(dilations[index % len(dilations)]),),
                 first=index,
                 total=int(steps),
                 pauses=True,
@@ -68,7 +83,7 @@ class VexNet(Unrolled):
             layers.append(BankStep(layout))
         super().__init__(layers, steps=steps, checkpoint=checkpoint)
         self._spec = ModelSpec(
-            dimensions=(2,), channels=3 if color else None, color=bool(color), spacing=False
+            dimensions=(int(dimensions),), channels=3 if color else None, color=bool(color), spacing=False
         )
 
     def _last_image(self, call: Call) -> Tensor:

@@ -105,8 +105,7 @@ class Gamma(Noise):
 
 def _relative(found: Blocks) -> Blocks:
     lit = found[found.mean != 0]
-    square = lit.mean**2
-    return Blocks(lit.mean, lit.low / square, lit.middle / square, lit.high / square, lit.top / square)
+    return lit.over(lit.mean**2)
 
 
 KINDS: dict[str, Noise] = {

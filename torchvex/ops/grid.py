@@ -35,6 +35,11 @@ def axes(h: Spacing) -> range:
     return range(-len(h), 0)
 
 
+def is_map(sigma: Tensor) -> bool:
+    """Whether a value ``(B, C, *space or ones)`` varies over the image."""
+    return any(length > 1 for length in sigma.shape[2:])
+
+
 def concrete(x: Tensor) -> bool:
     """Whether code may look at the values of `x` without breaking a trace or stalling a device."""
     return not traced() and type(x) in (Tensor, torch.nn.Parameter) and x.device.type == "cpu"

@@ -2,6 +2,7 @@
 
 There are two operations. A CPU is bound by arithmetic, so its kernel is the `FLOW` of one step. A GPU is
 bound by launches and by memory, so its kernels take all the `STEPS`, and keep their own layout between them.
+A CPU too takes all the steps of a large volume, to save memory.
 """
 
 from collections.abc import Sequence
@@ -12,9 +13,11 @@ from torch import Tensor
 from torchvex.ops.bank import reference
 from torchvex.ops.bank.layout import FlowOptions, Steps
 from torchvex.ops.dispatch import Operation
+from torchvex.ops.grid import is_map
 from torchvex.ops.kernel import Inputs, Kernel, module, needs_grad
 from torchvex.ops.stencil import evaluate, flows
 
+STREAMED = 2_000_000  # voxels; a smaller volume is quicker in one piece, for all the Python that planes take
 # Of the filters, the hidden channels and the context, one may be wide. More would not fit in a small GPU's
 # shared memory.
 GPU_WIDEST = 128
@@ -25,7 +28,7 @@ _GPU_PADDING = 160  # along a row, at most: two margins and the rest of a tile
 
 def _cpu_supports(options: FlowOptions, inputs: Inputs) -> bool:
     sigma = inputs[2]
-    return options.dimensions == 2 and not needs_grad([sigma])
+    return not needs_grad([sigma])
 
 
 def _two(options: FlowOptions) -> int:
@@ -64,14 +67,18 @@ def _one_by_one(steps: Steps, u: Tensor, sigma: Tensor, vector: Tensor, *earlier
     for step, parameters in enumerate(steps.split(vector)):
         weights = reference.weights(steps, step, parameters)
         flow, hidden = FLOW(steps.flow(step), u, hidden, sigma, *weights)
-        inertia = parameters.inertia if steps.first + step > 0 else u.new_zeros(2)
-        fidelity, momentum = inertia.view(2, *[1] * u.ndim)
+        fidelity, momentum = reference.inertia(steps, step, parameters).view(2, *[1] * u.ndim)
         new = evaluate(
             flows.with_inertia, (1.0,) * steps.dimensions, u, flow, f, previous, fidelity, momentum
         )
         previous = u
         u = new
     return [u, hidden] if steps.pauses else [u]
+
+
+def _streams(steps: Steps, inputs: Inputs) -> bool:
+    is_whole_model = not steps.resumes() and not steps.pauses
+    return steps.dimensions == 3 and is_whole_model and inputs[0][0, 0].numel() > STREAMED
 
 
 def _gpu_supports(steps: Steps, inputs: Inputs) -> bool:
@@ -85,8 +92,7 @@ def _gpu_supports(steps: Steps, inputs: Inputs) -> bool:
 
 
 def _gpu_variant(steps: Steps, inputs: Inputs) -> tuple[int, ...]:
-    sigma = inputs[1]
-    has_map = 1 if any(length > 1 for length in sigma.shape[2:]) else 0
+    has_map = 1 if is_map(inputs[1]) else 0
     return steps.dimensions, int(steps.color), steps.filters, steps.hidden, steps.context, has_map
 
 
@@ -105,6 +111,12 @@ def _result_shapes(steps: Steps, inputs: Inputs) -> list[Sequence[int]]:
 
 # The tolerance is for bfloat16 products in the backward pass; a miscompiled kernel is off by far more.
 _GPU = Kernel("bank.gpu", "bank.gpu", _gpu_supports, _gpu_kept, _gpu_variant, tolerance=0.05)
+_STREAM = Kernel("bank.cpu_stream", None, _streams)
 STEPS = Operation(
-    "bank_steps", Steps, _one_by_one, {"triton": _GPU}, count=_result_count, shapes=_result_shapes
+    "bank_steps",
+    Steps,
+    _one_by_one,
+    {"numba": _STREAM, "triton": _GPU},
+    count=_result_count,
+    shapes=_result_shapes,
 )

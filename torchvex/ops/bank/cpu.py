@@ -1,21 +1,23 @@
-"""The fused VexNet step. Each span of LANES pixels goes through all its stages while it is in L1."""
+"""The fused VexNet step. Each span of LANES pixels goes through all its stages while it is in L1.
+
+An image is a volume of one plane. Rows are counted through all the planes, each of an even height.
+"""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from torchvex.ops.bank import reference as bank
+from torchvex.ops.bank.cpu_buffers import Plan, cell, corner, fill, fold, plan
 from torchvex.ops.bank.layout import FlowOptions, Weights
 from torchvex.ops.cpu import simd
 from torchvex.ops.cpu.products import mix, spread
-from torchvex.ops.cpu.runtime import array, buffer, empty, parallel
+from torchvex.ops.cpu.runtime import array, empty, parallel
 from torchvex.ops.cpu.simd import HALF, LANES, Array, helper, kernel, load, load_half, scratch, store
 from torchvex.ops.cpu.tracing import lanewise
-from torchvex.ops.grid import scaled
+from torchvex.ops.grid import is_map, scaled
 
-BAND = 32  # rows; bands of equal parity write to different rows, so they can run side by side
 WEIGHT = 40  # this kernel's work per pixel, against a light one's
 _MANY_TAPS = 48  # between a grey footprint's and a colour one's
 _CACHED = 1 << 18  # floats in a megabyte
@@ -24,114 +26,10 @@ _MOST_KEPT = 1 << 26
 normalise, _ = lanewise(scaled)
 log_energy, log_energy_gradient = lanewise(bank.log_energy)
 silu, silu_gradient = lanewise(bank.silu)
+sigmoid, _ = lanewise(bank.sigmoid)
+power_law, _ = lanewise(bank.power_law)
+saturated, _ = lanewise(bank.saturated)
 flux, flux_gradient = lanewise(bank.flux)
-
-
-class Plan(NamedTuple):
-    """The sizes and buffers of one image. Coarse buffers are (row, channel, column), with a margin."""
-
-    height: int
-    width: int
-    radius: int
-    dilation: int
-    taps: Array  # offsets into `padded`
-    rows: Array  # offsets of consecutive channels in a span
-    zeros: Array
-    padded: Array
-    sigma: Array  # on the grid of even height and whole coarse spans
-    mixed: Array  # the coarse features before smoothing, zero outside the image
-    context: Array
-    kept: Array  # every span's filter responses; empty where computing them again is cheaper
-
-
-def plan(options: FlowOptions, shape: Sequence[int], w: Weights, keep: bool) -> Plan:
-    footprint = options.footprint()
-    r = footprint.radius()
-    dilation = options.dilation
-    channels, height, width = shape
-    rows = height + height % 2
-    columns = -(-width // (2 * LANES)) * 2 * LANES
-    padded = buffer(channels, rows + 2 * r, columns + 2 * r)
-    places = [(tap.channel, tap.offset[0] + r, tap.offset[1] + r) for tap in footprint.taps()]
-    offsets = np.ravel_multi_index(tuple(zip(*places, strict=True)), padded.shape)
-    pitch = columns // 2 + 2 * HALF
-    mixed = buffer(rows // 2 + 2 * dilation, len(w.mix), pitch)
-    mixed[:dilation] = mixed[-dilation:] = 0
-    widest = max(max(matrix.shape) for matrix in w)  # no product has more inputs or outputs
-    return Plan(
-        height=height,
-        width=width,
-        radius=r,
-        dilation=dilation,
-        taps=offsets,
-        rows=np.arange(widest) * LANES,
-        zeros=np.zeros(widest, np.float32),
-        padded=padded,
-        sigma=buffer(rows, columns),
-        mixed=mixed,
-        context=buffer(rows // 2, len(w.context), pitch),
-        kept=buffer(rows * columns * len(w.analysis) * keep),
-    )
-
-
-@helper
-def _pad_row(src: Array, dst: Array, r: int, y: int) -> None:
-    channels, height, width = src.shape
-    for c in range(channels):
-        line = src[c, simd.reflect(y - r, height)]
-        out = dst[c, y]
-        for x in range(0, width, LANES):
-            simd.store_first(out, x + r, simd.load_first(line, x, width - x), width - x)
-        for x in range(r):
-            out[x] = line[simd.reflect(x - r, width)]
-        for x in range(r + width, len(out)):
-            out[x] = line[simd.reflect(x - r, width)]
-
-
-@helper
-def pad(src: Array, dst: Array, r: int) -> None:
-    for y in range(dst.shape[1]):
-        _pad_row(src, dst, r, y)
-
-
-@kernel
-def fill(start: int, stop: int, p: Plan, u: Array, sigma: Array, flow: Array) -> None:
-    """Load these padded rows of an image and its σ, and clear them in `flow`."""
-    levels = p.sigma.reshape((1, *p.sigma.shape))
-    for y in range(start, stop):
-        _pad_row(u, p.padded, p.radius, y)
-        for c in range(len(flow)):
-            simd.clear(flow[c, y])
-        if y >= len(p.sigma):
-            continue
-        if sigma.size == 1:
-            p.sigma[y] = sigma[0, 0, 0]
-        else:
-            _pad_row(sigma, levels, 0, y)
-
-
-@helper
-def _fold_row(line: Array, out: Array, r: int) -> None:
-    width = len(out)
-    for x in range(0, width, LANES):
-        n = width - x
-        simd.store_first(out, x, simd.load_first(out, x, n) + simd.load_first(line, x + r, n), n)
-    for x in range(r):
-        out[simd.reflect(x - r, width)] += line[x]
-    for x in range(r + width, min(len(line), width + 2 * r + 1)):
-        out[simd.reflect(x - r, width)] += line[x]
-
-
-@kernel
-def fold(start: int, stop: int, src: Array, dst: Array, r: int) -> None:
-    """The adjoint of `pad`, for these rows of `dst`."""
-    channels, height, _ = dst.shape
-    for c in range(channels):
-        simd.clear(dst[c, start:stop])
-        for y in range(src.shape[1]):
-            row = simd.reflect(y - r, height)
-            if start <= row < stop:
-                _fold_row(src[c, y], dst[c, row], r)
 
 
 @helper
@@ -142,7 +40,7 @@ def respond(p: Plan, w: Weights, y: int, x: int, again: bool, z: Array, e: Array
     gain = 1.0 / load(p.sigma, pixel)
     recall = again and len(p.kept) > 0
     if not recall:
-        mix(w.analysis, p.zeros, p.padded, y * p.padded.shape[2] + x, p.taps, z, 0)
+        mix(w.analysis, p.zeros, p.padded, corner(p, y, x), p.taps, z, 0)
     for i in range(0, filters * LANES, LANES):
         value = load(p.kept, pixel * filters + i) if recall else normalise((load(z, i), gain))
         if len(p.kept) > 0 and not again:
@@ -163,7 +61,8 @@ def gather(start: int, stop: int, p: Plan, w: Weights, hidden: Array, inputs: Ar
     width = hidden.shape[2]
     features = inputs if len(inputs) else scratch(count * LANES)
     for y in range(start, stop):
-        line = p.mixed[y + p.dilation]
+        first = cell(p, y, 0)
+        line = p.mixed[first // p.mixed[0].size]
         simd.clear(line)
         for span in range(spans):
             x = span * LANES
@@ -180,21 +79,17 @@ def gather(start: int, stop: int, p: Plan, w: Weights, hidden: Array, inputs: Ar
                 store(features, at + (filters + m) * LANES, earlier)
             mix(w.mix, w.mix_bias, features, at, p.rows, out, 0)
             for m in range(channels):
-                simd.store_first(line, m * line.shape[1] + HALF + x, load(out, m * LANES), width - x)
+                simd.store_first(p.mixed, first + m * line.shape[1] + x, load(out, m * LANES), width - x)
 
 
 @helper
-def neighbour(p: Plan, y: int, m: int, x: int, tap: int) -> int:
-    """Where a tap of the dilated 3×3 kernel lies in `mixed`."""
-    row = (y + tap // 3 * p.dilation) * p.mixed.shape[1] + m
-    return row * p.mixed.shape[2] + HALF + x + (tap % 3 - 1) * p.dilation
-
-
-@helper
-def smoothed(p: Plan, w: Weights, y: int, m: int, x: int) -> simd.Vector:
+def smoothed(p: Plan, w: Weights, m: int, at: int) -> simd.Vector:
+    """Channel `m`, which lies at `at` in `mixed`, under its dilated kernel."""
     total = simd.splat(0.0)
-    for tap in range(9):
-        total += load(p.mixed, neighbour(p, y, m, x, tap)) * w.smooth[tap, m]
+    for tap in range(9):  # apart from the rest, so that it is unrolled
+        total += load(p.mixed, at + p.neighbours[tap]) * w.smooth[tap, m]
+    for tap in range(9, len(p.neighbours)):
+        total += load(p.mixed, at + p.neighbours[tap]) * w.smooth[tap, m]
     return total
 
 
@@ -208,12 +103,15 @@ def remember(start: int, stop: int, p: Plan, w: Weights, hidden: Array, updated:
     for y in range(start, stop):
         line = p.context[y]
         for x in range(0, p.sigma.shape[1] // 2, LANES):
+            first = cell(p, y, x)
             for m in range(channels):
                 at = (y * channels + m) * width + x
+                centre = first + m * p.mixed.shape[2]
                 simd.prefetch(hidden, at + channels * width)
                 simd.prefetch(updated, at + channels * width)
-                simd.prefetch(p.mixed, neighbour(p, y + 1, m, x, 7))
-                value = simd.load_first(hidden, at, width - x) + silu((smoothed(p, w, y, m, x),))
+                for tap in range(7, len(p.neighbours)):  # those that no earlier row has read
+                    simd.prefetch(p.mixed, centre + p.neighbours[tap] + p.mixed[0].size)
+                value = simd.load_first(hidden, at, width - x) + silu((smoothed(p, w, m, centre),))
                 simd.store_first(updated, at, value, width - x)
                 store(state, m * LANES, value)
             mix(w.context, w.context_bias, state, 0, p.rows, out, 0)
@@ -228,8 +126,9 @@ def remember(start: int, stop: int, p: Plan, w: Weights, hidden: Array, updated:
 @helper
 def parents(p: Plan, y: int, x: int) -> tuple[int, int]:
     """Where the nearer and the farther coarse row of a span start in `context`."""
-    rows, count, pitch = p.context.shape
-    far = min(max(y // 2 + 2 * (y % 2) - 1, 0), rows - 1)
+    _, count, pitch = p.context.shape
+    top = y // p.plane_rows * (p.plane_rows // 2)
+    far = min(max(y // 2 + 2 * (y % 2) - 1, top), top + p.plane_rows // 2 - 1)
     return y // 2 * count * pitch + HALF + x // 2, far * count * pitch + HALF + x // 2
 
 
@@ -253,8 +152,20 @@ def read_out(
     mix(w.readout, w.readout_bias, after, 0, p.rows, logits, 0)
 
 
+@helper
+def _to_fluxes(z: Array, e: Array, logits: Array, sigma: simd.Vector) -> None:
+    """In place, a stage at a time: the CPU overlaps the turns of short loops, but not those of a long one."""
+    size = len(z)
+    for i in range(0, 2 * size, LANES):
+        store(logits, i, sigmoid((load(logits, i),)))
+    for i in range(0, size, LANES):
+        store(z, i, power_law((load(z, i), load(e, i), load(logits, i), load(logits, size + i))))
+    for i in range(0, size, LANES):
+        store(z, i, sigma * saturated((load(z, i),)))
+
+
 @kernel
-def _diffuse(start: int, stop: int, parity: int, p: Plan, w: Weights, synthesis: Array, flow: Array) -> None:
+def diffuse(start: int, stop: int, parity: int, p: Plan, w: Weights, synthesis: Array, flow: Array) -> None:
     size = w.analysis.shape[1] * LANES
     most = len(p.rows) * LANES
     z = scratch(size)
@@ -263,16 +174,14 @@ def _diffuse(start: int, stop: int, parity: int, p: Plan, w: Weights, synthesis:
     before = scratch(most)
     after = scratch(most)
     for band in range(2 * start + parity, 2 * stop, 2):
-        for y in range(band * BAND, min((band + 1) * BAND, p.height)):
-            for x in range(0, p.width, LANES):
-                respond(p, w, y, x, True, z, e, 0)
-                read_out(p, w, y, x, e, before, after, logits)
-                sigma = simd.load_first(p.sigma, y * p.sigma.shape[1] + x, p.width - x)
-                for i in range(0, size, LANES):
-                    store(
-                        z, i, sigma * flux((load(z, i), load(e, i), load(logits, i), load(logits, size + i)))
-                    )
-                spread(synthesis, p.zeros, z, 0, p.rows, logits, flow, y * flow.shape[2] + x, p.taps)
+        for top in range(0, len(p.sigma), p.plane_rows):
+            for y in range(top + band * p.band, top + min((band + 1) * p.band, p.height)):
+                for x in range(0, p.width, LANES):
+                    respond(p, w, y, x, True, z, e, 0)
+                    read_out(p, w, y, x, e, before, after, logits)
+                    sigma = simd.load_first(p.sigma, y * p.sigma.shape[1] + x, p.width - x)
+                    _to_fluxes(z, e, logits, sigma)
+                    spread(synthesis, p.zeros, z, 0, p.rows, logits, flow, corner(p, y, x), p.taps)
 
 
 def both_ways(weights: Sequence[Tensor]) -> tuple[Weights, Weights]:
@@ -282,33 +191,50 @@ def both_ways(weights: Sequence[Tensor]) -> tuple[Weights, Weights]:
     return plain, transposed
 
 
+def volumes(images: Tensor) -> Array:
+    """``(B, C, D, H, W)``."""
+    return array(images).reshape(*images.shape[:2], -1, *images.shape[-2:])
+
+
+def coarse_rows(hidden: Tensor) -> Array:
+    """``(B, rows, M, columns)``."""
+    return array(hidden).reshape(len(hidden), -1, *hidden.shape[-2:])
+
+
 def levels(sigma: Tensor, u: Tensor) -> Array:
     """One σ, or one whole map, for each image."""
-    space = (1, 1) if sigma.shape[2:] == (1, 1) else u.shape[2:]
-    return array(sigma.expand(len(u), 1, *space))
+    space = u.shape[2:] if is_map(sigma) else sigma.shape[2:]
+    return volumes(sigma.expand(len(u), 1, *space))
 
 
 def _worth_keeping(u: Tensor, w: Weights) -> bool:
     """Responses are cheaper to keep than to compute again if they fit in the cache, or have many taps."""
     filters, taps = w.analysis.shape
     room = _MOST_KEPT if taps > _MANY_TAPS else _CACHED
-    return u.shape[2] * u.shape[3] * filters < room
+    return u[0, 0].numel() * filters < room
+
+
+def diffuse_all(p: Plan, w: Weights, t: Weights, padded_flow: Array) -> None:
+    """`t` is `w` transposed."""
+    for parity in (0, 1):
+        bands = -(-(p.height - parity * p.band) // (2 * p.band))
+        parallel(diffuse, bands, p.sigma.size * WEIGHT // 2, parity, p, t, w.synthesis, padded_flow)
 
 
 def forward(options: FlowOptions, u: Tensor, hidden: Tensor, sigma: Tensor, *weights: Tensor) -> list[Tensor]:
     w, t = both_ways(weights)
-    p = plan(options, u.shape[1:], w, keep=_worth_keeping(u, w))
+    images = volumes(u)
+    p = plan(options, images.shape[1:], w, keep=_worth_keeping(u, w))
     flows = empty(u.shape)
     next_hidden = empty(hidden.shape)
     padded_flow = np.empty_like(p.padded)
+    padded_rows = p.padded.shape[1] * p.padded.shape[2]
     work = p.sigma.size * WEIGHT // 2
-    images = zip(array(u), array(hidden), levels(sigma, u), array(flows), array(next_hidden), strict=True)
-    for image, state, level, flow, updated in images:
-        parallel(fill, p.padded.shape[1], p.padded.size, p, image, level, padded_flow)
+    each = images, coarse_rows(hidden), levels(sigma, u), volumes(flows), coarse_rows(next_hidden)
+    for image, state, level, flow, updated in zip(*each, strict=True):
+        parallel(fill, padded_rows, p.padded.size, p, image, level, padded_flow)
         parallel(gather, len(state), work, p, t, state, p.zeros[:0])
         parallel(remember, len(state), work // 8, p, t, state, updated)
-        for parity in (0, 1):
-            bands = -(-(p.height - parity * BAND) // (2 * BAND))
-            parallel(_diffuse, bands, work, parity, p, t, w.synthesis, padded_flow)
+        diffuse_all(p, w, t, padded_flow)
         parallel(fold, p.height, p.padded.size, padded_flow, flow, p.radius)
     return [flows, next_hidden]

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from torchvex.ops.bank import cpu as bank
-from torchvex.ops.bank.cpu import Plan, flux, flux_gradient, log_energy_gradient, silu_gradient
+from torchvex.ops.bank.cpu import flux, flux_gradient, log_energy_gradient, silu_gradient
+from torchvex.ops.bank.cpu_buffers import Plan, cell, corner, fill, fold, pad, plan
 from torchvex.ops.bank.layout import FlowOptions, Weights
 from torchvex.ops.cpu import simd
 from torchvex.ops.cpu.products import mix, outer, row_sums, spread
-from torchvex.ops.cpu.runtime import array, empty, parallel
+from torchvex.ops.cpu.runtime import empty, parallel
 from torchvex.ops.cpu.simd import HALF, LANES, Array, accumulate, helper, kernel, load, scratch, store
 
 Triple = tuple[Array, Array, Array]
@@ -57,11 +58,12 @@ def _through_flux(
             logit = logits[slot * 2 * size :]
             d_before = d_befores[slot * inner :]
             at = (first + slot) * size
-            starts[slot] = y * d_flow.shape[2] + x
+            starts[slot] = corner(p, y, x)
             bank.respond(p, t, y, x, True, z, e, 0)
             bank.read_out(p, t, y, x, e, before, afters[slot * inner :], logit)
             mix(t.synthesis, p.zeros, d_flow, starts[slot], p.taps, work, 0)
-            sigma = simd.load_first(p.sigma, y * columns + x, p.width - x if y < p.height else 0)
+            inside = p.width - x if y % p.plane_rows < p.height else 0
+            sigma = simd.load_first(p.sigma, y * columns + x, inside)
             for i in range(0, size, LANES):
                 inputs = load(z, i), load(e, i), load(logit, i), load(logit, size + i)
                 grads = flux_gradient(inputs, sigma * load(work, i))
@@ -99,7 +101,9 @@ def _through_memory(
     states = scratch(GROUP * channels * LANES)
     grads = scratch(GROUP * inner * LANES)
     work = scratch(channels * LANES)
-    d_smooth = scratch(channels * 9 * LANES)
+    taps = len(p.neighbours)
+    pitch = p.mixed.shape[2]
+    d_smooth = scratch(channels * taps * LANES)
     simd.clear(d_smooth)
     for y in range(rows):
         for m in range(inner):
@@ -114,18 +118,19 @@ def _through_memory(
                 at = (y * inner + m) * d_context.shape[2] + HALF + x
                 store(grads, (slot * inner + m) * LANES, simd.load_first(d_context, at, width - x))
             mix(w.context, p.zeros, grads, slot * inner * LANES, p.rows, work, 0)
+            centre = cell(p, y, x)
             for m in range(channels):
                 at = (y * channels + m) * width + x
                 store(states, (slot * channels + m) * LANES, simd.load_first(updated, at, width - x))
                 grad = simd.load_first(d_hidden, at, width - x) + load(work, m * LANES)
                 simd.store_first(d_hidden, at, grad, width - x)
-                store(work, m * LANES, silu_gradient((bank.smoothed(p, t, y, m, x),), grad)[0])
-            for tap in range(9):
+                store(work, m * LANES, silu_gradient((bank.smoothed(p, t, m, centre + m * pitch),), grad)[0])
+            for tap in range(taps):
                 for m in range(channels):
-                    at = bank.neighbour(p, y, m, x, tap)
+                    at = centre + m * pitch + p.neighbours[tap]
                     grad = load(work, m * LANES)
                     accumulate(d_mixed, at, grad * w.smooth[m, tap])
-                    accumulate(d_smooth, (m * 9 + tap) * LANES, grad * load(p.mixed, at))
+                    accumulate(d_smooth, (m * taps + tap) * LANES, grad * load(p.mixed, at))
         outer(d.context, grads, count, states, np.arange(count) * channels * LANES, p.rows)
         row_sums(d.context_bias, grads, count)
     row_sums(d.smooth.reshape(-1), d_smooth, 1)
@@ -144,8 +149,9 @@ def _through_mixing(p: Plan, w: Weights, d: Weights, inputs: Array, d_mixed: Arr
         starts = np.arange(first, first + count) * features * LANES
         for slot in range(count):
             y, x = divmod((first + slot) * LANES, p.sigma.shape[1] // 2)
+            centre = cell(p, y, x)
             for m in range(channels):
-                grad = simd.load_first(d_mixed, bank.neighbour(p, y, m, x, 4), width - x)
+                grad = simd.load_first(d_mixed, centre + m * p.mixed.shape[2], width - x)
                 store(grads, (slot * channels + m) * LANES, grad)
         outer(d.mix, grads, count, inputs, starts, p.rows)
         row_sums(d.mix_bias, grads, count)
@@ -170,11 +176,11 @@ def _through_filters(p: Plan, w: Weights, d: Weights, d_inputs: Array, d_z: Arra
         for slot in range(count):
             y, x = divmod((first + slot) * LANES, columns)
             at = (first + slot) * size
-            starts[slot] = y * d_padded.shape[2] + x
-            cell = (y // 2 * columns + x) // (2 * LANES) * w.mix.shape[1] * LANES + x // 2 % LANES
+            starts[slot] = corner(p, y, x)
+            parent = (y // 2 * columns + x) // (2 * LANES) * w.mix.shape[1] * LANES + x // 2 % LANES
             gain = 1.0 / load(p.sigma, y * columns + x)
             for i in range(0, size, LANES):
-                pooled = simd.load_half(d_inputs, cell + i) * 0.25
+                pooled = simd.load_half(d_inputs, parent + i) * 0.25
                 grad = log_energy_gradient((load(p.kept, at + i),), simd.interleave(pooled, pooled))[0]
                 store(d_z, at + i, (load(d_z, at + i) + grad) * gain)
             spread(w.analysis, p.zeros, d_z, at, p.rows, work, d_padded, starts[slot], p.taps)
@@ -192,10 +198,10 @@ def _run(p: Plan, w: Weights, t: Weights, d: Weights, inputs: Triple, grads: Tri
     d_context = scratch(p.context.size).reshape(p.context.shape)
     d_mixed = scratch(p.mixed.size).reshape(p.mixed.shape)
     for i in range(len(u)):
-        bank.fill(0, p.padded.shape[1], p, u[i], sigma[i], d_padded)
+        fill(0, p.padded.shape[1] * p.padded.shape[2], p, u[i], sigma[i], d_padded)
         bank.gather(0, len(updated), p, t, hidden[i], features)
         bank.remember(0, len(updated), p, t, hidden[i], updated)
-        bank.pad(d_flow[i], d_padded, p.radius)
+        pad(d_flow[i], d_padded, p.radius)
         simd.clear(d_context)
         _through_flux(p, w, t, d, d_padded, d_z, d_context)
         simd.clear(d_mixed)
@@ -203,7 +209,7 @@ def _run(p: Plan, w: Weights, t: Weights, d: Weights, inputs: Triple, grads: Tri
         _through_mixing(p, w, d, features, d_mixed, d_hidden[i])
         simd.clear(d_padded)
         _through_filters(p, w, d, features, d_z, d_padded)
-        bank.fold(0, p.height, d_padded, d_u[i], p.radius)
+        fold(0, p.height, d_padded, d_u[i], p.radius)
 
 
 def backward(
@@ -213,15 +219,15 @@ def backward(
     w, t = bank.both_ways(weights)
     d_u = empty(u.shape)
     d_hidden = grads[1].clone(memory_format=torch.contiguous_format)
-    inputs = array(u), array(hidden), bank.levels(sigma, u)
-    gradients = array(grads[0]), array(d_hidden), array(d_u)
+    inputs = bank.volumes(u), bank.coarse_rows(hidden), bank.levels(sigma, u)
+    gradients = bank.volumes(grads[0]), bank.coarse_rows(d_hidden), bank.volumes(d_u)
     d_weights = {}  # of each range of images, by its start
 
     def run(start: int, stop: int) -> None:
         d_weights[start] = Weights._make(np.zeros(matrix.shape, np.float32) for matrix in w)
         own_inputs = tuple(images[start:stop] for images in inputs)
         own_gradients = tuple(images[start:stop] for images in gradients)
-        p = bank.plan(options, u.shape[1:], w, keep=True)
+        p = plan(options, inputs[0].shape[1:], w, keep=True)
         _run(p, w, t, d_weights[start], own_inputs, own_gradients)
 
     parallel(run, len(u), u.numel() * bank.WEIGHT)

@@ -25,10 +25,21 @@ def silu(x: Tensor) -> Tensor:
     return x * x.sigmoid()
 
 
-def flux(z: Tensor, energy: Tensor, exponent_logit: Tensor, weight_logit: Tensor) -> Tensor:
-    """w (1 + z²)^((p−2)/2) z, saturated."""
-    y = z * (-exponent_logit.sigmoid() * energy).exp() * weight_logit.sigmoid()
+def sigmoid(logit: Tensor) -> Tensor:
+    return logit.sigmoid()
+
+
+def power_law(z: Tensor, energy: Tensor, decay: Tensor, weight: Tensor) -> Tensor:
+    """w (1 + z²)^((p−2)/2) z, where `decay` is (2 − p)/2."""
+    return z * (-decay * energy).exp() * weight
+
+
+def saturated(y: Tensor) -> Tensor:
     return y * (1 + y * y * SATURATION**-2).rsqrt()
+
+
+def flux(z: Tensor, energy: Tensor, exponent_logit: Tensor, weight_logit: Tensor) -> Tensor:
+    return saturated(power_law(z, energy, sigmoid(exponent_logit), sigmoid(weight_logit)))
 
 
 def weights(steps: Steps, step: int, parameters: Parameters) -> Weights:
@@ -53,6 +64,11 @@ def weights(steps: Steps, step: int, parameters: Parameters) -> Weights:
         readout=readout,
         readout_bias=readout_bias,
     )
+
+
+def inertia(steps: Steps, step: int, parameters: Parameters) -> Tensor:
+    """``(2,)``: the fidelity and the momentum, which a model's first step lacks."""
+    return parameters.inertia if steps.first + step > 0 else parameters.bias.new_zeros(2)
 
 
 def _as_planes(x: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from torchvex.ops.cpu import simd
 from torchvex.ops.cpu.runtime import Launch, array, empty, numbers, run_all
 from torchvex.ops.cpu.simd import LANES, Array, helper, kernel, load, load_first, scratch, splat, store
 from torchvex.ops.cpu.tracing import lanewise
-from torchvex.ops.grid import scaled
+from torchvex.ops.grid import is_map, scaled
 from torchvex.ops.stencil.structure import exponent as from_invariants
 from torchvex.ops.stencil.structure import invariants, multiscale_exponent
 
@@ -285,7 +285,7 @@ def tables(options: Options, values: Sequence[Tensor], may_close: bool) -> Table
 
 
 def arrays(options: Options, u: Tensor, gain: Tensor, made: Tables) -> Any:
-    gain = gain if gain.shape[2:] == (1, 1) else gain.expand(-1, -1, *u.shape[2:])
+    gain = gain.expand(-1, -1, *u.shape[2:]) if is_map(gain) else gain
     steps = np.array(options.spacing, np.float32) / np.float32(GAIN)
     return array(u), array(gain), steps, made.down.values, made.along.values, made.values
 

@@ -14,7 +14,7 @@ from torchvex.ops import gpu
 from torchvex.ops.blur import gpu as blur
 from torchvex.ops.coherence.reference import GAIN, Options
 from torchvex.ops.gpu.tracing import pointwise
-from torchvex.ops.grid import scaled
+from torchvex.ops.grid import is_map, scaled
 from torchvex.ops.stencil import structure
 
 _TILE = 64
@@ -155,7 +155,7 @@ def exponent(
 
 def forward(options: Options, u: Tensor, gain: Tensor, *values: Tensor) -> list[Tensor]:
     batch, channels, height, width = u.shape
-    has_map = gain.shape[2:] != (1, 1)
+    has_map = is_map(gain)
     gain = (gain.expand(-1, -1, height, width) if has_map else gain).contiguous()
     gain_strides = [gain.stride(axis) if gain.shape[axis] > 1 else 0 for axis in (0, 1)]
     step_y, step_x = map(float, options.spacing)

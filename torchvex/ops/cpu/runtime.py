@@ -21,7 +21,7 @@ from torch import Tensor
 
 _WORTH_A_THREAD = 50_000  # pixels of a light kernel; less work is done before a thread has woken up
 _PIECES = 6  # for each thread, taken as it comes free, so that a slow core does not hold up the rest
-_LINE = 16  # floats in a cache line
+LINE = 16  # floats in a cache line
 _LARGE = 1 << 20  # floats
 _LARGEST_SPARE = 1 << 23
 _NOTHING = torch.empty(0, dtype=torch.float32, device="cpu")
@@ -91,13 +91,13 @@ def numbers(x: Tensor) -> tuple[float, ...]:
 
 
 def _aligned(raw: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    skip = -raw.__array_interface__["data"][0] % (4 * _LINE) // 4
-    return raw[skip : skip + len(raw) - _LINE].reshape(shape)
+    skip = -raw.__array_interface__["data"][0] % (4 * LINE) // 4
+    return raw[skip : skip + len(raw) - LINE].reshape(shape)
 
 
 def buffer(*shape: int) -> np.ndarray:
     """Uninitialised floats that start on a cache line."""
-    return _aligned(np.empty(math.prod(shape) + _LINE, np.float32), shape)
+    return _aligned(np.empty(math.prod(shape) + LINE, np.float32), shape)
 
 
 def _recycled(length: int) -> np.ndarray:
@@ -115,7 +115,7 @@ def empty(shape: Sequence[int]) -> Tensor:
     size = math.prod(shape)
     if size < _LARGE:
         return _NOTHING.new_empty(shape)
-    raw = _recycled(size + _LINE)
+    raw = _recycled(size + LINE)
     floats = _aligned(raw, shape)
     if size <= _LARGEST_SPARE:
         weakref.finalize(floats, _spare.append, raw)  # the tensor's storage is all that holds `floats`

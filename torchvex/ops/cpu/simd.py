@@ -18,6 +18,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 from torchvex.ops.cpu import bounds
 from torchvex.ops.cpu.cache import with_disk_cache
+from torchvex.ops.cpu.runtime import LINE
 
 _SETTINGS: Any = config  # its names are set when Numba starts
 _FEATURES = codegen.get_host_cpu_features() if _SETTINGS.CPU_FEATURES is None else _SETTINGS.CPU_FEATURES
@@ -26,7 +27,6 @@ CHECKED = bool(_SETTINGS.BOUNDSCHECK)
 AVX512 = "+avx512f" in _FEATURES
 HALF = 16 if AVX512 else 8
 LANES = 2 * HALF  # a second, independent chain hides the latency of the first
-LINE = 16  # floats in a cache line
 FLAGS = ("contract", "nsz")
 F32 = ir.FloatType()
 I32 = ir.IntType(32)

@@ -9,6 +9,7 @@ from torchvex.ops.bank.gpu import images, step, weights
 from torchvex.ops.bank.gpu.geometry import Geometry, by_tile, geometry_of
 from torchvex.ops.bank.gpu.sizes import tiles_of
 from torchvex.ops.bank.layout import Steps
+from torchvex.ops.grid import is_map
 
 
 class Buffers(NamedTuple):
@@ -36,17 +37,13 @@ class Buffers(NamedTuple):
         return [self.given[-1], self.given[0], *(later[t % len(later)] for t in range(len(self.taps)))]
 
 
-def has_map(sigma: Tensor) -> bool:
-    return any(length > 1 for length in sigma.shape[2:])
-
-
 def allocate(steps: Steps, geometry: Geometry, sigma: Tensor, packed: Tensor, keep: bool) -> Buffers:
     sizes = geometry.sizes
     count = steps.length() if keep else 1
     return Buffers(
         weights=packed,
         taps=sigma.new_empty(steps.length(), sizes.T, dtype=torch.int32),
-        sigma=geometry.padded(sigma, 1, 1) if has_map(sigma) else sigma.new_empty(geometry.batch),
+        sigma=geometry.padded(sigma, 1, 1) if is_map(sigma) else sigma.new_empty(geometry.batch),
         given=geometry.padded(sigma, 3 if steps.resumes() else 1, sizes.channels),
         later=geometry.padded(sigma, steps.length() if keep else min(steps.length(), 2), sizes.channels),
         hidden=geometry.coarse(sigma, count + 1 if keep else 1, sizes.M, sizes.half),

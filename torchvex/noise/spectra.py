@@ -1,0 +1,96 @@
+"""Noise with the spectra that instruments give it. Images are ``(B, C, *space)``."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchvex.noise.dice import Dice
+
+_OPPONENT = ((3**-0.5,) * 3, (2**-0.5, 0, -(2**-0.5)), (6**-0.5, -2 * 6**-0.5, 6**-0.5))
+_UNBLURRED = 0.2  # pixels; a Gaussian this narrow does nothing
+
+
+class Frequencies(NamedTuple):
+    """The angular frequencies of a real FFT. Those along z are 0 for an image."""
+
+    z: Tensor
+    y: Tensor
+    x: Tensor
+
+    def in_plane(self) -> Tensor:
+        return torch.hypot(self.y, self.x)
+
+
+def frequencies(like: Tensor) -> Frequencies:
+    *others, width = like.shape[2:]
+    axes = [torch.fft.fftfreq(length, device=like.device) for length in others]
+    axes.append(torch.fft.rfftfreq(width, device=like.device))
+    *z, y, x = (2 * math.pi * grid for grid in torch.meshgrid(*axes, indexing="ij"))
+    return Frequencies(z[0] if z else torch.zeros_like(y), y, x)
+
+
+def filtered(images: Tensor, response: Tensor) -> Tensor:
+    """With periodic borders. `response` lies on the grid of `frequencies`."""
+    space = list(range(2, images.ndim))
+    return torch.fft.irfftn(torch.fft.rfftn(images, dim=space) * response, images.shape[2:], dim=space)
+
+
+def _blur_exponent(f: Frequencies, dice: Dice) -> Tensor:
+    """(width × frequency)², for a blur that may be longer in one direction."""
+    angle = dice.uniform(0, math.pi) * dice.chance(0.2) + math.pi / 2 * dice.chance(0.4)
+    along = f.x * angle.cos() + f.y * angle.sin()
+    across = f.y * angle.cos() - f.x * angle.sin()
+    length = _UNBLURRED + 1.2 * dice.uniform() ** 1.5
+    breadth = torch.where(dice.chance(0.6), length, length * dice.uniform(-0.5, 1).clamp(min=0))
+    is_lag = breadth < _UNBLURRED  # of a scanning line, which may be longer
+    length = torch.where(is_lag, length * dice.uniform(1, 2), length)
+    depth = breadth * dice.uniform(0.3, 1.3) * dice.chance(0.5)
+    return (length * along) ** 2 + (breadth * across) ** 2 + (depth * f.z) ** 2
+
+
+def _blur(f: Frequencies, dice: Dice) -> Tensor:
+    """A Gaussian; or steeper, as after resampling; or with the long tail of an electronic filter."""
+    exponent = _blur_exponent(f, dice)
+    steepness = torch.where(dice.chance(0.35), dice.uniform(1, 4), 1.0)
+    steep = (-((exponent / 2) ** steepness)).exp()
+    long_tailed = (1 + exponent) ** -dice.uniform(0.3, 1.2)
+    return torch.where(dice.chance(0.3), long_tailed, steep)
+
+
+def random_response(dice: Dice) -> Tensor:
+    """For each image, the root of a power spectrum."""
+    f = frequencies(dice.like)
+    radius = f.in_plane()
+    ramp = (radius + 0.1) ** (dice.uniform(0.2, 1) * dice.chance(0.15))  # tomography, sharpening
+    body = (_blur(f, dice) * ramp) ** 2
+    body = body / body.mean(list(range(2, body.ndim)), keepdim=True)
+    white_floor = 10 ** dice.uniform(-3.5, 0.5) * dice.chance(0.7)
+    blotch_shape = (-((dice.uniform(1.2, 3) * radius) ** 2)).exp()
+    blotches = blotch_shape * 10 ** dice.uniform(-0.5, 1) * dice.chance(0.15)
+    is_stripe = torch.where(dice.chance(0.5), f.x, f.y) == 0
+    stripes = is_stripe * 10 ** dice.uniform(0, 1.5) * dice.chance(0.1)
+    return (body + white_floor + blotches + stripes).sqrt()
+
+
+def _in_colour(seed: Tensor, dice: Dice, white: Tensor) -> Tensor:
+    """Luminance and chroma each have a spectrum and a strength of their own."""
+    luma = random_response(dice)
+    chroma = torch.where(dice.chance(0.5), luma, random_response(dice)) * 10 ** dice.uniform(-0.6, 0.2)
+    opponent = filtered(seed, torch.where(white, 1.0, torch.cat([luma, chroma, chroma], 1))).unbind(1)
+    red, green, blue = (
+        opponent[0] * a + opponent[1] * b + opponent[2] * c for a, b, c in zip(*_OPPONENT, strict=True)
+    )
+    return torch.stack([red, green, blue], 1)
+
+
+def random_noise(dice: Dice, white: Tensor) -> Tensor:
+    """Of no particular level. It is white and Gaussian in the images where `white` is set."""
+    seed = dice.field()
+    # A detector's single events are skewed and heavy-tailed.
+    skew = dice.uniform(0, 0.35) * (dice.chance(0.2) & ~white)
+    seed = seed + skew * (seed**2 - 1)
+    if seed.shape[1] == 3:
+        return _in_colour(seed, dice, white)
+    return filtered(seed, torch.where(white, 1.0, random_response(dice)))
