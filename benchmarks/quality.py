@@ -12,7 +12,7 @@ from benchmarks.common import array_psnr, fitted, images, main, psnr, size
 from benchmarks.tables import publish
 from torchvex import scenes
 from torchvex.inference.evaluation import corrupt
-from torchvex.inference.plan import Planner
+from torchvex.inference.planner import Planner
 from torchvex.training.camera import jpeg
 
 

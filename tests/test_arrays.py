@@ -14,7 +14,7 @@ from scipy import ndimage
 import torchvex as vx
 from torchvex import scenes
 from torchvex.inference import memory, overlap
-from torchvex.inference.plan import Planner
+from torchvex.inference.planner import Planner
 
 
 def choose(image):

@@ -9,7 +9,7 @@ import torch
 from helpers import BANKS, COLOUR, NAMES, fitted
 
 import torchvex as vx
-from torchvex.inference.plan import Planner
+from torchvex.inference.planner import Planner
 from torchvex.models.spec import spec_of
 from torchvex.ops.bank.layout import Footprint
 

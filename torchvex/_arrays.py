@@ -14,13 +14,28 @@ def is_lazy(array: object) -> bool:
     return dask_array is not None and isinstance(array, dask_array.Array)
 
 
+def _native(dtype: np.dtype) -> np.dtype:
+    """In this machine's byte order, and no wider than PyTorch's."""
+    return np.dtype(f"{dtype.kind}{min(dtype.itemsize, 8)}")
+
+
 def as_tensor(array: Any) -> Tensor:
     """The same values in the same type; a copy, where PyTorch cannot use the array's memory."""
     if isinstance(array, Tensor):
         return array
     array = np.asarray(array)
-    dtype = np.dtype(f"{array.dtype.kind}{min(array.dtype.itemsize, 8)}")  # in this machine's byte order
+    dtype = _native(array.dtype)
     return torch.from_numpy(np.require(array, dtype, ["C_CONTIGUOUS", "ALIGNED", "WRITEABLE"]).view(dtype))
+
+
+def torch_dtype(dtype: Any) -> torch.dtype:
+    if isinstance(dtype, torch.dtype):
+        return dtype
+    return torch.from_numpy(np.empty(0, _native(np.dtype(dtype)))).dtype
+
+
+def broadcast(array: Any, shape: tuple[int, ...]) -> Any:
+    return array.expand(shape) if isinstance(array, Tensor) else np.broadcast_to(array, shape)
 
 
 def permuted(array: Any, order: list[int]) -> Any:

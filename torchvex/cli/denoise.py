@@ -11,7 +11,7 @@ from torchvex._arrays import is_lazy
 from torchvex.cli import EXPECTED, complain
 from torchvex.cli.common import check_free, explain, plan_picture
 from torchvex.inference.pipeline import Job, Pipeline
-from torchvex.inference.plan import Planner
+from torchvex.inference.planner import Planner
 
 _HELD = 20_000_000  # samples of files waiting for a batch to fill
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from torchvex import io
 from torchvex.cli.common import check_free, explain, plan_picture
 from torchvex.inference.pipeline import Pipeline
-from torchvex.inference.plan import Planner
+from torchvex.inference.planner import Planner
 from torchvex.models.storage import resolve
 from torchvex.report import parameter_table
 

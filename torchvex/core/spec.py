@@ -1,7 +1,6 @@
 """What a model can do, for the code that has to decide how to call it."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 
 @dataclass(frozen=True)
@@ -14,8 +13,10 @@ class ModelSpec:
         color: Whether those are red, green and blue. Other images are then given to it as grey pictures.
         spacing: Whether it takes a grid spacing other than 1.
         stride: Its result repeats exactly only for shifts by a multiple of this, so tiles start at one.
-        noise: What it was made for, and so what its σ means: the name of a class in `noise`.
+        noise: What it was made for, and so what its σ means: a key of `noise.kinds.KINDS`, or
+            ``"any"`` for a model that is good at them all.
         tiles: Whether a tile with enough overlap gives the result of the whole image.
+        streams: Whether on a CPU it takes a large volume plane by plane, in little memory.
         export_obstacle: What keeps it out of an exported graph, if anything does.
     """
 
@@ -24,6 +25,7 @@ class ModelSpec:
     color: bool = False
     spacing: bool = True
     stride: int = 2  # a network of one's own may well hold a VexNet, or halve the resolution
-    noise: Literal["white", "camera", "gamma"] = "white"
+    noise: str = "white"
     tiles: bool = True
+    streams: bool = False
     export_obstacle: str | None = None

@@ -1,6 +1,7 @@
 """`denoise` and `estimate_sigma`, for NumPy arrays, tensors and Dask arrays."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvex._arrays import is_lazy, permuted
-from torchvex.inference.pipeline import Pipeline
+from torchvex._arrays import is_lazy, torch_dtype
+from torchvex.inference import advice
+from torchvex.inference.layout import Layout
+from torchvex.inference.pipeline import Pipeline, Request
 from torchvex.inference.placement import Model
-from torchvex.inference.plan import Planner
-from torchvex.noise import blocks
-from torchvex.noise.kinds import White
-
-_MOST_COLOURS = 4
+from torchvex.inference.planner import Planner
+from torchvex.noise import blocks, sampling
+from torchvex.noise.recognition import recognise
 
 
 def _array(image: Any) -> Any:
@@ -34,60 +35,48 @@ def _array(image: Any) -> Any:
     return image
 
 
-def _empty_like(array: Any) -> Any:
+def _result_dtype(array: Any, dtype: Any) -> Any:
+    """In the array's own library."""
+    if dtype is None:
+        return array.dtype
+    if isinstance(array, Tensor) or isinstance(dtype, torch.dtype):
+        example = torch.empty(0, dtype=torch_dtype(dtype))
+        return _array(example if isinstance(array, Tensor) else example.numpy()).dtype
+    return _array(np.empty(0, dtype)).dtype
+
+
+def _empty_like(array: Any, dtype: Any) -> Any:
     """In C order, whatever the array's strides."""
-    return array.new_empty(array.shape) if isinstance(array, Tensor) else np.empty(array.shape, array.dtype)
+    return (
+        array.new_empty(array.shape, dtype=dtype)
+        if isinstance(array, Tensor)
+        else np.empty(array.shape, dtype)
+    )
 
 
-class _Layout:
-    """Views of an array as ``(batch, channel, *space)``."""
-
-    def __init__(self, shape: tuple[int, ...], channel_axis: int | None, batch_axis: int | None) -> None:
-        rank = len(shape)
-        given = [axis for axis in (batch_axis, channel_axis) if axis is not None]
-        named = [axis % rank for axis in given if -rank <= axis < rank]
-        if len(set(named)) < len(given):
-            raise ValueError(
-                f"channel_axis and batch_axis must be different axes of an image of shape {shape}"
-            )
-        spatial = [axis for axis in range(rank) if axis not in named]
-        _check_space(shape, [shape[axis] for axis in spatial], has_channels=channel_axis is not None)
-        self._order = named + spatial
-        self._added = [axis is None for axis in (batch_axis, channel_axis)]
-
-    def enter(self, array: Any) -> Any:
-        index = [None if added else slice(None) for added in self._added]
-        return permuted(array, self._order)[tuple(index)]
-
-    def leave(self, array: Any) -> Any:
-        index = [0 if added else slice(None) for added in self._added]
-        return permuted(array[tuple(index)], np.argsort(self._order).tolist())
-
-
-def _check_space(shape: tuple[int, ...], space: list[int], has_channels: bool) -> None:
-    if len(space) not in (2, 3):
-        raise ValueError(
-            f"shape {shape} leaves {len(space)} spatial axes, but there must be 2 or 3; "
-            "name the others with channel_axis and batch_axis"
-        )
-    if len(space) == 3 and not has_channels and (space[2] <= _MOST_COLOURS or space[0] == 3):
-        raise ValueError(
-            f"shape {shape} looks like a colour image; name its channels, as in channel_axis=-1. "
-            "For a volume this thin, add an axis: image[None], channel_axis=0"
-        )
-
-
-def _levels(sigma: Any, shape: tuple[int, ...], layout: _Layout) -> np.ndarray | None:
+def _levels(sigma: Any, layout: Layout) -> np.ndarray | None:
     """None, a number, or a map in the layout."""
     if sigma is None:
         return None
     level = _array(sigma)
-    level = level.float().numpy(force=True) if isinstance(level, Tensor) else np.asarray(level)
-    if level.ndim == 0:
-        return level
-    if level.ndim != len(shape) or any(a not in (1, b) for a, b in zip(level.shape, shape, strict=True)):
-        raise ValueError(f"sigma of shape {level.shape} must have the image's rank and broadcast to {shape}")
-    return layout.enter(level)
+    level = level.cpu().double().numpy() if isinstance(level, Tensor) else np.asarray(level)
+    return level if level.ndim == 0 else layout.enter_map(level, "sigma")
+
+
+def _mask(image: Any, mask: Any, layout: Layout) -> Any:
+    """The pixels to denoise, in the layout; None for all."""
+    given = None if mask is None else layout.enter_mask(_array(mask) != 0)
+    if not np.ma.is_masked(image):
+        return given
+    unmasked = layout.enter(~np.ma.getmaskarray(image))
+    return unmasked if given is None else unmasked & np.asarray(given)
+
+
+def _like(image: Any, values: Any) -> Any:
+    """In the container that the image came in."""
+    if isinstance(image, np.ma.MaskedArray):
+        return np.ma.MaskedArray(values, np.ma.getmaskarray(image).copy(), fill_value=image.fill_value)
+    return values
 
 
 def denoise(
@@ -102,25 +91,38 @@ def denoise(
     strength: float = 1.0,
     tile: int | None = None,
     device: str | torch.device | None = None,
+    time_axis: int | None = None,
+    mask: Any = None,
+    dtype: Any = None,
+    progress: bool = False,
 ) -> Any:
     """Denoise an image or a volume. The result has its type, dtype, shape and units.
 
-    Integers are rounded and saturated. NaN and infinite pixels stay as they are. A Dask array gives a lazy
-    one; only the sample that the noise is estimated from is read at once.
+    Integers are rounded and saturated. NaN, infinite and masked pixels stay as they are. A Dask array gives
+    a lazy one; only the sample that the noise is estimated from is read at once. You get a warning if almost
+    nothing was removed from an image that looks noisy, or if rounding spoils the result.
 
     Args:
-        image: A NumPy array, a tensor or a Dask array, of any real dtype.
+        image: A NumPy array, a masked array, a tensor or a Dask array, of any real dtype.
         sigma: The noise's standard deviation in the image's units, or a map of the image's rank that
             broadcasts to it. None estimates it.
         model: A name, a saved file or a module. None picks the best shipped model.
         channel_axis: The axis of colours or channels, as in scikit-image.
-        batch_axis: An axis of independent images, such as time points.
+        batch_axis: An axis of independent images, each with its own estimate of the noise.
         spacing: The voxel size along each spatial axis, in any unit.
-        noise: ``"white"``, ``"poisson"`` (signal-dependent), ``"camera"`` (correlated), or ``"auto"``.
+        noise: ``"auto"``; ``"white"``; ``"poisson"``, which grows with brightness; ``"camera"``;
+            ``"correlated"``, of any spectrum and growth; ``"speckle"``; or ``"rician"``, which also removes
+            the bias of a magnitude image.
         strength: Multiplies the noise level.
         tile: The size of a tile's core, to which the overlap is added. None tiles only images that
             would not fit in memory. If a GPU runs out of it all the same, the tiles shrink.
         device: Where to compute. None is a tensor's own device, else the GPU if there is one.
+        time_axis: An axis of frames that are denoised together, which can blur fast events. In a series
+            of volumes, each slice is a movie of its own.
+        mask: Where to denoise, as in scikit-image: pixels where it is 0 stay, and are left out of the
+            estimate. It has the shape of the spatial axes, or the image's rank and broadcasts to it.
+        dtype: The result's, if it is to differ from the image's. The units stay.
+        progress: Show a progress bar.
 
     Example:
         >>> noisy = np.random.default_rng(0).normal(100, 10, (64, 64)).astype(np.uint8)
@@ -128,22 +130,42 @@ def denoise(
         True
     """
     array = _array(image)
-    layout = _Layout(tuple(array.shape), channel_axis, batch_axis)
+    layout = Layout(tuple(array.shape), channel_axis, batch_axis, time_axis)
+    dtype = _result_dtype(array, dtype)
     if device is None and isinstance(image, Tensor):
         device = image.device
-    pipeline = Pipeline(Planner(model, noise, strength, device), tile)
+    pipeline = Pipeline(Planner(model, noise, strength, device), tile, bar_after=0 if progress else None)
     if math.prod(array.shape) == 0:
-        return array if is_lazy(array) else _empty_like(array)
-    job = pipeline.plan(layout.enter(array), _levels(sigma, tuple(array.shape), layout), spacing)
-    if is_lazy(array):
-        return layout.leave(pipeline.run([job])[0])
-    out = _empty_like(array)
-    pipeline.run([replace(job, into=layout.enter(out))])
-    return out
+        return array.astype(dtype) if is_lazy(array) else _like(image, _empty_like(array, dtype))
+    request = Request(
+        layout.enter(array),
+        _levels(sigma, layout),
+        _mask(image, mask, layout),
+        spacing[1:] if layout.by_slices and spacing is not None and np.ndim(spacing) else spacing,
+        series=layout.by_slices,
+        temporal=time_axis is not None,
+        dtype=dtype,
+    )
+    job = pipeline.plan(request)
+    out = None if is_lazy(array) else _empty_like(array, dtype)
+    (result,) = pipeline.run([job if out is None else replace(job, into=layout.enter(out))])
+    for remark in advice.on_result(job, result, strength):
+        warnings.warn(remark, stacklevel=2)
+    return _like(image, layout.leave(result) if out is None else out)
+
+
+def _sigma_of(image: Any, mask: Any) -> float:
+    if not math.prod(image.shape):
+        return 0.0
+    found = blocks.of_channels(sampling.windows(image, mask=mask))
+    return recognise(found, color=False).level(found)
 
 
 def estimate_sigma(image: Any, *, channel_axis: int | None = None, batch_axis: int | None = None) -> Any:
-    """The standard deviation of white noise, in the image's units. Clipped and padded regions are left out.
+    """The noise's standard deviation, in the image's units. Clipped, padded and masked regions are left out.
+
+    For magnitude MRI it is the σ of each part of the complex noise. For correlated noise it is the typical
+    level that `denoise` finds, which counts slow variations for less.
 
     Returns:
         A float, the root mean square over channels; with `batch_axis`, an array of one per image.
@@ -153,9 +175,7 @@ def estimate_sigma(image: Any, *, channel_axis: int | None = None, batch_axis: i
         5
     """
     array = _array(image)
-    images = _Layout(tuple(array.shape), channel_axis, batch_axis).enter(array)
-    found = [
-        White().level(blocks.of_channels(blocks.sample(one))) if math.prod(one.shape) else 0.0
-        for one in images
-    ]
+    layout = Layout(tuple(array.shape), channel_axis, batch_axis)
+    masks = _mask(image, None, layout)
+    found = [_sigma_of(one, None if masks is None else masks[i]) for i, one in enumerate(layout.enter(array))]
     return found[0] if batch_axis is None else np.array(found)

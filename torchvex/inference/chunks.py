@@ -15,27 +15,54 @@ _LEAST_CORE = 4  # margins; a smaller chunk would be mostly overlap
 
 def _one_chunk(
     chunk: np.ndarray,
-    sigma: np.ndarray | None = None,
-    *,
+    *maps: np.ndarray,
     plan: Plan,
+    names: list[str],
     margins: list[int],
-    tile: int | None = None,
+    tile: int | None,
+    out_dtype: Any,
 ) -> np.ndarray:
-    own_plan = plan if sigma is None else replace(plan, sigma=sigma)
-    out = np.empty_like(chunk)
+    fields: dict[str, Any] = dict(zip(names, maps, strict=True))
+    own_plan = replace(plan, **fields)
+    out = np.empty_like(chunk, out_dtype)
 
     def fill(budget: memory.Budget) -> None:
-        # Without margins, the chunk is a whole image that must not be cut.
-        tiling.fill(own_plan, budget if tile is None else replace(budget, tile=tile), chunk, out, margins)
+        tiling.fill(own_plan, budget, chunk, out, margins)
 
-    memory.within_memory(fill, memory.budget_for(plan.runner.device, tile), chunk.size)
+    budget = memory.budget_for(plan.runner.device, tile)
+    if tile is None:
+        memory.within_memory(fill, budget, chunk.size)
+    else:  # a whole image, which must not be cut
+        fill(budget)
     return out
 
 
-def whole(plan: Plan, image: Any) -> Any:
+def _mapped(plan: Plan, image: Any, chunks: Any, dtype: Any, **options: Any) -> Any:
+    """Maps travel in chunks too, and not with the plan."""
+    maps = {} if plan.mask is None else {"mask": plan.mask}
+    if plan.sigma[0].size > 1:
+        maps["sigma"] = plan.sigma
+    arrays = [
+        image,
+        *(dask.array.broadcast_to(dask.array.asarray(one), image.shape) for one in maps.values()),
+    ]
+    placeholders: dict[str, Any] = dict.fromkeys(maps)
+    return dask.array.map_overlap(
+        _one_chunk,
+        *(array.rechunk(chunks) for array in arrays),
+        boundary="none",
+        meta=image._meta.astype(dtype),
+        dtype=dtype,
+        plan=replace(plan, **placeholders),
+        names=list(maps),
+        out_dtype=dtype,
+        **options,
+    )
+
+
+def whole(plan: Plan, image: Any, dtype: Any) -> Any:
     margins = [0] * (image.ndim - 1)
-    options = {"plan": plan, "margins": margins, "tile": max(image.shape[1:])}
-    return image.rechunk(-1).map_blocks(_one_chunk, meta=image._meta, **options)
+    return _mapped(plan, image, -1, dtype, depth=0, margins=margins, tile=max(image.shape[1:]))
 
 
 def _cut(length: int, size: int, margin: int) -> tuple[int, ...]:
@@ -45,22 +72,10 @@ def _cut(length: int, size: int, margin: int) -> tuple[int, ...]:
     return *[size] * count, length - size * count
 
 
-def overlapping(plan: Plan, image: Any, tile: int | None, margins: Sequence[int]) -> Any:
+def overlapping(plan: Plan, image: Any, dtype: Any, tile: int | None, margins: Sequence[int]) -> Any:
     chunks = [image.shape[:1]]
     for length, own_size, margin in zip(image.shape[1:], image.chunksize[1:], margins, strict=True):
         size = max(tile or max(own_size, _LEAST_CORE * margin), margin, 1)
         chunks.append(_cut(length, tiling.on_stride(plan, size), margin))
-    inputs = [image]
-    if plan.sigma[0].size > 1:  # a map travels in chunks too, and not with the plan
-        inputs.append(dask.array.broadcast_to(dask.array.from_array(plan.sigma), image.shape))
-        plan = replace(plan, sigma=np.empty(0, np.float32))
     depth = {axis: margin if len(chunks[axis]) > 1 else 0 for axis, margin in enumerate(margins, 1)}
-    return dask.array.map_overlap(
-        _one_chunk,
-        *(array.rechunk(tuple(chunks)) for array in inputs),
-        depth=depth,
-        boundary="none",
-        meta=image._meta,
-        plan=plan,
-        margins=list(margins),
-    )
+    return _mapped(plan, image, tuple(chunks), dtype, depth=depth, margins=list(margins), tile=None)

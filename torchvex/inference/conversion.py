@@ -3,18 +3,25 @@
 An image is a NumPy array or a tensor. A piece goes to the device as it is stored, and is converted there.
 """
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchvex._arrays import as_tensor
-from torchvex.inference.plan import Plan
-from torchvex.ops import blur
+from torchvex._arrays import as_tensor, torch_dtype
+from torchvex.inference.plan import Box, Channel, Plan
+from torchvex.noise import holes
 
-_FILL_WIDTHS = (1.0, 4.0)  # of the Gaussians that fill holes, one after the other
-_REACHED = 1e-4  # the least weight of good pixels under such a Gaussian
+_SLAB = 1_000_000  # samples of a volume that are in float64 at a time
+
+
+class Input(NamedTuple):
+    """In float32, on the model's device."""
+
+    x: Tensor  # (1, C, *space), finite
+    sigma: Tensor  # broadcasts to it
 
 
 def load(plan: Plan, piece: Any) -> Tensor:
@@ -30,42 +37,55 @@ def store(values: Tensor, out: Any) -> None:
         out[...] = values.numpy(force=True)
 
 
-def is_finite(stored: Tensor) -> bool:
-    return not stored.is_floating_point() or bool(stored.isfinite().all())
+def _slabs(stored: Tensor) -> Iterator[Box]:
+    """One channel of whole planes at a time."""
+    whole = slice(None)
+    for index in range(len(stored)):
+        channel = slice(index, index + 1)
+        if stored.ndim == 3:
+            yield channel, whole, whole
+            continue
+        thickness = max(1, _SLAB // stored[0, 0].numel())
+        for first in range(0, stored.shape[1], thickness):
+            yield channel, slice(first, first + thickness), whole, whole
 
 
-def _filled(x: Tensor) -> Tensor:
-    """Stand-ins for NaN and infinite pixels: the mean of the nearest good ones."""
-    good = x.isfinite()
-    spacing = (1.0,) * (x.ndim - 2)
-    for width in _FILL_WIDTHS:
-        total = blur.gaussian(torch.where(good, x, 0), x.new_tensor(width), width, spacing)
-        weight = blur.gaussian(good.to(x.dtype), x.new_tensor(width), width, spacing)
-        x = torch.where(good, x, total / weight)
-        good = good | (weight > _REACHED)
-        if good.all():
-            return x
-    return torch.where(good, x, x[good].median() if good.any() else 0)
+def _holes(plan: Plan, stored: Tensor) -> Tensor | None:
+    """Where there is no data, or it is outside the mask; None if nowhere."""
+    known = holes.has_data(stored) if stored.is_floating_point() else None
+    if plan.mask is not None:
+        mask = as_tensor(plan.mask).to(stored.device)
+        known = mask if known is None else known & mask
+    return None if known is None or known.all() else ~known
 
 
-def for_model(plan: Plan, stored: Tensor) -> Tensor:
-    """``(1, C, *space)`` in float32 on the model's device: finite, and with white noise."""
-    x = stored.new_empty(1, *stored.shape, dtype=torch.float32)
-    for channel, out, line, offset in zip(stored, x[0], plan.lines, plan.offset.tolist(), strict=True):
-        if line:
-            out.copy_(line.stabilise(channel.double()))
-        else:
-            out.copy_(channel.double() - offset if offset else channel)
-    if not is_finite(stored):
-        x = _filled(x.masked_fill(~stored.isfinite(), torch.nan))
-    return x.to(plan.runner.device)
+def _prepare(channel: Channel, stored: Tensor, missing: Tensor | None, out: Tensor) -> Tensor | None:
+    """Write the model's values to `out`. Returns the map by which σ is multiplied, if there is one."""
+    out.copy_(stored if channel.is_plain() else channel.enter(stored.double()))
+    if missing is not None:
+        out.copy_(holes.filled(out.masked_fill(missing, torch.nan)[None])[0])
+    return channel.treatment.level(channel.leave(out.double())) if channel.treatment.varies else None
+
+
+def for_model(plan: Plan, stored: Tensor) -> Input:
+    """`plan` is for just this piece."""
+    x = stored.new_empty(stored.shape, dtype=torch.float32)
+    sigma = torch.tensor(plan.sigma, device=stored.device)
+    if any(channel.treatment.varies for channel in plan.channels):
+        sigma = sigma.expand_as(x).clone()
+    for box in _slabs(stored):
+        missing = _holes(plan.within(box), stored[box])
+        level = _prepare(plan.channels[box[0].start], stored[box], missing, x[box])
+        if level is not None:
+            sigma[box] *= level
+    return Input(x[None].to(plan.runner.device), sigma[None].to(plan.runner.device))
 
 
 def _saturated(values: Tensor, dtype: torch.dtype) -> Tensor:
     """Floats that `dtype` can hold; rounded, if it holds integers."""
     if dtype.is_floating_point:
         limit = torch.finfo(dtype).max
-        return values.clamp(-limit, limit) if dtype.itemsize < 4 else values
+        return values.clamp(-limit, limit) if dtype.itemsize < values.element_size() else values
     low, high = (0, 1) if dtype == torch.bool else (torch.iinfo(dtype).min, torch.iinfo(dtype).max)
     kind = np.float64 if values.dtype == torch.float64 else np.float32
     top = kind(high)
@@ -74,24 +94,44 @@ def _saturated(values: Tensor, dtype: torch.dtype) -> Tensor:
     return values.round().clamp(float(low), float(top))
 
 
+def _converted(stored: Tensor, dtype: torch.dtype) -> Tensor:
+    if stored.dtype == dtype:
+        return stored
+    values = stored.double()
+    if dtype.is_floating_point:
+        return torch.where(values.isfinite(), _saturated(values, dtype), values).to(dtype)
+    if values.isnan().any():
+        raise ValueError(f"the image has NaN pixels, which {dtype} cannot hold; use a floating-point dtype")
+    return _saturated(values, dtype).to(dtype)
+
+
 def _restore(out: Tensor, stored: Tensor, where: Tensor) -> None:
     """By their bits, since PyTorch can do little with wide unsigned integers."""
     bits = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}[out.element_size()]
-    torch.where(where, stored.view(bits), out.view(bits), out=out.view(bits))
+    torch.where(where, _converted(stored, out.dtype).view(bits), out.view(bits), out=out.view(bits))
 
 
-def from_model(plan: Plan, result: Tensor, stored: Tensor, sigma: np.ndarray) -> Tensor:
-    """The model's `result` in the dtype and units of `stored`, whose bad and noiseless pixels stay."""
-    out = stored.new_empty(stored.shape)
-    channels = zip(result.to(stored.device), stored, out, plan.lines, plan.offset.tolist(), strict=True)
-    for denoised, channel, target, line, offset in channels:
-        if line:
-            target.copy_(_saturated(line.invert(denoised.double()), stored.dtype))
-            _restore(target, channel, where=line.is_padding(channel.double()))
-        else:
-            target.copy_(_saturated(denoised.double() + offset if offset else denoised, stored.dtype))
-    if not is_finite(stored):
-        _restore(out, stored, where=~stored.isfinite())
-    if not sigma.all():
-        _restore(out, stored, where=torch.from_numpy(sigma == 0).to(stored.device))
+def _staying(plan: Plan, channel: Channel, stored: Tensor) -> Iterator[Tensor | None]:
+    """Each kind of pixel that is left as it is."""
+    yield _holes(plan, stored)
+    if not plan.sigma.all():
+        yield torch.from_numpy(plan.sigma == 0).to(stored.device)
+    if channel.treatment.rescales:
+        yield channel.treatment.is_padding(stored.double())
+    if channel.blank is not None:
+        yield holes.blank(stored.double(), channel.blank)
+
+
+def from_model(plan: Plan, result: Tensor, stored: Tensor, dtype: Any) -> Tensor:
+    """The model's `result` in the units of `stored` and in `dtype`, which is NumPy's or PyTorch's."""
+    out = stored.new_empty(stored.shape, dtype=torch_dtype(dtype))
+    for box in _slabs(stored):
+        channel = plan.channels[box[0].start]
+        values = result[box].to(stored.device)
+        if not channel.is_plain():
+            values = channel.leave(values.double())
+        out[box] = _saturated(values, out.dtype).to(out.dtype)
+        for where in _staying(plan.within(box), channel, stored[box]):
+            if where is not None:
+                _restore(out[box], stored[box], where)
     return out

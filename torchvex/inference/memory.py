@@ -1,10 +1,13 @@
 """How much of an image goes through a model at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self, TypeVar
 
 import torch
+
+from torchvex.inference.plan import Runner
+from torchvex.ops import bank, switch
 
 CPU_SAMPLES = 3_000_000  # about half a gigabyte
 CPU_SLAB = 250_000  # planes of a volume are faster a few at a time, in the cache
@@ -12,6 +15,13 @@ SUMMED = 140_000_000  # samples of a volume whose planes are summed in one float
 _GPU_BYTES_A_SAMPLE = 400  # twice what the kernels need; if a model needs more, the budget shrinks
 _MOST_GPU_SAMPLES = 2**27  # more would not be faster
 _LEAST_SAMPLES = 4096
+# Bytes that `vexnet2-3d` takes when it streams: for each pixel of a plane, and for each voxel.
+_FIRST_PLANE_BYTES = 1200
+_PLANE_BYTES = 90
+_MOST_PLANE_BYTES = 7200
+_VOXEL_BYTES = 14
+_VOXEL_BYTES_WITH_MAP = 26
+_STREAMED_BYTES_A_SAMPLE = 305  # so 0.9 GB in all, since a volume's overlap is dear
 Result = TypeVar("Result")
 
 
@@ -42,6 +52,23 @@ def budget_for(device: torch.device, tile: int | None) -> Budget:
     free = free_bytes(device)
     samples = max(min(free // _GPU_BYTES_A_SAMPLE, _MOST_GPU_SAMPLES), _LEAST_SAMPLES)
     return Budget(samples, slab=samples, summed=free // 16, tile=tile)  # the sum takes a quarter
+
+
+def streams(runner: Runner) -> bool:
+    """Whether the model takes a large volume a few planes at a time."""
+    has_kernels = runner.device.type == "cpu" and switch.current() != "reference"
+    return runner.spec.streams and has_kernels
+
+
+def streamed_samples(channels: int, sides: Sequence[int], has_map: bool) -> float:
+    """What such a volume costs, in the samples that a budget counts."""
+    depth, height, width = sides
+    voxels = depth * height * width
+    if voxels <= bank.STREAMED:
+        return channels * voxels
+    in_flight = min(_FIRST_PLANE_BYTES + _PLANE_BYTES * depth, _MOST_PLANE_BYTES) * height * width
+    held = channels * voxels * (_VOXEL_BYTES_WITH_MAP if has_map else _VOXEL_BYTES)
+    return (in_flight + held) / _STREAMED_BYTES_A_SAMPLE
 
 
 def within_memory(work: Callable[[Budget], Result], budget: Budget, samples: int) -> Result:

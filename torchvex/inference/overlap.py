@@ -50,7 +50,7 @@ def _reach(plan: Plan, images: Tensor, axis: int) -> int:
 
 
 def measure(plan: Plan, channels: int, dimensions: int) -> list[int]:
-    """The overlap along each spatial axis, as a multiple of the model's stride."""
+    """The overlap along each spatial axis, as a multiple of the plan's stride."""
     runner = plan.runner
     if not runner.spec.tiles:
         raise ValueError(
@@ -64,5 +64,5 @@ def measure(plan: Plan, channels: int, dimensions: int) -> list[int]:
         shape = [3, channels, *[probe.breadth] * dimensions]
         shape[axis] = probe.length
         reach = _reach(plan, _test_images(shape, axis, generator).to(runner.device), axis)
-        margins.append(runner.spec.stride * math.ceil(reach * probe.safety / runner.spec.stride))
+        margins.append(plan.stride * math.ceil(reach * probe.safety / plan.stride))
     return margins

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,6 +41,13 @@ def across(plan: Plan, x: Tensor, sigma: Tensor, axis: int, slab: int) -> Tensor
     return result.mul_(steps[axis - 2] / sum(steps))  # as the density of pixels in each plane
 
 
+def _model(plan: Plan, x: Tensor, sigma: Tensor) -> Tensor:
+    keywords = {"spacing": plan.spacing} if plan.spacing else {}
+    result = plan.runner.model(*arrange(plan.runner.spec, x, sigma), **keywords)
+    went_as_grey_pictures = result.numel() != x.numel()
+    return (result.mean(1) if went_as_grey_pictures else result).reshape(x.shape)
+
+
 @torch.no_grad()
 def call(plan: Plan, x: Tensor, sigma: Tensor, slab: int = CPU_SLAB) -> Tensor:
     """A 2-D model gets a volume in `slab` samples at a time."""
@@ -49,18 +56,18 @@ def call(plan: Plan, x: Tensor, sigma: Tensor, slab: int = CPU_SLAB) -> Tensor:
         total += across(plan, x, sigma, 3, slab)
         total += across(plan, x, sigma, 4, slab)
         return total
-    keywords = {"spacing": plan.spacing} if plan.spacing else {}
-    result = plan.runner.model(*arrange(plan.runner.spec, x, sigma), **keywords)
-    went_as_grey_pictures = result.numel() != x.numel()
-    return (result.mean(1) if went_as_grey_pictures else result).reshape(x.shape)
+    return plan.arrangement.apply(partial(_model, plan), x, sigma)
 
 
-def run(
-    plans: Sequence[Plan], pieces: Sequence[Any], sigmas: Sequence[np.ndarray], slab: int
-) -> list[Tensor]:
-    """Denoise pieces ``(C, *space)`` of one shape, whose plans share a model and a spacing, as one batch."""
+def _joined(tensors: Sequence[Tensor]) -> Tensor:
+    """One tensor is not copied: it may be most of the memory in use."""
+    return tensors[0] if len(tensors) == 1 else torch.cat(torch.broadcast_tensors(*tensors))
+
+
+def run(plans: Sequence[Plan], pieces: Sequence[Any], dtypes: Sequence[Any], slab: int) -> list[Tensor]:
+    """Denoise pieces ``(C, *space)`` of one shape as one batch. Their plans differ only in the noise."""
     stored = list(map(conversion.load, plans, pieces))
-    x = torch.cat(list(map(conversion.for_model, plans, stored)))
-    sigma = torch.from_numpy(np.stack(np.broadcast_arrays(*sigmas))).to(x.device)
-    results = call(plans[0], x, sigma, slab)
-    return list(map(conversion.from_model, plans, results, stored, sigmas))
+    images, sigmas = zip(*map(conversion.for_model, plans, stored), strict=True)
+    results = call(plans[0], _joined(images), _joined(sigmas), slab)
+    del images, sigmas
+    return list(map(conversion.from_model, plans, results, stored, dtypes))

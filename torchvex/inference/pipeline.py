@@ -3,24 +3,70 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchvex._arrays import is_lazy
-from torchvex.inference import conversion, memory, overlap, passes, tiling
-from torchvex.inference.plan import Plan, Planner
+from torchvex._arrays import broadcast, is_lazy, permuted
+from torchvex.inference import conversion, memory, overlap, passes, progress, tiling
+from torchvex.inference.plan import Plan
+from torchvex.inference.planner import Planner, in_pixels
+
+_SMALL_CHUNK = 4096  # samples of a lazy image that no overlap would leave worth cutting
+
+
+@dataclass(frozen=True)
+class Request:
+    """Images ``(N, C, *space)``, in NumPy, PyTorch or Dask, and what is known about them.
+
+    Attributes:
+        sigma: None, a number, or an array of the images' rank that broadcasts to them.
+        mask: None, or booleans of that kind. Pixels outside it stay as they are.
+        spacing: As in `denoise`.
+        color: Whether three channels may be RGB.
+        series: Whether the images come from one recording, and so share one estimate of the noise.
+        temporal: Whether the first axis of space is time, which `spacing` leaves out.
+        dtype: Of the result, if it is not the images'.
+    """
+
+    images: Any
+    sigma: Any = None
+    mask: Any = None
+    spacing: Sequence[float] | None = None
+    color: bool = True
+    series: bool = False
+    temporal: bool = False
+    dtype: Any = None
+
+
+class View(NamedTuple):
+    """The axes of space, in the order in which the model gets them."""
+
+    axes: list[int]
+    drops_first: bool = False  # it has the length 1
+
+    def enter(self, array: Any) -> Any:
+        if np.ndim(array) == 0:
+            return array
+        ordered = permuted(array, [0, 1, *(2 + axis for axis in self.axes)])
+        return ordered[:, :, 0] if self.drops_first else ordered
+
+    def leave(self, array: Any) -> Any:
+        ordered = array[:, :, None] if self.drops_first else array
+        return permuted(ordered, [0, 1, *(2 + np.argsort(self.axes)).tolist()])
 
 
 @dataclass(frozen=True)
 class Job:
-    """Independent images ``(N, C, *space)``, in NumPy, PyTorch or Dask, and a plan for each."""
+    """A request's images as the model sees them, and a plan for each."""
 
     images: Any
     plans: list[Plan]
-    into: Any = None  # where the result goes; by default, a new array
+    view: View
+    dtype: Any
+    into: Any = None  # where the result goes, laid out like the request; by default, a new array
 
 
 class _Task(NamedTuple):
@@ -38,46 +84,90 @@ class Pipeline:
     Args:
         planner: The settings for the noise and the model.
         tile: The size of a tile's core. None tiles only large images.
+        bar_after: Seconds after which a progress bar appears; None for never.
     """
 
-    def __init__(self, planner: Planner, tile: int | None = None) -> None:
+    def __init__(self, planner: Planner, tile: int | None = None, bar_after: float | None = None) -> None:
         if tile is not None and not (isinstance(tile, int | np.integer) and tile >= 1):
             raise ValueError(f"tile must be a whole number of pixels, at least 1, not {tile!r}")
-        self._planner = planner
+        self.planner = planner
         self._tile = tile
+        self._bar_after = bar_after
         self._overlaps: dict[tuple, list[int]] = {}
 
-    def plan(
-        self, images: Any, sigma: Any = None, spacing: Sequence[float] | None = None, color: bool = True
-    ) -> Job:
-        """`sigma` is None, a number, or an array of the images' rank that broadcasts to them."""
-        if np.ndim(sigma) == 0:
-            levels = [sigma] * len(images)
+    def _view(self, space: Sequence[int], steps: Sequence[float]) -> View:
+        axes = list(range(len(space)))
+        is_plane = len(space) == 3 and 1 in space and self.planner.takes_planes()
+        if is_plane:
+            first = space.index(1)
+        elif len(space) == 3 and self.planner.wants_coarsest_first():
+            first = int(np.argmax(steps))
         else:
-            levels = list(np.broadcast_to(sigma, (len(images), *sigma.shape[1:])))
-        plans = [self._planner.plan(*pair, spacing, color) for pair in zip(images, levels, strict=True)]
-        return Job(images, plans)
+            first = 0
+        return View([first, *(axis for axis in axes if axis != first)], is_plane)
+
+    def plan(self, request: Request) -> Job:
+        space = tuple(request.images.shape[2:])
+        steps = in_pixels(request.spacing, len(space) - request.temporal) or (1.0,) * (
+            len(space) - request.temporal
+        )
+        steps = (1.0, *steps) if request.temporal else steps
+        view = self._view(space, (1.0,) if request.temporal else steps)
+        spacing = [steps[axis] for axis in view.axes[view.drops_first :]]
+        images = view.enter(request.images)
+        sigma = view.enter(request.sigma)
+        mask = None if request.mask is None else broadcast(view.enter(request.mask), images.shape)
+
+        if request.series and np.ndim(sigma) == 0:
+            order = [1, 0, *range(2, images.ndim)]
+            measured = None if mask is None else permuted(mask, order)
+            shared = self.planner.plan(
+                permuted(images, order), sigma, spacing, request.color, measured, len(spacing)
+            )
+            plans = [shared] * len(images)
+        else:
+            levels = (
+                [sigma] * len(images)
+                if np.ndim(sigma) == 0
+                else broadcast(sigma, (len(images), *sigma.shape[1:]))
+            )
+            plans = [
+                self.planner.plan(
+                    images[i], levels[i], spacing, request.color, None if mask is None else mask[i]
+                )
+                for i in range(len(images))
+            ]
+        if mask is not None:
+            plans = [replace(plan, mask=mask[i]) for i, plan in enumerate(plans)]
+        return Job(images, plans, view, images.dtype if request.dtype is None else request.dtype)
 
     def run(self, jobs: Sequence[Job]) -> list[Any]:
-        """Each job's result, laid out like its images; lazy if they are. Small images share passes."""
+        """Each job's result, laid out like its request; lazy if that is. Small images share passes."""
         results = []
         tasks = []
         for job in jobs:
             if is_lazy(job.images):
-                results.append(np.stack(list(map(self._lazily, job.plans, job.images))))
+                result = np.stack(
+                    [self._lazily(*pair, job.dtype) for pair in zip(job.plans, job.images, strict=True)]
+                )
             else:
-                results.append(np.empty_like(job.images) if job.into is None else job.into)
-                tasks += list(map(_Task, job.plans, job.images, results[-1]))
+                result = (
+                    np.empty_like(job.images, job.dtype) if job.into is None else job.view.enter(job.into)
+                )
+                tasks += list(map(_Task, job.plans, job.images, result))
+            results.append(job.view.leave(result))
         if tasks:
             budget = memory.budget_for(tasks[0].plan.runner.device, self._tile)
-            memory.within_memory(partial(self._finish, tasks), budget, sum(task.size() for task in tasks))
+            samples = sum(task.size() for task in tasks)
+            with progress.shown(samples, self._bar_after) as bar:
+                memory.within_memory(partial(self._finish, tasks, bar), budget, samples)
         return results
 
-    def _finish(self, waiting: list[_Task], budget: memory.Budget) -> None:
+    def _finish(self, waiting: list[_Task], bar: progress.Progress, budget: memory.Budget) -> None:
         """A task leaves `waiting` when it is done, so that another try takes only the rest."""
         alike = defaultdict(list)
         for task in waiting:
-            alike[id(task.plan.runner), task.plan.spacing, task.image.shape].append(task)
+            alike[_likeness(task.plan), task.image.shape].append(task)
         waiting[:] = [task for group in alike.values() for task in group]
         for group in alike.values():
             is_one_piece = _is_one_piece(group[0].image.shape, budget)
@@ -85,33 +175,40 @@ class Pipeline:
             for start in range(0, len(group), batch_size):
                 batch = group[start : start + batch_size]
                 if is_one_piece:
-                    _together(batch, budget)
+                    with bar.piece(len(batch) * batch[0].size()):
+                        _together(batch, budget)
                 else:
-                    self._in_tiles(batch[0], budget)
+                    self._in_tiles(batch[0], budget, bar)
                 del waiting[: len(batch)]
 
     def _overlap(self, plan: Plan, shape: Sequence[int]) -> list[int]:
         channels = shape[0]
         dimensions = len(shape) - 1
-        key = id(plan.runner), plan.spacing, channels, dimensions
+        key = _likeness(plan), channels, dimensions
         if key not in self._overlaps:
             self._overlaps[key] = overlap.measure(plan, channels, dimensions)
         return self._overlaps[key]
 
-    def _in_tiles(self, task: _Task, budget: memory.Budget) -> None:
+    def _in_tiles(self, task: _Task, budget: memory.Budget, bar: progress.Progress) -> None:
         shape = task.image.shape
         margins = [0] * (len(shape) - 1)
         # Measuring the overlap takes seconds, and a volume that is only read by planes has no cuts.
         if budget.tile is not None or not tiling.fits(task.plan, budget, shape, shape[1:], margins):
             margins = self._overlap(task.plan, shape)
-        tiling.fill(task.plan, budget, task.image, task.out, margins)
+        tiling.fill(task.plan, budget, task.image, task.out, margins, bar)
 
-    def _lazily(self, plan: Plan, image: Any) -> Any:
+    def _lazily(self, plan: Plan, image: Any, dtype: Any) -> Any:
         from torchvex.inference import chunks
 
-        if self._tile is not None and self._tile >= max(image.shape[1:]):
-            return chunks.whole(plan, image)
-        return chunks.overlapping(plan, image, self._tile, self._overlap(plan, image.shape))
+        is_small = self._tile is None and math.prod(image.shape) <= _SMALL_CHUNK
+        if is_small or (self._tile is not None and self._tile >= max(image.shape[1:])):
+            return chunks.whole(plan, image, dtype)
+        return chunks.overlapping(plan, image, dtype, self._tile, self._overlap(plan, image.shape))
+
+
+def _likeness(plan: Plan) -> tuple:
+    """Plans that agree in this can share a pass, and an overlap."""
+    return id(plan.runner), plan.spacing, plan.arrangement
 
 
 def _is_one_piece(shape: Sequence[int], budget: memory.Budget) -> bool:
@@ -122,6 +219,6 @@ def _is_one_piece(shape: Sequence[int], budget: memory.Budget) -> bool:
 
 def _together(tasks: list[_Task], budget: memory.Budget) -> None:
     plans, images, outs = zip(*tasks, strict=True)
-    results = passes.run(plans, images, [plan.sigma for plan in plans], budget.slab)
+    results = passes.run(plans, images, [out.dtype for out in outs], budget.slab)
     for result, out in zip(results, outs, strict=True):
         conversion.store(result, out)

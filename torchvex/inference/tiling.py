@@ -8,49 +8,69 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchvex.inference import conversion, passes
+from torchvex.inference import conversion, memory, passes
 from torchvex.inference.memory import Budget
-from torchvex.inference.plan import Plan
+from torchvex.inference.plan import Box, Plan
+from torchvex.inference.progress import SILENT, Progress
+from torchvex.noise import holes
 
-_FILL_MARGINS = (3, 3, 3)  # a NaN is filled from its neighbours
-Box = tuple[slice, ...]  # the channels, then space
+_CONTEXT = (0, holes.REACH, holes.REACH)  # what converting a voxel may read
+
+
+def _load(
+    plan: Plan, budget: Budget, shape: Sequence[int], cores: Sequence[int], margins: Sequence[int]
+) -> float:
+    """The share of the budget that the largest tile with these core sizes takes."""
+    channels, *space = shape
+    sides = [
+        min(core + (1 if 2 * core >= length else 2) * margin, length)
+        for core, margin, length in zip(cores, margins, space, strict=True)
+    ]
+    samples = channels * math.prod(sides)
+    if passes.goes_by_planes(plan, len(space)):
+        largest_plane = samples / min(sides)
+        return max(channels * math.prod(cores) / budget.summed, 2 * largest_plane / budget.samples)
+    if not memory.streams(plan.runner):
+        return samples / budget.samples
+    has_map = plan.sigma[0].size > 1 or any(channel.treatment.varies for channel in plan.channels)
+    return memory.streamed_samples(channels, sides, has_map) / budget.samples
 
 
 def fits(
     plan: Plan, budget: Budget, shape: Sequence[int], cores: Sequence[int], margins: Sequence[int]
 ) -> bool:
-    """Whether a tile with these core sizes fits in memory."""
-    channels, *space = shape
-    sides = [
-        min(core + 2 * margin, length) for core, margin, length in zip(cores, margins, space, strict=True)
-    ]
-    samples = channels * math.prod(sides)
-    if not passes.goes_by_planes(plan, len(space)):
-        return samples <= budget.samples
-    largest_plane = samples / min(sides)
-    return channels * math.prod(cores) <= budget.summed and largest_plane <= budget.samples / 2
+    return _load(plan, budget, shape, cores, margins) <= 1
 
 
 def _core_sizes(plan: Plan, budget: Budget, shape: Sequence[int], margins: Sequence[int]) -> list[int]:
     """The largest that fit."""
     space = shape[1:]
-    cores = list(space)
-    while not fits(plan, budget, shape, cores, margins):
-        axis = max(range(len(cores)), key=lambda i: cores[i] / (margins[i] + 1))  # where a cut wastes least
-        if cores[axis] <= max(margins[axis], 2):
+    pieces = [1] * len(space)
+
+    def cores_of(counts: list[int]) -> list[int]:
+        return [math.ceil(length / count) for length, count in zip(space, counts, strict=True)]
+
+    def saving(axis: int) -> float:
+        """Of one more cut along it: the memory that it frees, against the overlap that it adds."""
+        finer = [count + (i == axis) for i, count in enumerate(pieces)]
+        freed = _load(plan, budget, shape, cores_of(pieces), margins) / _load(
+            plan, budget, shape, cores_of(finer), margins
+        )
+        return (freed - 1) * (space[axis] + 2 * margins[axis] * (pieces[axis] - 1)) / (margins[axis] + 1)
+
+    while not fits(plan, budget, shape, cores := cores_of(pieces), margins):
+        can_be_cut = [axis for axis, core in enumerate(cores) if core > max(margins[axis], 2)]
+        if not can_be_cut:
             break
-        pieces = math.ceil(space[axis] / cores[axis]) + 1
-        cores[axis] = min(cores[axis] - 1, math.ceil(space[axis] / pieces))
+        pieces[max(can_be_cut, key=saving)] += 1
     return cores
 
 
 def on_stride(plan: Plan, size: int) -> int:
-    stride = plan.runner.spec.stride
-    return math.ceil(size / stride) * stride
+    return math.ceil(size / plan.stride) * plan.stride
 
 
 def _cores(shape: Sequence[int], sizes: Sequence[int]) -> Iterator[Box]:
@@ -71,11 +91,6 @@ def _within(inner: Box, outer: Box) -> Box:
     return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(inner, outer, strict=True))
 
 
-def _sigma_in(plan: Plan, box: Box) -> np.ndarray:
-    index = [side if length > 1 else slice(None) for side, length in zip(box, plan.sigma.shape, strict=True)]
-    return plan.sigma[tuple(index)]
-
-
 def _slabs(box: Box, axis: int, size: int) -> Iterator[Box]:
     start = box[axis].start
     stop = box[axis].stop
@@ -90,14 +105,11 @@ def _slab_result(
 ) -> Tensor:
     """Parallel planes need no overlap."""
     box = _grown(slab, [0 if i == axis else margin for i, margin in enumerate(margins, 1)])
-    read = box
-    stored = conversion.load(plan, image[read])
-    if not conversion.is_finite(stored):
-        read = _grown(box, _FILL_MARGINS)
-        stored = conversion.load(plan, image[read])
-    x = conversion.for_model(plan, stored)[0][_within(box, read)][None]
-    sigma = torch.tensor(_sigma_in(plan, box)[None], device=x.device)
-    return passes.across(plan, x, sigma, axis + 1, budget.slab)[0][_within(slab, box)]
+    read = _grown(box, _CONTEXT)
+    x, sigma = conversion.for_model(plan.within(read), conversion.load(plan, image[read]))
+    inside = slice(None), *_within(box, read)
+    levels = sigma.expand_as(x)[inside] if sigma[0, 0].numel() > 1 else sigma
+    return passes.across(plan, x[inside], levels, axis + 1, budget.slab)[0][_within(slab, box)]
 
 
 def _fill_by_planes(
@@ -109,21 +121,29 @@ def _fill_by_planes(
         for slab in _slabs(core, axis, budget.slab):
             total[_within(slab, core)] += _slab_result(plan, budget, image, slab, axis, margins)
     for slab in _slabs(core, 1, budget.slab):
-        stored = conversion.load(plan, image[slab])
-        result = conversion.from_model(plan, total[_within(slab, core)], stored, _sigma_in(plan, slab))
-        conversion.store(result, out[slab])
+        read = _grown(slab, _CONTEXT)
+        stored = conversion.load(plan, image[read])
+        denoised = total.new_zeros(stored.shape)
+        denoised[_within(slab, read)] = total[_within(slab, core)]
+        result = conversion.from_model(plan.within(read), denoised, stored, out.dtype)
+        conversion.store(result[_within(slab, read)], out[slab])
 
 
-def fill(plan: Plan, budget: Budget, image: Any, out: Any, margins: Sequence[int]) -> None:
+def _fill_core(plan: Plan, budget: Budget, image: Any, out: Any, core: Box, margins: Sequence[int]) -> None:
+    box = _grown(core, margins)
+    (result,) = passes.run([plan.within(box)], [image[box]], [out.dtype], budget.slab)
+    conversion.store(result[_within(core, box)], out[core])
+
+
+def fill(
+    plan: Plan, budget: Budget, image: Any, out: Any, margins: Sequence[int], progress: Progress = SILENT
+) -> None:
     """Denoise `image` into `out`, in cores of the budget's `tile`, or else as large as fit."""
     if budget.tile is None:
         sizes = _core_sizes(plan, budget, image.shape, margins)
     else:
         sizes = [budget.tile] * len(margins)
+    fill_one = _fill_by_planes if passes.goes_by_planes(plan, len(margins)) else _fill_core
     for core in _cores(image.shape, [on_stride(plan, size) for size in sizes]):
-        if passes.goes_by_planes(plan, len(margins)):
-            _fill_by_planes(plan, budget, image, out, core, margins)
-        else:
-            box = _grown(core, margins)
-            (result,) = passes.run([plan], [image[box]], [_sigma_in(plan, box)], budget.slab)
-            conversion.store(result[_within(core, box)], out[core])
+        with progress.piece(math.prod(out[core].shape)):
+            fill_one(plan, budget, image, out, core, margins)

@@ -19,10 +19,15 @@ class Picture:
     alpha: int = 0  # how many of the last samples are not image data
     meta: dict[str, Any] = field(default_factory=dict)
 
+    temporal: bool = False  # whether T takes the place of Z
+
+    def _space(self) -> str:
+        return "TYX" if self.temporal else "ZYX"
+
     def _order(self) -> list[int]:
         """Independent axes first, then the channel axis, then space."""
         channel = "S" if "S" in self.axes else "C"
-        return sorted(range(len(self.axes)), key=lambda i: (channel + "ZYX").find(self.axes[i]))
+        return sorted(range(len(self.axes)), key=lambda i: (channel + self._space()).find(self.axes[i]))
 
     def _has_channels(self) -> bool:
         return "S" in self.axes or "C" in self.axes
@@ -30,13 +35,13 @@ class Picture:
     def images(self) -> Any:
         """The data without alpha, as ``(N, C, *space)``."""
         data = self.data.transpose(self._order())
-        space = data.shape[-sum(axis in self.axes for axis in "ZYX") :]
+        space = data.shape[-sum(axis in self.axes for axis in self._space()) :]
         channels = data.shape[-len(space) - 1] if self._has_channels() else 1
         return data.reshape(-1, channels, *space)[:, : channels - self.alpha]
 
     def with_images(self, images: Any) -> "Picture":
         """The inverse of `images`."""
-        whole = Picture(self.data, self.axes).images()
+        whole = Picture(self.data, self.axes, temporal=self.temporal).images()
         if self.alpha:
             images = np.concatenate([images, whole[:, -self.alpha :]], 1)
         order = self._order()

@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 from torchvex.core.unrolled import Recipe, Unrolled
 from torchvex.models import baselines
@@ -52,7 +52,12 @@ _TABLE: dict[str, Callable[..., Unrolled]] = {
     "biharmonic": partial(Kirchhoff, p=2, q=2, outer=1, inner=1, fidelity=3.0),
     "mean-curvature": baselines.mean_curvature,
 }
-_NOISE: dict[str, Literal["camera"]] = {"vexnet-camera": "camera"}  # where the class cannot know it
+_NOISE = {  # where the class cannot know it
+    "vexnet-camera": "first camera",
+    "vexnet2-camera": "camera",
+    "vexnet2-any": "correlated",
+    "vexnet2-3d": "any",
+}
 
 
 def list_models() -> list[str]:
@@ -60,13 +65,15 @@ def list_models() -> list[str]:
     return list(_TABLE)
 
 
-def default_name(noise: str, dimensions: int, color: bool, isotropic: bool) -> str:
+def default_name(is_white: bool, dimensions: int, color: bool, isotropic: bool) -> str:
     """The shipped model that `denoise` takes for such an image."""
-    if dimensions == 2 and not isotropic:
+    if dimensions == 3:
+        return "vexnet2-3d"
+    if not is_white:
+        return "vexnet2-camera" if color else "vexnet2-any"
+    if not isotropic:
         return "dmttv"
-    if noise == "camera":
-        return "vexnet-camera"
-    return "vexnet-color" if color else "vexnet"
+    return "vexnet2-color" if color else "vexnet2"
 
 
 def build(name: str, options: dict[str, Any]) -> Unrolled:

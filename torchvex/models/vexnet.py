@@ -83,7 +83,11 @@ class VexNet(Unrolled):
             layers.append(BankStep(layout))
         super().__init__(layers, steps=steps, checkpoint=checkpoint)
         self._spec = ModelSpec(
-            dimensions=(int(dimensions),), channels=3 if color else None, color=bool(color), spacing=False
+            dimensions=(int(dimensions),),
+            channels=3 if color else None,
+            color=bool(color),
+            spacing=False,
+            streams=dimensions == 3,
         )
 
     def _last_image(self, call: Call) -> Tensor:

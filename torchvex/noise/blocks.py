@@ -4,24 +4,21 @@ Blocks are chosen by their low frequencies and measured on their high ones. Whit
 independent, so choosing the flattest blocks does not bias the measurement. The thresholds were set on the
 validation splits and on generated pictures.
 
-Pixels stay on their device. Only five numbers for each block come to the host.
+Pixels stay on their device. Only seven numbers for each block come to the host.
 """
 
-import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchvex._arrays import as_tensor, is_lazy
+from torchvex.noise import events, holes
 
 _BLOCK = 8
-_WINDOW = 512  # a large image is sampled in windows, always at the same places
-_SAMPLED = 8 * _WINDOW**2  # pixels in all of an image's windows; half as many for a volume
-_MOST_WINDOWS = 128
 _WANTED_BLOCKS = 15_000  # blocks overlap as far as it takes to have this many
 FEWEST_BLOCKS = 40  # that give a usable mean
 
@@ -29,59 +26,66 @@ FEWEST_BLOCKS = 40  # that give a usable mean
 _MIDDLE = 0.25
 _HIGH = 0.6
 _TOP = 0.78
+_FINE = 3  # the index from which stripes are looked for
+_SHARES = (0.1, 0.6, 0.3)  # of the low, middle and high bands in `power`; the models are fitted to these
 
 _NOISE_ALONE = 0.9  # a block whose lower bands are below this share of the noise is flat
 _FLATTEST_SHARE = 30  # if few are, one block in this many is taken
 _PLAIN = 1.25  # lower bands up to this multiple of the high one show no texture
 _FEW_LEVELS = 40  # distinct values, up to which an image may be raw photon counts
 _LEAST_SPOILED = 0.05  # this share of the blocks is kept, however spoiled
+_STARVED = 0.6  # the share of black pixels beyond which unclipped blocks are the exception
+_ENOUGH_WHOLE = 0.2  # of the usable blocks; with fewer, holes are scattered, and have to be filled
+_LEAST_KNOWN = 0.4  # of a usable block's pixels
+_FAINT = 1e-4  # of a rough block's roughness; a block with less is a mask that was resampled
 
 _QUIET_PATCHES = 0.03
 _CHI_SQUARED_THERE = 0.0817  # that quantile of χ²₃/3
 
 
-def sample(image: Any, device: torch.device | None = None) -> list[Tensor]:
-    """Windows ``(C, h, w)`` spread over an image ``(C, *space)``, which may be lazy or larger than memory.
-
-    They are in float64, on `device` or else the image's own, if that is a CUDA device.
-    """
-    *depth, height, width = image.shape[1:]
-    is_small = height * width <= 4 * _WINDOW**2 and not depth
-    side = _WINDOW if is_small else _WINDOW // 4
-    places = list(itertools.product(*map(range, depth), range(0, height, side), range(0, width, side)))
-    window_size = min(side, height) * min(side, width)
-    count = min(_SAMPLED // (window_size * (1 + len(depth))), _MOST_WINDOWS)
-    chosen = sorted(np.random.default_rng(0).permutation(len(places))[:count])
-    windows = []
-    for index in chosen:
-        *plane, y, x = places[index]
-        windows.append(image[:, *plane, y : y + side, x : x + side])
-    if is_lazy(image):
-        import dask
-
-        windows = list(dask.compute(*windows))
-    tensors = [as_tensor(window) for window in windows]
-    device = device or tensors[0].device
-    return [tensor.to(device if device.type == "cuda" else "cpu").double() for tensor in tensors]
-
-
 @dataclass
 class Blocks:
-    """One channel's usable blocks: the mean of each, and its mean squared coefficient in four bands."""
+    """One channel's usable blocks: the mean of each, and its mean squared coefficient in several bands."""
 
     mean: np.ndarray
     low: np.ndarray
     middle: np.ndarray
     high: np.ndarray
     top: np.ndarray  # the upper part of `high`
+    rows: np.ndarray  # the fine detail that is constant along each row, as stripes are
+    columns: np.ndarray
+    worth: float = 1.0  # of one block, in independent ones; less where they overlap
+    with_floor: "Blocks | None" = None  # also those that are clipped at black, if many are
+    photons: events.Events | None = None  # if the image is single ones
 
     def __len__(self) -> int:
         return len(self.mean)
 
     def __getitem__(self, index: np.ndarray) -> "Blocks":
-        return Blocks(
-            self.mean[index], self.low[index], self.middle[index], self.high[index], self.top[index]
-        )
+        return _from_bands(self.mean[index], [band[index] for band in self._bands()], self.worth)
+
+    def _bands(self) -> list[np.ndarray]:
+        return [self.low, self.middle, self.high, self.top, self.rows, self.columns]
+
+    def over(self, variance: np.ndarray | float) -> "Blocks":
+        """In units of this variance, which may be one for each block."""
+        return _from_bands(self.mean, [band / variance for band in self._bands()], self.worth)
+
+    def down_to_black(self) -> "Blocks":
+        """For a level that follows the brightness. One σ for all would be biased by clipped blocks."""
+        return self if self.with_floor is None else self.with_floor
+
+    def independent(self) -> float:
+        return len(self) * self.worth
+
+    def power(self) -> np.ndarray:
+        """What σ² means for noise of any spectrum. For white noise it is the variance."""
+        return _SHARES[0] * self.low + _SHARES[1] * self.middle + _SHARES[2] * self.high
+
+    def by_brightness(self, count: int) -> list["Blocks"]:
+        """Equal groups, the darkest first. The brightest is cut in three, since it spans the most."""
+        *darker, brightest = np.array_split(np.argsort(self.mean), count)
+        return [self[index] for index in [*darker, *np.array_split(brightest, 3)]]
 
     def structure(self) -> np.ndarray:
         return (self.low + 2 * self.middle) / 3
@@ -101,26 +105,62 @@ class Blocks:
         """Of white noise."""
         if not len(self):
             return 0.0
+        if self.photons:
+            return float(self.high.mean())
         flat = self.flattest()
         # Where even the flattest blocks have texture, it spares only the very highest frequencies.
         return float((flat.high if flat.is_plain() else flat.top).mean())
 
 
+def _from_bands(mean: np.ndarray, bands: Any, worth: float = 1.0) -> Blocks:
+    low, middle, high, top, rows, columns = bands
+    return Blocks(mean, low, middle, high, top, rows, columns, worth)
+
+
 def of_channels(windows: list[Tensor]) -> list[Blocks]:
-    """The blocks of each channel of a `sample`."""
+    """The blocks of each channel of `sampling.windows`."""
     return [_of_planes([window[channel] for window in windows]) for channel in range(len(windows[0]))]
 
 
+def of_changes(earlier: list[Tensor], later: list[Tensor]) -> list[Blocks]:
+    """The same from two frames' windows, without what they have in common."""
+    found = []
+    for channel in range(len(earlier[0])):
+        stride = _stride([window[channel] for window in earlier])
+        first, second = (_cut([window[channel] for window in frame], stride) for frame in (earlier, later))
+        is_whole = (first + second).isfinite().flatten(1).all(1)
+        first = first[is_whole]
+        second = second[is_whole]
+        kept = _is_unspoiled(first) & _is_unspoiled(second)
+        means = (first + second)[kept].mean((1, 2)).numpy(force=True) / 2
+        changes = _transform((first - second)[kept] / math.sqrt(2))
+        found.append(replace(changes, mean=means, worth=(stride / _BLOCK) ** 2))
+    return found
+
+
+def _stride(planes: list[Tensor]) -> int:
+    pixels = sum(plane.numel() for plane in planes)
+    return max(1, min(_BLOCK, round(math.sqrt(pixels / _WANTED_BLOCKS))))
+
+
 def _of_planes(planes: list[Tensor]) -> Blocks:
-    cells = _unspoiled(_cut(planes))
-    found = _transform(cells)
+    stride = _stride(planes)
+    cells, known = _whole_blocks(planes, stride)
+    everything = replace(_transform(cells), worth=(stride / _BLOCK) ** 2).over(known)
+    is_unspoiled = _is_unspoiled(cells)
+    found = everything[is_unspoiled.numpy(force=True)]
     if min(cells.shape[1:]) == 1 or not len(found):
         return found
-    variance = _between_edges(cells)
+    if photons := events.find(planes):
+        return replace(everything, photons=photons)
+    if holes.is_sparse(planes):
+        is_starved = (cells == cells.min()).double().mean() > _STARVED
+        found = everything if is_starved else replace(found, with_floor=everything)
     # Sparse photons lie between flat patches too, but they are white.
+    variance = None if found.is_plain() else _between_edges(cells[is_unspoiled])
     if variance is None or (variance == 0 and found.flattest().is_plain()):
         return found
-    return Blocks(found.mean.mean(keepdims=True), *np.full((4, 1), variance))
+    return _from_bands(found.mean.mean(keepdims=True), np.full((6, 1), variance))
 
 
 def _quantile(values: Tensor, share: float) -> float:
@@ -132,18 +172,27 @@ def _quantile(values: Tensor, share: float) -> float:
     return below + (above - below) * (rank - math.floor(rank))
 
 
-def _cut(planes: list[Tensor]) -> Tensor:
-    """The finite blocks, as ``(count, height, width)``. A small image has small blocks."""
+def _whole_blocks(planes: list[Tensor], stride: int) -> tuple[Tensor, float]:
+    """Blocks without holes, and the share of their pixels that are no stand-ins."""
+    cells = _cut(planes, stride)
+    if all(plane.isfinite().all() for plane in planes):  # the blocks overlap, so this is far less work
+        return cells, 1.0
+    known = cells.isfinite().double().mean((1, 2))
+    is_whole = known == 1
+    is_usable = known > _LEAST_KNOWN
+    if is_whole.sum() >= _ENOUGH_WHOLE * is_usable.sum():
+        return cells[is_whole], 1.0
+    filled = _cut([holes.filled(plane[None, None])[0, 0] for plane in planes], stride)
+    return filled[is_usable], float(known[is_usable].mean())
+
+
+def _cut(planes: list[Tensor], stride: int) -> Tensor:
+    """``(count, height, width)``. A small image has small blocks."""
     height, width = (min(_BLOCK, max(plane.shape[axis] for plane in planes)) for axis in (0, 1))
-    pixels = sum(plane.numel() for plane in planes)
-    stride = max(1, min(_BLOCK, round(math.sqrt(pixels / _WANTED_BLOCKS))))
     large_enough = [plane for plane in planes if plane.shape[0] >= height and plane.shape[1] >= width]
-    cells = torch.cat(
+    return torch.cat(
         [plane.unfold(0, height, stride).unfold(1, width, stride).flatten(0, 1) for plane in large_enough]
     )
-    if all(plane.isfinite().all() for plane in large_enough):  # the blocks overlap, so this is far less work
-        return cells
-    return cells[cells.isfinite().flatten(1).all(1)]
 
 
 def _has_many_levels(cells: Tensor) -> bool:
@@ -151,20 +200,21 @@ def _has_many_levels(cells: Tensor) -> bool:
     return any(len(some.unique()) > _FEW_LEVELS for some in (cells[::50], cells))
 
 
-def _unspoiled(cells: Tensor) -> Tensor:
-    """Leaves out blocks that are clipped or padded."""
+def _is_unspoiled(cells: Tensor) -> Tensor:
+    """Which blocks are neither clipped nor padded."""
     pixels = math.prod(cells.shape[1:])
     if not len(cells) or pixels == 1:
-        return cells
+        return cells.new_ones(len(cells), dtype=torch.bool)
     clipped = cells == cells.max()
     # Low photon counts touch their minimum often and rightly, so for them it is no sign of clipping.
     if _has_many_levels(cells[::7]):
         clipped |= cells == cells.min()
     constant_columns = (cells == cells[:, :1]).all(1).sum(1)
     constant_rows = (cells == cells[:, :, :1]).all(2).sum(1)
-    padded = (constant_columns > 1) | (constant_rows > 1)
+    roughness = cells[:, :4, :4].diff(dim=1).diff(dim=2).abs().sum((1, 2))
+    padded = (constant_columns > 1) | (constant_rows > 1) | (roughness < _FAINT * _quantile(roughness, 0.9))
     spoiled = clipped.sum((1, 2)) + pixels * padded
-    return cells[spoiled <= max(1, _quantile(spoiled, _LEAST_SPOILED))]
+    return spoiled <= max(1, _quantile(spoiled, _LEAST_SPOILED))
 
 
 def _cosine_basis(n: int) -> np.ndarray:
@@ -172,19 +222,42 @@ def _cosine_basis(n: int) -> np.ndarray:
     return cosines / np.linalg.norm(cosines, axis=1, keepdims=True)
 
 
-def _transform(cells: Tensor) -> Blocks:
-    _, height, width = cells.shape
+def _band_weights(height: int, width: int) -> np.ndarray:
+    """``(6, coefficients)``: each row takes the mean of a band."""
     frequency = np.add.outer(np.arange(height), np.arange(width)).ravel() / max(height + width - 2, 1)
     low = (frequency > 0) & (frequency < _MIDDLE)
     middle = (frequency >= _MIDDLE) & (frequency < _HIGH)
-    bands = np.stack([low, middle, frequency >= _HIGH, frequency >= _TOP])
-    band_means = cells.new_tensor(bands / bands.sum(1, keepdims=True).clip(min=1))
-    basis = cells.new_tensor(np.kron(_cosine_basis(height), _cosine_basis(width)))
+    y, x = np.indices((height, width)).reshape(2, -1)
+    rows = (x == 0) & (y >= _FINE)
+    columns = (y == 0) & (x >= _FINE)
+    bands = np.stack([low, middle, frequency >= _HIGH, frequency >= _TOP, rows, columns])
+    return bands / bands.sum(1, keepdims=True).clip(min=1)
 
+
+def _transform(cells: Tensor) -> Blocks:
+    _, height, width = cells.shape
+    basis = cells.new_tensor(np.kron(_cosine_basis(height), _cosine_basis(width)))
     rows = cells.flatten(1)
     mean = rows.mean(1)
-    power = ((rows - mean[:, None]) @ basis.T).square_()
-    return Blocks(mean.numpy(force=True), *(band_means @ power.T).numpy(force=True))
+    squares = ((rows - mean[:, None]) @ basis.T).square_()
+    bands = cells.new_tensor(_band_weights(height, width)) @ squares.T
+    return _from_bands(mean.numpy(force=True), bands.numpy(force=True))
+
+
+def mean_power(images: Tensor) -> Tensor:
+    """``(B, 1, …)``: `Blocks.power`, averaged over each of the images ``(B, C, *space)``, on their device."""
+    height, width = (min(_BLOCK, length) for length in images.shape[-2:])
+    cells = images.unfold(-2, height, height).unfold(-2, width, width).flatten(-2)
+    basis, weights = _on_device(height, width, images.device, images.dtype)
+    powers = (cells @ basis.T).square() @ weights
+    return powers.flatten(1).mean(1).view(-1, *[1] * (images.ndim - 1))
+
+
+@cache
+def _on_device(height: int, width: int, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    basis = np.kron(_cosine_basis(height), _cosine_basis(width))
+    weights = _SHARES @ _band_weights(height, width)[:3]
+    return torch.tensor(basis, dtype=dtype, device=device), torch.tensor(weights, dtype=dtype, device=device)
 
 
 def _between_edges(cells: Tensor) -> float | None:

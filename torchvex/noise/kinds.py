@@ -8,27 +8,43 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvex.noise.blocks import FEWEST_BLOCKS, Blocks
-from torchvex.noise.photons import VarianceLine, fit_line
+from torchvex.noise import blocks, holes, levels, magnitudes, spectra
+from torchvex.noise.blocks import Blocks
+from torchvex.noise.dice import Dice
+from torchvex.noise.photons import fit_line
+from torchvex.noise.treatment import PLAIN, Treatment
+from torchvex.noise.whiteness import is_correlated
 from torchvex.ops.torch_private import standard_gamma
 
-_CORRELATED = 3.0  # of `correlation`; chosen on the validation splits
-_QUIET = 0.1  # the share of the blocks on which correlated noise is measured
-_CAMERA_FACTOR = 1.8  # `vexnet-camera` is fitted to this measure
+Generator = torch.Generator | None
+_QUIET = 0.1  # the share of the blocks on which a camera's noise is measured
+_FAINT = 0.012  # of a photograph's brightness; this and the next were set on PolyU's training pairs
+_DOUBTFUL = (1.7, 2.2)  # the coupling over which even that is less and less likely to be noise
+_READ_NOISE = 0.02  # the brightness whose photons are as noisy as a drawn detector's electronics
+_MOST_PHOTONS = 1e8  # beyond which float32 could not hold their transform, and the line is flat
+_STARVED_SIGMA = 0.75  # the transform leaves single photons less than variance 1; set on generated cells
+_MID_GREY = 0.5  # where the level of drawn noise that grows is σ
 
 
 class Measured(NamedTuple):
     """The noise of one image."""
 
     kind: str
-    sigma: list[float]  # for each channel, or one for all; after the transform, in a channel that has one
-    lines: list[VarianceLine | None]  # for each channel
+    sigma: list[float]  # for each channel, or one for all; in the units that its treatment leaves
+    treatments: list[Treatment]  # for each channel
+    is_white: bool = True  # after them; else it takes a model for any spectrum
+
+
+class Drawn(NamedTuple):
+    noisy: Tensor
+    sigma: Tensor  # what a model is told about it
 
 
 class Noise:
-    """`found` is always the blocks of each of an image's channels."""
+    """`found` is always the blocks of each of an image's channels. Images are ``(B, C, *space)``."""
 
     name: str
+    is_white = True
 
     def level(self, found: list[Blocks]) -> float:
         """One σ for all these channels."""
@@ -36,11 +52,19 @@ class Noise:
 
     def measure(self, found: list[Blocks], color: bool) -> Measured:
         """`color` says that the channels are red, green and blue."""
-        return Measured(self.name, [self.level([channel]) for channel in found], [None] * len(found))
+        sigma = [self.level([channel]) for channel in found]
+        return Measured(self.name, sigma, [PLAIN] * len(found), self.is_white)
 
-    def draw(self, clean: Tensor, sigma: float | Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """`clean` with noise, in floating point: neither clipped nor quantised."""
+    def treatment(self, sigma: float) -> Treatment:
+        """For a σ that the user gives."""
+        return PLAIN
+
+    def draw(self, clean: Tensor, sigma: float | Tensor, generator: Generator = None) -> Tensor:
+        """`clean` with noise, in floating point and not clipped."""
         raise NotImplementedError(f"{self.name} noise is not set by one level")
+
+    def corrupt(self, clean: Tensor, sigma: Tensor, generator: Generator = None) -> Drawn:
+        return Drawn(self.draw(clean, sigma, generator), sigma)
 
 
 class White(Noise):
@@ -49,10 +73,13 @@ class White(Noise):
     def level(self, found: list[Blocks]) -> float:
         return math.sqrt(sum(channel.variance() for channel in found) / len(found))
 
-    def draw(self, clean: Tensor, sigma: float | Tensor, generator: torch.Generator | None = None) -> Tensor:
-        return clean + sigma * torch.randn(
-            clean.shape, generator=generator, dtype=clean.dtype, device=clean.device
-        )
+    def draw(self, clean: Tensor, sigma: float | Tensor, generator: Generator = None) -> Tensor:
+        return clean + sigma * Dice(clean, generator).field()
+
+
+def _nearby(level: Tensor) -> Tensor:
+    """What a measurement can know of a map: one channel, and no detail that would give the scene away."""
+    return holes.smoothed(level.mean(1, keepdim=True), 1.5)
 
 
 @dataclass(frozen=True)
@@ -62,74 +89,207 @@ class PoissonGaussian(White):
     certain: bool
     name = "poisson"
 
-    def _line(self, channel: Blocks) -> VarianceLine | None:
+    def _line(self, channel: Blocks) -> Treatment:
         fit = fit_line(channel)
-        if fit is not None and (fit.matters or (self.certain and fit.line.gain > 0)):
-            return fit.line
-        return None
+        if fit is None:
+            return PLAIN
+        has_slope = fit.line.gain * _MOST_PHOTONS**0.5 > channel.variance() ** 0.5
+        return fit.line if fit.matters or (self.certain and has_slope) else PLAIN
+
+    def _sigma(self, channel: Blocks, line: Treatment) -> float:
+        if not line.rescales:
+            return self.level([channel])
+        return _STARVED_SIGMA if channel.photons else 1.0
 
     def measure(self, found: list[Blocks], color: bool) -> Measured:
         lines = [self._line(channel) for channel in found]
-        sigma = [1.0 if line else self.level([channel]) for line, channel in zip(lines, found, strict=True)]
-        return Measured(self.name if any(lines) else White.name, sigma, lines)
+        sigma = list(map(self._sigma, found, lines))
+        return Measured(self.name if any(line.rescales for line in lines) else White.name, sigma, lines)
+
+    def treatment(self, sigma: float) -> Treatment:
+        raise ValueError("Poisson noise has no single sigma; drop sigma, and adjust strength if need be")
+
+    def draw(self, clean: Tensor, sigma: float | Tensor, generator: Generator = None) -> Tensor:
+        gain = sigma**2 / (_MID_GREY + _READ_NOISE)
+        photons = torch.poisson(clean.clamp(min=0) / gain, generator)
+        return super().draw(gain * photons, (gain * _READ_NOISE) ** 0.5, generator)
+
+    def corrupt(self, clean: Tensor, sigma: Tensor, generator: Generator = None) -> Drawn:
+        growth = (clean.clamp(min=0) + _READ_NOISE) / (_MID_GREY + _READ_NOISE)
+        return Drawn(self.draw(clean, sigma, generator), sigma * _nearby(growth.sqrt()))
 
 
-class Camera(Noise):
-    """What demosaicing, sharpening and compression leave of a sensor's noise. `training.camera` draws it."""
+@dataclass(frozen=True)
+class Correlated(Noise):
+    """Noise of any spectrum, whose level is any curve over brightness. σ² is `Blocks.power`.
 
-    name = "camera"
+    Attributes:
+        certain: If not, what looks like texture is left in the image.
+        white_share: Of the images that are drawn.
+    """
+
+    certain: bool
+    white_share: float = 0.0
+    name = "correlated"
+    is_white = False
+
+    def _curve(self, bins: levels.Survey) -> tuple[float, levels.LevelCurve]:
+        return levels.curve(bins)
+
+    def _of_channel(self, channel: Blocks) -> tuple[float, Treatment]:
+        bins = levels.survey(channel.down_to_black())
+        if bins is None:
+            return math.sqrt(channel.variance()), PLAIN
+        sigma, curve = self._curve(bins)
+        return sigma * (1 if self.certain else bins.trust()), curve
 
     def level(self, found: list[Blocks]) -> float:
-        powers = [0.1 * channel.low + 0.6 * channel.middle + 0.3 * channel.high for channel in found]
-        quiet = [np.quantile(power, _QUIET) for power in powers if len(power)]
-        return _CAMERA_FACTOR * math.sqrt(np.mean(quiet)) if quiet else 0.0
+        return math.sqrt(np.mean(np.square(self.measure(found, color=False).sigma)))
+
+    def measure(self, found: list[Blocks], color: bool) -> Measured:
+        sigma, curves = zip(*map(self._of_channel, found), strict=True)
+        return Measured(self.name, list(sigma), list(curves), is_white=False)
+
+    def draw(self, clean: Tensor, sigma: float | Tensor, generator: Generator = None) -> Tensor:
+        return self.corrupt(clean, torch.as_tensor(sigma), generator).noisy
+
+    def corrupt(self, clean: Tensor, sigma: Tensor, generator: Generator = None) -> Drawn:
+        dice = Dice(clean, generator)
+        white = dice.chance(self.white_share)
+        noise = spectra.random_noise(dice, white)
+        noise = noise / blocks.mean_power(noise).sqrt().clamp(min=1e-12)
+        sigma = sigma / _root_mean_square(noise).clamp(min=1) ** 0.7  # else blotches would drown the scene
+
+        power = torch.where(dice.chance(0.8), 0.5, 1.0) * (dice.chance(0.6) & ~white)  # photons, or speckle
+        growth = (clean.clamp(min=0) + 10 ** dice.uniform(-2.3, -0.3)) ** power
+        growth = growth / _root_mean_square(growth)
+        noisy = clean + sigma * growth * noise
+        noisy = torch.where(dice.chance(0.3), (noisy * 255).round() / 255, noisy)
+
+        # A measurement misses the level, and catches its growth in part or not at all.
+        caught = dice.uniform(0.7, 1.1) * dice.chance(0.7)
+        error = (dice.normal() * torch.where(white, 0.03, 0.22)).exp()
+        return Drawn(noisy, sigma * _nearby(growth) ** caught * error)
+
+
+def _root_mean_square(images: Tensor) -> Tensor:
+    return images.square().mean(list(range(1, images.ndim)), keepdim=True).sqrt()
+
+
+@dataclass(frozen=True)
+class Camera(Noise):
+    """What demosaicing, sharpening and compression leave of a sensor's noise. `training.camera` draws it.
+
+    Attributes:
+        certain: If not, what looks like texture is left in the image.
+        factor: On the level of the quiet blocks; the model was fitted to it.
+    """
+
+    certain: bool
+    factor: float = 1.8 / 1.6
+    name = "camera"
+    is_white = False
+
+    def level(self, found: list[Blocks]) -> float:
+        quiet = [np.quantile(channel.power(), _QUIET) for channel in found if len(channel)]
+        sigma = self.factor * math.sqrt(np.mean(quiet)) if quiet else 0.0
+        return sigma if self.certain else _unless_texture(sigma, found)
 
     def measure(self, found: list[Blocks], color: bool) -> Measured:
         if color:
-            return Measured(self.name, [self.level(found)], [None] * len(found))
+            return Measured(self.name, [self.level(found)], [PLAIN] * len(found), is_white=False)
         return super().measure(found, color)
 
 
+def _unless_texture(sigma: float, found: list[Blocks]) -> float:
+    """Compression couples the bands of faint noise, so that gets the benefit of the doubt."""
+    bins = levels.survey(found[len(found) // 2])
+    if bins is None:
+        return sigma
+    doubt = float(np.interp(bins.overall_coupling(), _DOUBTFUL, [1, 0]))
+    faint = _FAINT * np.abs(bins.brightness).max()
+    return max(sigma * bins.trust(), min(sigma, faint) * doubt)
+
+
 class Gamma(Noise):
-    """A factor with mean 1. Its σ is relative."""
+    """A factor with mean 1, for a model that knows it. Its σ is relative."""
 
     name = "gamma"
 
     def level(self, found: list[Blocks]) -> float:
-        return White().level([_relative(channel) for channel in found])
+        lit = [channel[channel.mean != 0] for channel in found]
+        return White().level([channel.over(channel.mean**2) for channel in lit])
 
-    def draw(self, clean: Tensor, sigma: float | Tensor, generator: torch.Generator | None = None) -> Tensor:
+    def draw(self, clean: Tensor, sigma: float | Tensor, generator: Generator = None) -> Tensor:
         looks = torch.ones_like(clean) / sigma**2
         return clean * standard_gamma(looks, generator) / looks
 
 
-def _relative(found: Blocks) -> Blocks:
-    lit = found[found.mean != 0]
-    return lit.over(lit.mean**2)
+class Speckle(Correlated):
+    """A factor with mean 1 and any spectrum, as in radar and ultrasound. The model gets a map of σ."""
+
+    name = "speckle"
+
+    def _curve(self, bins: levels.Survey) -> tuple[float, levels.LevelCurve]:
+        return levels.proportional(bins)
+
+    def treatment(self, sigma: float) -> Treatment:
+        raise ValueError("speckle has no single sigma; drop sigma, and adjust strength if need be")
+
+    def corrupt(self, clean: Tensor, sigma: Tensor, generator: Generator = None) -> Drawn:
+        dice = Dice(clean, generator)
+        correlated = spectra.random_noise(dice, white=dice.chance(self.white_share))
+        relative = sigma / _MID_GREY
+        spread = (1 + relative**2).log().sqrt()  # of a log-normal factor's logarithm
+        factor = (spread * correlated / _root_mean_square(correlated).clamp(min=1e-12) - spread**2 / 2).exp()
+        return Drawn(clean * factor, blocks.mean_power(factor).sqrt() * _nearby(clean.clamp(min=0) + 1e-3))
+
+
+@dataclass(frozen=True)
+class Rician(White):
+    """The magnitude of a complex image with white noise of this σ in each part, as in MRI.
+
+    Attributes:
+        unbiased: Whether the result is the signal, and not the magnitude's mean, which lies above it.
+    """
+
+    unbiased: bool
+    name = "rician"
+
+    def _of_channel(self, channel: Blocks) -> tuple[float, float]:
+        """σ, and the level that a model has to be told."""
+        correlated = is_correlated([channel])
+        sigma = magnitudes.sigma_of_air(channel, correlated)
+        if sigma is None:  # no air, so the noise is nearly Gaussian
+            sigma = (Correlated(certain=True) if correlated else White()).level([channel])
+            return sigma, sigma
+        if not correlated:
+            return sigma, sigma
+        return sigma, math.sqrt(np.median(magnitudes.air(channel).power()) / magnitudes.AIR_VARIANCE)
+
+    def level(self, found: list[Blocks]) -> float:
+        return math.sqrt(np.mean([self._of_channel(channel)[0] ** 2 for channel in found]))
+
+    def measure(self, found: list[Blocks], color: bool) -> Measured:
+        sigma, told = zip(*map(self._of_channel, found), strict=True)
+        return Measured(self.name, list(told), list(map(self.treatment, sigma)), not is_correlated(found))
+
+    def treatment(self, sigma: float) -> Treatment:
+        return magnitudes.RicianBias(sigma) if self.unbiased and sigma > 0 else PLAIN
+
+    def draw(self, clean: Tensor, sigma: float | Tensor, generator: Generator = None) -> Tensor:
+        return torch.hypot(super().draw(clean, sigma, generator), sigma * Dice(clean, generator).field())
 
 
 KINDS: dict[str, Noise] = {
     "white": White(),
     "gaussian": White(),  # as training and evaluation call it
     "poisson": PoissonGaussian(certain=True),
-    "camera": Camera(),
+    "camera": Camera(certain=True),
+    "first camera": Camera(certain=True, factor=1.8),  # `vexnet-camera`'s
+    "correlated": Correlated(certain=True),
+    "speckle": Speckle(certain=True, white_share=0.3),
+    "rician": Rician(unbiased=True),
     "gamma": Gamma(),
 }
 UNCORRELATED = PoissonGaussian(certain=False)
-
-
-def correlation(found: list[Blocks]) -> float:
-    """How much stronger the noise is at middle frequencies than at high ones: 1 for white noise."""
-    ratios = []
-    for channel in found:
-        if len(channel) < FEWEST_BLOCKS:
-            continue
-        count = max(len(channel) // round(1 / _QUIET), FEWEST_BLOCKS)
-        quiet = channel[np.argsort(channel.low)[:count]]
-        if np.median(quiet.high) > 0:
-            ratios.append(np.median(quiet.middle) / np.median(quiet.high))
-    return float(np.median(ratios)) if ratios else 1.0
-
-
-def recognise(found: list[Blocks]) -> Noise:
-    return KINDS["camera"] if correlation(found) > _CORRELATED else UNCORRELATED

@@ -1,17 +1,24 @@
 """Noise whose variance grows along a line with brightness, and the transform that makes it white."""
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from torchvex.noise.blocks import Blocks
+from torchvex.noise.events import Events
+from torchvex.noise.treatment import Treatment
 
 # Set on the validation splits and on generated pictures.
 _FEWEST_BLOCKS = 1000
 _BINS = 12
 _FEWEST_BINS = 5
 _SMOOTH = 1.12  # a high band up to this multiple of its top shows no fine texture
+_EDGE = 2.5  # a block whose lower bands are this multiple of its high one holds more than noise
+_WHITE = 1.08  # the same for the mean of the others
+_NOTHING = 1e-12  # of the largest variance; the rounding of a constant block
+_BLOCK_SIDE = 8
 _SCATTER = 0.1  # of the bins about the line, relative
 _LARGEST_SCATTER = 0.12
 _LEAST_GROWTH = 1.7  # of the variance from the darkest bin to the brightest; with less, white noise will do
@@ -20,14 +27,23 @@ _PADDING = 5  # photons below the dark level, beyond which a pixel is padding or
 _ROOT = 1.5**0.5  # the transform of no light
 
 
-class VarianceLine(NamedTuple):
-    """variance = gain·x + offset. The methods take tensors of any shape, best in float64."""
+@dataclass(frozen=True)
+class VarianceLine(Treatment):
+    """variance = gain·x + offset."""
 
     gain: float
     offset: float
+    light: float = 1.0  # a correction to the inverse
+    rescales = True
 
-    def __str__(self) -> str:
+    def describe(self, sigma: float) -> str:
         return f"variance {self.gain:.3g}·x{self.offset:+.3g}"
+
+    def dark_level(self) -> float:
+        return -self.offset / self.gain
+
+    def quantum(self) -> float:
+        return self.gain
 
     def stabilise(self, x: Tensor) -> Tensor:
         """The generalised Anscombe transform, after which the noise is white with variance 1."""
@@ -37,12 +53,11 @@ class VarianceLine(NamedTuple):
         """The unbiased inverse, in Mäkitalo and Foi's (2011) closed form."""
         d = denoised.clip(min=_ROOT)
         counts = d**2 / 4 + _ROOT / 4 / d - 11 / 8 / d**2 + 5 * _ROOT / 8 / d**3 - 1 / 8
-        return self.gain * counts - self.offset / self.gain
+        return self.light * self.gain * counts + self.dark_level()
 
     def is_padding(self, x: Tensor) -> Tensor:
         """Where pixels are too dark to be photons, so that the transform clips them."""
-        dark_level = -self.offset / self.gain
-        return x < dark_level - _PADDING * self.gain
+        return x < self.dark_level() - _PADDING * self.gain
 
 
 class Fit(NamedTuple):
@@ -50,35 +65,56 @@ class Fit(NamedTuple):
     matters: bool  # whether the slope is steep and sure enough to be acted on
 
 
-def _flat_bins(found: Blocks) -> list[Blocks]:
-    """The flattest blocks of each range of brightness, the darkest first."""
-    *darker, brightest = np.array_split(np.argsort(found.mean), _BINS)
-    # The bright end is often a small share of the image, and it decides the slope.
-    bins = [found[index].flattest() for index in [*darker, *np.array_split(brightest, 3)]]
+def _noise_alone(group: Blocks) -> Blocks | None:
+    """Choosing the flattest blocks would leave out the largest pulses, so that is the second choice."""
+    without_edges = group[group.structure() <= _EDGE * group.high]
+    is_most = len(without_edges) > len(group) / 2
+    if is_most and without_edges.structure().mean() <= _WHITE * without_edges.high.mean():
+        return without_edges
+    flat = group.flattest()
     # Texture that varies with brightness is not photon noise. Smooth structure spares the high band.
-    return [flat for flat in bins if flat.is_plain() or flat.high.mean() < _SMOOTH * flat.top.mean()]
+    return flat if flat.is_plain() or flat.high.mean() < _SMOOTH * flat.top.mean() else None
 
 
-def fit_line(found: Blocks) -> Fit | None:
+def _of_single_photons(found: Events) -> VarianceLine:
+    """The inverse counts on equal pulses. What real ones add to the light, or take from it, is measured."""
+    line = VarianceLine(found.gain, found.read_variance - found.gain * found.floor)
+    dark = line.dark_level()
+    kept = float(line.invert(line.stabilise(found.pixels).mean())) - dark
+    return replace(line, light=(float(found.pixels.mean()) - dark) / kept) if kept > 0 else line
+
+
+def fit_line(channel: Blocks) -> Fit | None:
     """None if there is too little to fit it to."""
+    if channel.photons:
+        return Fit(_of_single_photons(channel.photons), matters=True)
+    found = channel.down_to_black()
     if len(found) < _FEWEST_BLOCKS:
         return None
-    bins = _flat_bins(found)
+    bins = [flat for flat in map(_noise_alone, found.by_brightness(_BINS)) if flat is not None]
     brightness = np.array([flat.mean.mean() for flat in bins])
     variance = np.array([flat.high.mean() for flat in bins])
-    if len(bins) < _FEWEST_BINS or variance.min() <= 0 or np.ptp(brightness) == 0:
+    if len(bins) < _FEWEST_BINS or variance.max() <= 0 or np.ptp(brightness) == 0:
         return None
 
     darkest = brightness[0]
-    fitted = variance
+    unit = variance.max()
+    height = (brightness - darkest) / np.ptp(brightness)
+    variance = variance / unit
+    least = variance[variance > _NOTHING].min()
+    # A dark block's mean is mostly its own read noise, which a steep line would take for light.
+    blur = variance.min() ** 0.5 * unit**0.5 / _BLOCK_SIDE / np.ptp(brightness)
+    fitted = np.maximum(variance, least / 10)
+    slope = 1.0
     for _ in range(5):  # texture only ever adds variance, so points above the line count for less
-        excess = np.maximum(variance / fitted - 1, 0)
-        weights = 1 / fitted / (1 + (excess / _SCATTER) ** 2)
-        slope, at_darkest = np.polyfit(brightness - darkest, variance, 1, w=weights)
-        fitted = np.maximum(slope * (brightness - darkest) + at_darkest, variance.min() / 2)
+        spread = np.hypot(fitted, slope * blur / _SCATTER)
+        excess = np.maximum(variance - fitted, 0) / spread
+        slope, at_darkest = np.polyfit(height, variance, 1, w=1 / spread / (1 + (excess / _SCATTER) ** 2))
+        fitted = np.maximum(slope * height + at_darkest, max(variance.min() / 2, least / 10))
 
     grows = fitted[-1] > _LEAST_GROWTH * fitted[0]
-    is_straight = np.median(np.abs(variance / fitted - 1)) < _LARGEST_SCATTER
-    covers_the_dark = slope * (np.quantile(found.mean, _DARK) - darkest) + at_darkest > -fitted[-1]
-    line = VarianceLine(float(slope), float(at_darkest - slope * darkest))
+    is_straight = np.median(np.abs(variance - fitted) / spread) < _LARGEST_SCATTER
+    gain = float(slope * unit / np.ptp(brightness))
+    line = VarianceLine(gain, float(at_darkest * unit - gain * darkest))
+    covers_the_dark = line.gain * np.quantile(found.mean, _DARK) + line.offset > -fitted[-1] * unit
     return Fit(line, bool(grows and is_straight and covers_the_dark))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchvex import io, scenes
-from torchvex.noise import blocks
+from torchvex.noise import blocks, sampling
 from torchvex.noise.kinds import KINDS, UNCORRELATED
 from torchvex.training import bsds, camera, folders
 from torchvex.training.crops import Example
@@ -112,11 +112,11 @@ class Sources:
 
 
 def _blocks(image: Tensor) -> list[blocks.Blocks]:
-    return blocks.of_channels(blocks.sample(image))
+    return blocks.of_channels(sampling.windows(image))
 
 
 def _stabilised(image: Tensor) -> Tensor:
     """An image ``(C, *space)`` with each channel's noise made independent of its signal."""
-    lines = UNCORRELATED.measure(_blocks(image), color=False).lines
-    channels = [line.stabilise(x) if line else x for x, line in zip(image, lines, strict=True)]
+    lines = UNCORRELATED.measure(_blocks(image), color=False).treatments
+    channels = [line.stabilise(x) for x, line in zip(image, lines, strict=True)]
     return torch.stack(channels)

@@ -5,7 +5,8 @@ bound by launches and by memory, so its kernels take all the `STEPS`, and keep t
 A CPU too takes all the steps of a large volume, to save memory.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 
 import torch
 from torch import Tensor
@@ -18,6 +19,8 @@ from torchvex.ops.kernel import Inputs, Kernel, module, needs_grad
 from torchvex.ops.stencil import evaluate, flows
 
 STREAMED = 2_000_000  # voxels; a smaller volume is quicker in one piece, for all the Python that planes take
+# Is told the share of a streamed call that is done.
+ON_PLANE: ContextVar[Callable[[float], None] | None] = ContextVar("on_plane", default=None)
 # Of the filters, the hidden channels and the context, one may be wide. More would not fit in a small GPU's
 # shared memory.
 GPU_WIDEST = 128

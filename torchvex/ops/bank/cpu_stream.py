@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvex.ops import bank
 from torchvex.ops.bank import cpu, reference
 from torchvex.ops.bank.cpu_buffers import Plan, fill, fold, plan
 from torchvex.ops.bank.layout import FlowOptions, Parameters, Steps, Weights
@@ -136,10 +137,13 @@ def _noisy_planes(steps: Steps, volume: Tensor, sigma: Tensor) -> Iterator[_Plan
 def forward(steps: Steps, u: Tensor, sigma: Tensor, vector: Tensor) -> list[Tensor]:
     out = empty(u.shape)
     levels = sigma.expand(len(u), -1, -1, -1, -1)
-    for volume, level, result in zip(u.split(1), levels.split(1), out, strict=True):
+    report = bank.ON_PLANE.get()
+    for index, (volume, level) in enumerate(zip(u.split(1), levels.split(1), strict=True)):
         planes = _noisy_planes(steps, volume, level)
         for step, parameters in enumerate(steps.split(vector)):
             planes = _step(steps, step, parameters, u.shape[1:], planes)
         for z, plane in enumerate(planes):
-            result[:, z] = plane.u[0]
+            out[index, :, z] = plane.u[0]
+            if report is not None:
+                report((index + (z + 1) / u.shape[2]) / len(u))
     return [out]

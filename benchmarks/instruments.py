@@ -1,0 +1,86 @@
+"""`denoise` with no settings on real instruments' data. Nothing was tuned on FMD or on the test volumes."""
+
+import warnings
+from collections import Counter
+
+import nibabel
+import numpy as np
+import tifffile
+from matplotlib.figure import Figure
+from PIL import Image
+from skimage.restoration import denoise_tv_chambolle
+
+import torchvex as vx
+from benchmarks.common import DATA, SIGMA, array_psnr, images, main
+from benchmarks.tables import ROOT, publish
+from torchvex import io
+from torchvex.inference.planner import Planner
+
+TV_WEIGHTS = 0.01, 0.02, 0.035, 0.06, 0.1, 0.16, 0.25, 0.4
+
+
+def _microscope(noisy, clean):
+    """The PSNR of the frame, of TV at its best weight for this very image, and of ours."""
+    tv = max(array_psnr(denoise_tv_chambolle(noisy, weight=weight), clean) for weight in TV_WEIGHTS)
+    return array_psnr(noisy, clean), tv, array_psnr(vx.denoise(noisy).clip(0, 1), clean)
+
+
+def fmd():
+    noisy, clean = ([x[0].numpy() for x in images(f"FMD/{side}")] for side in ("raw", "gt"))
+    scores = np.array(list(map(_microscope, noisy, clean)))
+    kinds = np.array([Planner().plan(x[None]).noise for x in noisy])
+    instruments = np.array([path.name.split("_")[0] for path in io.find(DATA / "FMD/raw")])
+    groups = {"confocal": "Confocal", "two-photon": "TwoPhoton", "widefield": "WideField", "all": instruments}
+    rows = []
+    for name, prefix in groups.items():
+        members = instruments == prefix
+        found = ", ".join(f"{count} {kind}" for kind, count in Counter(kinds[members]).most_common())
+        rows.append([name, int(members.sum()), *scores[members].mean(0).tolist(), found])
+    publish("fmd", ["FMD", "images", "noisy", "TV, tuned on each", "no settings", "noise found"], rows)
+
+
+def scans():
+    rows = []
+    for name, stored in np.load(DATA / "volumes/test.npz").items():
+        clean = stored / 255
+        noisy = np.float32(clean + np.random.default_rng(0).normal(0, SIGMA, clean.shape))
+        choices = [(SIGMA, "dmttv-3d"), (SIGMA, "vexnet"), (SIGMA, None), (None, None)]
+        rows.append([f"`{name}`", *(array_psnr(vx.denoise(noisy, *c).clip(0, 1), clean) for c in choices)])
+    header = ["80³, σ = 25", "`dmttv-3d`", "`vexnet` on three sets of planes", "`vexnet2-3d`", "no settings"]
+    publish("scans", header, rows)
+
+
+def untouched():
+    rows = []
+    for name, channels in (("BSD68", 1), ("CBSD68", 3), ("Set12", 1)):
+        photographs = [x.numpy() for x in images(name, channels)]
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            changes = [255 * np.std(vx.denoise(x, channel_axis=0) - x) for x in photographs]
+        rows.append([name, *np.quantile(changes, [0.5, 0.9, 1]).tolist(), len(caught)])
+    publish("untouched", ["clean images", "median change", "90th percentile", "largest", "warnings"], rows)
+
+
+def residuals():
+    """A picture to look at, which stays out of the docs: the data's terms do not allow it there."""
+    real = DATA / "real"
+    stacks = [tifffile.imread(path) for path in sorted(real.glob("*/*.tif"))]
+    scanned = [np.asarray(nibabel.load(path).dataobj).T for path in sorted(real.glob("*/*.nii.gz"))]
+    sets = [*stacks, *(scan[-1] if scan.ndim == 4 else scan for scan in scanned)]
+    sets.append(np.asarray(Image.open(real / "sar/noisy.png"))[None, :, 500:])
+    figure = Figure((4 * len(sets), 12), layout="constrained")
+    for column, volume in zip(figure.subplots(3, len(sets)).T, sets, strict=True):
+        before = np.float32(volume[len(volume) // 2])
+        after = vx.denoise(volume, dtype="float32")[len(volume) // 2]
+        low, high = np.quantile(before, [0.01, 0.99])
+        spread = 3 * np.std(before - after)
+        panels = (before, low, high), (after, low, high), (before - after, -spread, spread)
+        for axes, (plane, black, white) in zip(column, panels, strict=True):
+            axes.imshow(plane, cmap="gray", vmin=black, vmax=white)
+            axes.set_axis_off()
+    (ROOT / "runs").mkdir(exist_ok=True)
+    figure.savefig(ROOT / "runs/residuals.png")
+
+
+if __name__ == "__main__":
+    main(fmd, scans, untouched, residuals)

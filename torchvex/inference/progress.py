@@ -1,0 +1,47 @@
+"""A progress bar that counts samples."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from torchvex.ops import bank
+
+
+class Progress:
+    """`bar` is tqdm's, or None."""
+
+    def __init__(self, bar: Any) -> None:
+        self._bar = bar
+
+    @contextmanager
+    def piece(self, samples: int) -> Iterator[None]:
+        """Around the work on this many. A model that streams moves the bar meanwhile."""
+        if self._bar is None:
+            yield
+            return
+        start = self._bar.n
+
+        def reach(share: float) -> None:
+            self._bar.update(start + int(share * samples) - self._bar.n)
+
+        token = bank.ON_PLANE.set(reach)
+        try:
+            yield
+        finally:
+            bank.ON_PLANE.reset(token)
+        reach(1)
+
+
+SILENT = Progress(None)
+
+
+@contextmanager
+def shown(total: int, after: float | None) -> Iterator[Progress]:
+    """A bar that appears `after` so many seconds; none if that is None."""
+    if after is None:
+        yield SILENT
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(total=total, unit="px", unit_scale=True, delay=after, leave=not after, desc="denoising") as bar:
+        yield Progress(bar)

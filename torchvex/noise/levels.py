@@ -1,0 +1,207 @@
+"""The level of noise of any spectrum, as a curve over brightness.
+
+In noise the bands of a block are independent, and in texture they rise and fall together. That *coupling*
+tells the two apart where their spectra are alike. The thresholds were set on BSDS500's validation images and
+on generated cells, under generated noise.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchvex.noise import holes
+from torchvex.noise.blocks import Blocks
+from torchvex.noise.treatment import Treatment
+
+_MOST_BINS = 10
+_FEWEST_IN_BIN = 10  # independent blocks
+FEWEST_INDEPENDENT = 8  # blocks in all; fewer say nothing about a spectrum
+
+_QUIET = 0.15  # the share of a bin that counts as flat,
+_QUIET_TO_MEAN = 1.45  # and the mean power of noise over that quantile: 1.25 if white, up to 1.6
+_TOP_TO_HIGH = 1.056  # the geometric means of 21 and of 10 white coefficients
+_ORDINARY = (0.3, 0.6)  # the blocks that the flat ones are compared with, by rank
+
+_UNCOUPLED = 1.1  # chance alone gives noise this much
+_NEAR_BEST = 1.15
+_CREDIBLE = 1.2  # a bin with more is mostly texture
+_SURE = 1.2  # an image with up to this much is noisy,
+_CLEAN = 1.6  # and one with this much is not
+_MOST_COUPLED = 1.6  # more comes from edges, which spare the flat blocks
+_SLACK = 1.5  # of the variance, over the physical bounds on its growth
+_STEEPEST_FALL = 6  # of the variance, from shadows to highlights, as after a camera's tone curve
+_SMOOTHING = 2.0  # pixels; the width of the Gaussian that gives a pixel's brightness
+
+
+class Survey(NamedTuple):
+    """One entry for each bin of brightness, the darkest first."""
+
+    brightness: np.ndarray
+    count: np.ndarray  # of independent blocks
+    power: np.ndarray  # an upper bound on the noise's
+    middle: np.ndarray  # in the blocks whose low band is flat
+    high: np.ndarray  # in the blocks whose lower bands are flat
+    top: np.ndarray  # in the same
+    rows: np.ndarray  # in the blocks whose low band is flat
+    columns: np.ndarray
+    middle_coupling: np.ndarray  # that band in ordinary blocks, over its value in the flat ones
+    high_coupling: np.ndarray
+
+    def coupling(self) -> np.ndarray:
+        """Any edge couples a high band that has no noise. Far below 1, the blocks share one edge."""
+        both = np.minimum(
+            np.sqrt(self.middle_coupling * self.high_coupling), self.middle_coupling * _UNCOUPLED
+        )
+        return np.maximum(both, 1 / both / _UNCOUPLED)
+
+    def median(self, values: np.ndarray) -> float:
+        """Over the blocks, from a value for each bin."""
+        return float(np.quantile(values, 0.5, weights=self.count, method="inverted_cdf"))
+
+    def plain(self) -> np.ndarray:
+        """Which bins show no texture."""
+        return (self.high_coupling < _UNCOUPLED) & (self.coupling() < _UNCOUPLED * _NEAR_BEST)
+
+    def least_coupling(self) -> float:
+        return float(np.sort(self.coupling())[:3].mean())
+
+    def best(self) -> np.ndarray:
+        """Which bins are most nearly noise alone."""
+        return self.coupling() <= max(self.least_coupling() * _NEAR_BEST, _UNCOUPLED)
+
+    def credible(self) -> np.ndarray:
+        return self.best() | (
+            np.minimum(self.coupling(), np.maximum(self.high_coupling, 1 / self.high_coupling)) < _CREDIBLE
+        )
+
+    def overall_coupling(self) -> float:
+        """Noise shows in every bin, and plainly in some."""
+        return max(self.least_coupling(), 1) ** 0.4 * self.median(self.coupling()) ** 0.6
+
+    def is_textured(self) -> bool:
+        return self.median(self.coupling()) > _CREDIBLE
+
+    def trust(self) -> float:
+        """From 0 for a clean texture to 1 for noise."""
+        return float(np.interp(self.overall_coupling(), [_SURE, _CLEAN], [1, 0]))
+
+
+def _flat_and_coupling(band: np.ndarray, chooser: np.ndarray) -> tuple[float, float]:
+    ranked = np.log(band[np.argsort(chooser)].clip(min=1e-6 * band.mean() + np.finfo(float).tiny))
+    flat = ranked[: max(1, int(_QUIET * len(ranked)))].mean()
+    first, last = (int(share * len(ranked)) for share in _ORDINARY)
+    return np.exp(flat), np.exp(ranked[first : last + 1].mean() - flat)
+
+
+def _entry(group: Blocks) -> tuple[float, ...]:
+    middle, middle_coupling = _flat_and_coupling(group.middle, group.low)
+    high, high_coupling = _flat_and_coupling(group.high, group.structure())
+    top, _ = _flat_and_coupling(group.top, group.structure())
+    power = _QUIET_TO_MEAN * np.quantile(group.power(), _QUIET)
+    rows, _ = _flat_and_coupling(group.rows, group.low)
+    columns, _ = _flat_and_coupling(group.columns, group.low)
+    bands = middle, high, top * _TOP_TO_HIGH, rows, columns
+    return group.mean.mean(), group.independent(), power, *bands, middle_coupling, high_coupling
+
+
+def survey(found: Blocks) -> Survey | None:
+    """None if there are too few blocks."""
+    if found.independent() < FEWEST_INDEPENDENT:
+        return None
+    count = min(int(found.independent() / (3 * _FEWEST_IN_BIN)), _MOST_BINS)
+    groups = found.by_brightness(count) if count else [found]
+    return Survey(*np.transpose([_entry(group) for group in groups]))
+
+
+@dataclass(frozen=True, eq=False)
+class LevelCurve(Treatment):
+    """σ², in units of a typical one, at these brightnesses. Beyond the last it grows along a line."""
+
+    brightness: np.ndarray
+    variance: np.ndarray
+    slope: float
+    varies = True
+
+    def level(self, x: Tensor) -> Tensor:
+        darkest = self.brightness[0]
+        span = np.ptp(self.brightness) or 1.0  # as the unit, so that float32 will do
+        smooth = holes.smoothed(((x - darkest) / span)[None, None].float(), _SMOOTHING)[0, 0]
+        knots = smooth.new_tensor((self.brightness - darkest) / span)
+        values = smooth.new_tensor(self.variance)
+        slopes = torch.cat(
+            [(values.diff() / knots.diff()).nan_to_num(0, 0, 0), values.new_tensor([self.slope * span])]
+        )
+        smooth = smooth.clamp(min=0)
+        below = torch.bucketize(smooth, knots, right=True) - 1
+        return (values[below] + slopes[below] * (smooth - knots[below])).clamp(min=0).sqrt()
+
+    def describe(self, sigma: float) -> str:
+        return f"σ {sigma * self.variance.min() ** 0.5:.3g} to {sigma * self.variance.max() ** 0.5:.3g}"
+
+
+def _slope(brightness: np.ndarray, variance: np.ndarray) -> float:
+    """By least squares, and never falling."""
+    centred = brightness - brightness.mean()
+    if len(brightness) < 3 or not centred.any():
+        return 0.0
+    return max(float(centred @ variance / (centred @ centred)), 0.0)
+
+
+def _own_estimates(bins: Survey) -> np.ndarray:
+    """Each bin's power; or its high band, which texture spares most, scaled by the noise's spectrum."""
+
+    def discount(coupling: np.ndarray) -> np.ndarray:
+        return np.clip(coupling / _UNCOUPLED, 1, _MOST_COUPLED) ** 1.5
+
+    direct = bins.power / discount(bins.coupling())
+    spectrum = np.median((direct / bins.high)[bins.best()])
+    return np.minimum(direct, spectrum * bins.high / discount(bins.high_coupling))
+
+
+def _physical_bounds(bins: Survey) -> np.ndarray:
+    """No σ grows faster than the brightness, as speckle's does, or falls steeply. Edges and textures do."""
+    height = bins.brightness - bins.brightness[0]
+    bounds = np.full(len(height), np.inf)
+    for index, power in enumerate(bins.power):
+        if height[index] > 0:
+            bounds[index:] = np.minimum(
+                bounds[index:], _SLACK * power * (height[index:] / height[index]) ** 2
+            )
+        if index < len(height) - 3:  # the brightest may be clipped
+            bounds[:index] = np.minimum(bounds[:index], _STEEPEST_FALL * power)
+    return bounds
+
+
+def variances(bins: Survey) -> np.ndarray:
+    """The noise's power in each bin. One that is mostly texture follows the others."""
+    own = np.minimum(_own_estimates(bins), _physical_bounds(bins))
+    credible = bins.credible()
+    known_brightness = bins.brightness[credible]
+    beyond = np.maximum(bins.brightness - known_brightness[-1], 0)
+    expected = np.interp(bins.brightness, known_brightness, own[credible])
+    expected += beyond * _slope(known_brightness, own[credible])
+    return np.minimum(own, expected)
+
+
+def curve(bins: Survey) -> tuple[float, LevelCurve]:
+    """The typical σ, and the curve in its units."""
+    found = variances(bins)
+    typical = float(np.average(found, weights=bins.count))
+    relative = found / typical if typical else np.ones_like(found)
+    return typical**0.5, LevelCurve(bins.brightness, relative, _slope(bins.brightness, relative))
+
+
+def proportional(bins: Survey) -> tuple[float, LevelCurve]:
+    """The same for a σ that is a multiple of the brightness."""
+    lit = bins.credible() & (bins.brightness > 0)
+    if not lit.any():
+        raise ValueError(
+            "speckle multiplies the image, which therefore must be positive; use noise='correlated'"
+        )
+    factor = np.median(np.sqrt(_own_estimates(bins)[lit]) / bins.brightness[lit])
+    typical = float(np.average(bins.brightness[lit], weights=bins.count[lit]))
+    multiples = np.geomspace(1e-3, 1e4, 100)
+    return factor * typical, LevelCurve(typical * multiples, multiples**2, slope=0.0)

@@ -1,0 +1,73 @@
+"""The magnitude of a complex image with white noise, as in MRI: Rician, and Rayleigh in the air."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchvex.noise.blocks import Blocks
+from torchvex.noise.levels import Survey
+from torchvex.noise.treatment import Treatment
+
+_AIR_MEAN = math.sqrt(math.pi / 2)  # in units of σ
+AIR_VARIANCE = 2 - math.pi / 2
+_AIR_SHARE = 0.1  # the darkest blocks, which are taken for air
+_AIR_BAND = 1.2  # and with them all up to this multiple of their mean
+_EVEN = 0.85  # the darkest fifth of them are at least this bright, against the rest
+_AIR_FITS = (0.88, 1.15)  # σ from the air's mean, over σ from its variance
+_TISSUE = 3  # σ; brighter blocks have nearly the whole variance
+_TISSUE_FITS = (0.7, 1.5)  # their variance over σ²
+_UNBIASED = 12.0  # σ; from here on the mean is √(A² + σ²)
+
+
+def _mean(signal: Tensor) -> Tensor:
+    """Of a Rician variable, in units of σ."""
+    t = signal**2 / 4
+    return _AIR_MEAN * ((1 + 2 * t) * torch.special.i0e(t) + 2 * t * torch.special.i1e(t))
+
+
+@dataclass(frozen=True)
+class RicianBias(Treatment):
+    """A denoised magnitude is its mean, which lies above the signal."""
+
+    sigma: float
+
+    def invert(self, denoised: Tensor) -> Tensor:
+        mean = denoised / self.sigma
+        signals = torch.linspace(0, _UNBIASED, 1000, dtype=mean.dtype, device=mean.device)
+        means = _mean(signals)
+        # The square of the mean exceeds that of the signal by a number that varies slowly.
+        excess = (means**2 - signals**2)[torch.bucketize(mean, means).clamp(max=len(means) - 1)]
+        return self.sigma * (mean.clamp(min=0) ** 2 - excess).clamp(min=0).sqrt()
+
+
+def air(found: Blocks) -> Blocks:
+    """The darkest blocks, without the bias that choosing by their mean would give it."""
+    darkest = np.quantile(found.mean, _AIR_SHARE)
+    return found[found.mean <= _AIR_BAND * abs(darkest)]
+
+
+def sigma_of_air(found: Blocks, correlated: bool = False) -> float | None:
+    """σ, if the darkest blocks are Rayleigh noise. Correlation leaves less of its variance in a block."""
+    ground = air(found) if len(found) else found
+    if not len(ground) or np.quantile(found.mean, _AIR_SHARE / 5) < _EVEN * np.quantile(
+        found.mean, _AIR_SHARE
+    ):
+        return None
+    from_mean = float(np.median(ground.mean)) / _AIR_MEAN
+    variance = (9 * ground.low + 33 * ground.middle + 21 * ground.high) / 63  # by their coefficients
+    from_variance = math.sqrt(np.median(variance) / AIR_VARIANCE)
+    low, high = _AIR_FITS
+    fits = low * from_variance < from_mean < high * from_variance * (1.3 if correlated else 1)
+    return from_mean if fits else None
+
+
+def tissue_agrees(bins: Survey) -> bool:
+    """Photon noise and speckle can look like air too, but they go on growing with brightness."""
+    is_tissue = bins.brightness > _TISSUE / _AIR_MEAN * bins.brightness[0]
+    variances = bins.high[is_tissue] / bins.high[0] * AIR_VARIANCE
+    plain = variances[bins.plain()[is_tissue]]
+    low, high = _TISSUE_FITS
+    return len(variances) > 0 and bool(variances.min() > low and (plain < high).all())
