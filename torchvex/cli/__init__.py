@@ -4,8 +4,11 @@ import argparse
 import importlib
 import os
 import sys
+import warnings
 from pathlib import Path
 from typing import NoReturn
+
+_NOISES = ["auto", "white", "poisson", "camera", "correlated", "speckle", "rician"]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -38,9 +41,13 @@ def _parser() -> argparse.ArgumentParser:
 
     command("fit", "learn a model's parameters; see `torchvex fit --help`")
 
-    evaluate = command("evaluate", "add noise to clean images and score models on them", batches=True)
-    evaluate.add_argument("models", nargs="+", metavar="MODEL", help=model_help)
-    evaluate.add_argument("--data", type=Path, required=True, help="a folder of clean images")
+    evaluate = command(
+        "evaluate", "score models on clean images with added noise, or on real pairs", batches=True
+    )
+    evaluate.add_argument("models", nargs="+", metavar="MODEL", help=f"{model_help}, or auto")
+    evaluate.add_argument("--data", type=Path, help="a folder of clean images, to add noise to")
+    evaluate.add_argument("--noisy", type=Path, help="a folder of real noisy images, instead")
+    evaluate.add_argument("--clean", type=Path, help="the folder of their clean partners")
     evaluate.add_argument("--sigma", type=float, nargs="+", default=[25.0], help="noise levels, out of 255")
     evaluate.add_argument(
         "--noise",
@@ -57,12 +64,15 @@ def _parser() -> argparse.ArgumentParser:
     denoise.add_argument(
         "--sigma", type=float, help="the noise level in the file's own units (default: estimated)"
     )
-    denoise.add_argument("--noise", choices=["auto", "white", "poisson", "camera"], default="auto")
-    denoise.add_argument("--strength", type=float, default=1.0, help="multiplies the noise level")
     denoise.add_argument(
-        "--axes", help="a letter per axis, such as TZYX: C channels, S colour, T independent"
+        "--noise", choices=_NOISES, default="auto", help="rician also removes the bias of a magnitude image"
     )
+    denoise.add_argument("--strength", type=float, default=1.0, help="multiplies the noise level")
+    denoise.add_argument("--axes", help="a letter per axis, such as TZYX: C channels, S colour, T time")
     denoise.add_argument("--spacing", type=float, nargs="+", help="voxel size as Z Y X (default: the file's)")
+    denoise.add_argument("--temporal", action="store_true", help="denoise the frames of a series together")
+    denoise.add_argument("--mask", type=Path, metavar="FILE", help="denoise only where this image is not 0")
+    denoise.add_argument("--dtype", help="of the result, such as float32 (default: the file's)")
     denoise.add_argument("--tile", type=_count, help="the size of a tile's core (default: automatic)")
     denoise.add_argument(
         "--max-pixels", type=_count, default=10**9, help="refuse larger files (default: 1e9)"
@@ -98,16 +108,26 @@ def complain(error: object) -> None:
     print("error:", " ".join(str(error).split()), file=sys.stderr)
 
 
+def _show_warning(message: object, *where: object, **more: object) -> None:
+    print("warning:", " ".join(str(message).split()), file=sys.stderr)
+
+
+def _run(words: list[str]) -> int:
+    if words[:1] == ["fit"]:
+        from torchvex.training.fit import fit
+
+        fit(words[1:])
+        return 0
+    arguments = _parser().parse_args(words)
+    return importlib.import_module(f"torchvex.cli.{arguments.command}").run(arguments) or 0
+
+
 def main(argv: list[str] | None = None) -> int:
     words = sys.argv[1:] if argv is None else argv
     try:
-        if words[:1] == ["fit"]:
-            from torchvex.training.fit import fit
-
-            fit(words[1:])
-            return 0
-        arguments = _parser().parse_args(words)
-        return importlib.import_module(f"torchvex.cli.{arguments.command}").run(arguments) or 0
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return _run(words)
     except EXPECTED as error:
         if os.environ.get("TORCHVEX_DEBUG"):
             raise

@@ -1,5 +1,6 @@
 """What the commands share."""
 
+from collections import deque
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,11 +9,11 @@ import numpy as np
 import torch
 
 from torchvex.inference import conversion, passes
-from torchvex.inference.pipeline import Job, Pipeline
-from torchvex.inference.plan import Plan
+from torchvex.inference.pipeline import Request
+from torchvex.inference.plan import Box, Plan
 from torchvex.io import Picture
 
-_SHOWN = {2: (768, 768), 3: (17, 384, 384)}  # the largest part of an image, or a volume, that is drawn
+_SHOWN = {2: (768, 768), 3: (17, 192, 192)}  # the largest part of an image, or a volume, that is drawn
 
 
 def check_free(path: Path, overwrite: bool) -> None:
@@ -20,24 +21,24 @@ def check_free(path: Path, overwrite: bool) -> None:
         raise FileExistsError(f"{path} exists; pass --overwrite, or another output")
 
 
-def plan_picture(
-    pipeline: Pipeline,
-    picture: Picture,
-    images: Any,
-    sigma: float | None,
-    spacing: Sequence[float] | None = None,
-) -> Job:
-    """For some of a picture's `images`."""
+def request_for(
+    picture: Picture, sigma: float | None = None, spacing: Sequence[float] | None = None
+) -> Request:
     # A photograph's dots per inch say nothing about its content; a volume's voxel size does.
     if spacing is None and "Z" in picture.axes:
         spacing = picture.steps()
-    return pipeline.plan(images, sigma, spacing, color="S" in picture.axes)
+    if picture.temporal and spacing is not None:
+        spacing = spacing[-2:]
+    images = picture.images()
+    # With colour samples, each of several channels is an image of its own, and has noise of its own.
+    is_series = len(images) > 1 and not {"C", "S"} <= set(picture.axes)
+    return Request(images, sigma, None, spacing, "S" in picture.axes, is_series, picture.temporal)
 
 
-def _middle(image: Any) -> np.ndarray:
-    sides = zip(image.shape[1:], _SHOWN[image.ndim - 1], strict=True)
-    box = [slice(max(length - side, 0) // 2, (length + side) // 2) for length, side in sides]
-    return np.asarray(image[:, *box])
+def _middle(shape: Sequence[int]) -> Box:
+    sides = zip(shape[1:], _SHOWN[len(shape) - 1], strict=True)
+    starts = [(max(length - side, 0) // 4 * 2, side) for length, side in sides]
+    return slice(None), *(slice(start, start + side) for start, side in starts)
 
 
 @torch.no_grad()
@@ -45,14 +46,15 @@ def explain(plan: Plan, image: Any, path: Path, residual: bool) -> None:
     """Draw the middle of an image ``(C, *space)`` before and after, with the model's maps."""
     from torchvex import plotting
 
-    x = conversion.for_model(plan, conversion.load(plan, _middle(image)))
-    sigma = torch.from_numpy(plan.sigma[None]).to(x.device)
+    box = _middle(image.shape)
+    x, sigma = conversion.for_model(plan.within(box), conversion.load(plan, np.asarray(image[box])))
     images = {"noisy": x, "result": passes.call(plan, x, sigma)}
     spacing = plan.spacing
+    x, sigma = plan.arrangement.enter(x, sigma)
     if passes.goes_by_planes(plan, image.ndim - 1):  # the middle slice's maps, beside the volume's result
         x = x[:, :, x.shape[2] // 2]
-        sigma = sigma[:, :, 0]
+        sigma = sigma[:, :, sigma.shape[2] // 2]
         spacing = None
     model: Any = plan.runner.model
-    *_, state = model.states(*passes.arrange(plan.runner.spec, x, sigma), spacing=spacing)
+    (state,) = deque(model.states(*passes.arrange(plan.runner.spec, x, sigma), spacing=spacing), maxlen=1)
     plotting.write(plotting.draw(images, state, residual), path)

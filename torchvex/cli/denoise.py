@@ -9,7 +9,7 @@ from tqdm import tqdm
 from torchvex import io
 from torchvex._arrays import is_lazy
 from torchvex.cli import EXPECTED, complain
-from torchvex.cli.common import check_free, explain, plan_picture
+from torchvex.cli.common import check_free, explain
 from torchvex.inference.pipeline import Job, Pipeline
 from torchvex.inference.planner import Planner
 

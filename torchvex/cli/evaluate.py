@@ -2,38 +2,114 @@
 
 import json
 import math
+import time
 from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor, nn
 
 from torchvex import io
-from torchvex.inference.evaluation import score
+from torchvex.cli.common import request_for
+from torchvex.inference.arrays import denoise
+from torchvex.inference.evaluation import means, score, scores_of
+from torchvex.inference.pipeline import Pipeline
 from torchvex.inference.placement import pick_device, placed
+from torchvex.inference.planner import Planner
+from torchvex.io import pairs
 from torchvex.report import table
 
+Row = dict[str, object]
 
-def _as_json(rows: list[dict[str, object]]) -> str:
+
+def _as_json(rows: list[Row]) -> str:
     def finite(value: object) -> object:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     return json.dumps([{key: finite(value) for key, value in row.items()} for row in rows], indent=2)
 
 
-def _as_table(rows: list[dict[str, object]]) -> str:
+def _as_table(rows: list[Row]) -> str:
     cells = [
-        [f"{value:.4g}" if isinstance(value, float) else value for value in row.values()] for row in rows
+        [
+            f"{value:.4g}" if isinstance(value, float) else "–" if value is None else value
+            for value in row.values()
+        ]
+        for row in rows
     ]
     return table([list(rows[0]), *cells])
 
 
-def run(arguments: Namespace) -> None:
+def _size(model: nn.Module | None) -> int | None:
+    return None if model is None else sum(parameter.numel() for parameter in model.parameters())
+
+
+def _blind(device: torch.device) -> Callable[[Tensor, float], Tensor]:
+    return lambda x, sigma: denoise(x, batch_axis=0, channel_axis=1, device=device)
+
+
+def _with_added_noise(
+    arguments: Namespace, models: dict[str, nn.Module | None], device: torch.device
+) -> list[Row]:
     if not all(0 < sigma < math.inf for sigma in arguments.sigma):
         raise ValueError(f"each --sigma must be positive, not {arguments.sigma}")
-    device = pick_device(arguments.device)
-    models = {name: placed(name, device) for name in arguments.models}
     images = [x for path in io.find(arguments.data) for x in io.unit_range(io.read(path))]
-    rows: list[dict[str, object]] = []
+    rows: list[Row] = []
     for name, model in models.items():
-        size = sum(parameter.numel() for parameter in model.parameters())
         for sigma in arguments.sigma:
-            scores = score(model, images, sigma / 255, arguments.noise, arguments.batch_size, device)
-            rows.append({"model": name, "sigma": sigma, "images": len(images), "parameters": size, **scores})
+            scores = score(
+                model or _blind(device), images, sigma / 255, arguments.noise, arguments.batch_size, device
+            )
+            rows.append(
+                {"model": name, "sigma": sigma, "images": len(images), "parameters": _size(model), **scores}
+            )
+    return rows
+
+
+def _on_pair(pipeline: Pipeline, clean_path: Path, noisy_path: Path) -> tuple[dict[str, Tensor], float]:
+    """The scores of its images, and the seconds that they took."""
+    truth = io.read(clean_path)
+    picture = io.read(noisy_path)
+    clean = io.unit_range(truth)
+    noisy = io.unit_range(picture, like=truth)
+    if clean.shape != noisy.shape:
+        raise ValueError(f"{noisy_path} differs in size from {clean_path}; crop each pair alike")
+    began = time.perf_counter()
+    (result,) = pipeline.run([pipeline.plan(replace(request_for(picture), dtype=np.dtype("float32")))])
+    result = np.asarray(result)
+    seconds = time.perf_counter() - began
+    return scores_of(io.unit_range(picture, truth, result).clamp(0, 1), clean, noisy), seconds
+
+
+def _on_real_pairs(
+    arguments: Namespace, models: dict[str, nn.Module | None], device: torch.device
+) -> list[Row]:
+    files = pairs.match(arguments.clean, arguments.noisy)
+    rows: list[Row] = []
+    for name, model in models.items():
+        pipeline = Pipeline(Planner(model, device=device))
+        scores, seconds = zip(*(_on_pair(pipeline, *pair) for pair in files), strict=True)
+        count = sum(len(one["psnr"]) for one in scores)
+        rows.append(
+            {
+                "model": name,
+                "images": count,
+                "parameters": _size(model),
+                **means(scores),
+                "seconds": sum(seconds) / count,
+            }
+        )
+    return rows
+
+
+def run(arguments: Namespace) -> None:
+    given = [folder is not None for folder in (arguments.data, arguments.noisy, arguments.clean)]
+    if given not in ([True, False, False], [False, True, True]):
+        raise ValueError("give either --data, or both --noisy and --clean")
+    device = pick_device(arguments.device)
+    models = {name: None if name == "auto" else placed(name, device) for name in arguments.models}
+    rows = (_with_added_noise if arguments.data else _on_real_pairs)(arguments, models, device)
     print(_as_json(rows) if arguments.json else _as_table(rows))

@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from torchvex import io
-from torchvex.cli.common import check_free, explain, plan_picture
+from torchvex.cli.common import check_free, explain, request_for
 from torchvex.inference.pipeline import Pipeline
 from torchvex.inference.planner import Planner
 from torchvex.models.storage import resolve
@@ -19,6 +19,6 @@ def run(arguments: Namespace) -> None:
         path = arguments.output or Path(f"{arguments.image.stem}-inspect.png")
         check_free(path, arguments.overwrite)
         picture = io.read(arguments.image)
-        job = plan_picture(Pipeline(Planner(arguments.model)), picture, picture.images()[:1], arguments.sigma)
+        job = Pipeline(Planner(arguments.model)).plan(request_for(picture, arguments.sigma))
         explain(job.plans[0], job.images[0], path, residual=True)
         print(f"{job.plans[0]}\nWrote {path}")

@@ -47,6 +47,13 @@ def freeze(model: nn.Module, names: Sequence[str]) -> None:
                 share.hold(whole)
 
 
+def free_values(model: nn.Module) -> list[str]:
+    """The paths of the values that lie clear of their bounds."""
+    return [
+        path for path, value in model.named_modules() if isinstance(value, Value) and not value.is_at_bound()
+    ]
+
+
 def hold_loaded_values(model: nn.Module, incompatible_keys: object) -> None:
     """After a state dict is loaded, a frozen share stays at the value that it has there."""
     for part in parts_in(model):

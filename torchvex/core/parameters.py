@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchvex.core import table
 
 _INSIDE = 1e-6  # the share of its range by which a bounded value starts inside it
+_AT_BOUND = 3.5  # the logit of a value within 3 % of its range from an end
 _NARROWEST = 0.1  # pixels; a narrower Gaussian is the identity
 _ROOM = 1.5  # a width may grow by this factor,
 _LEAST_ROOM = 3.0  # and at least up to this many pixels
@@ -28,6 +29,10 @@ class Value(nn.Module):
     def constraint(self) -> tuple[float, ...]:
         """The numbers that `constrain` depends on. Values that share them are computed together."""
         raise NotImplementedError
+
+    def is_at_bound(self) -> bool:
+        """Whether a limit that is no part of the equations holds it back."""
+        return False
 
     def forward(self) -> Tensor:
         ready = table.entry(self)
@@ -64,6 +69,9 @@ class Positive(Value):
     def constraint(self) -> tuple[float, ...]:
         return (self.limit,)
 
+    def is_at_bound(self) -> bool:
+        return bool((self.raw.abs() >= self.limit).any())
+
 
 class Bounded(Value):
     """A value between `low` and `high`, learned as a logit. One that starts on a bound starts just inside."""
@@ -82,6 +90,9 @@ class Bounded(Value):
     def constraint(self) -> tuple[float, ...]:
         return self.low, self.high
 
+    def is_at_bound(self) -> bool:
+        return bool((self.raw.abs() > _AT_BOUND).any())
+
 
 class Width(Bounded):
     """A Gaussian's standard deviation. Its fixed upper bound sets the kernel's radius in a traced graph.
@@ -92,6 +103,10 @@ class Width(Bounded):
     def __init__(self, value: float, name: str, widest: float = 0.0) -> None:
         bound = max(_LEAST_ROOM, _ROOM * value, _ROOM * widest)
         super().__init__(value, _NARROWEST, float(np.float32(bound)), name)  # as it will be stored
+
+    def is_at_bound(self) -> bool:
+        """The lower one only means that there is no Gaussian."""
+        return bool((self.raw > _AT_BOUND).any())
 
     def get_extra_state(self) -> Tensor:
         return torch.tensor(self.high, dtype=torch.float32, device=self.raw.device)

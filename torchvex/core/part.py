@@ -45,6 +45,10 @@ class Part(nn.Module):
         """Those of them that are learned in plain parameters, each with the ones that `freeze` stops."""
         return {}
 
+    def decaying(self) -> list[Tensor]:
+        """The parameters that weight decay suits. No physical one does."""
+        return []
+
     def settle(self) -> None:
         """Tidy the values after a fit, without changing the result noticeably."""
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+NOISES = ("white", "camera", "camera2", "correlated", "gamma", "any")
+
 
 @dataclass(frozen=True)
 class ModelSpec:
@@ -13,8 +15,8 @@ class ModelSpec:
         color: Whether those are red, green and blue. Other images are then given to it as grey pictures.
         spacing: Whether it takes a grid spacing other than 1.
         stride: Its result repeats exactly only for shifts by a multiple of this, so tiles start at one.
-        noise: What it was made for, and so what its σ means: a key of `noise.kinds.KINDS`, or
-            ``"any"`` for a model that is good at them all.
+        noise: What it was made for, and so what its σ means: one of `NOISES`. The last is for a model
+            that is good at them all, and the others are keys of `noise.kinds.KINDS`.
         tiles: Whether a tile with enough overlap gives the result of the whole image.
         streams: Whether on a CPU it takes a large volume plane by plane, in little memory.
         export_obstacle: What keeps it out of an exported graph, if anything does.

@@ -26,7 +26,7 @@ def _batches(images: Sequence[Tensor], size: int) -> Iterator[list[int]]:
             yield members[start : start + size]
 
 
-def _scores(result: Tensor, clean: Tensor, noisy: Tensor) -> dict[str, Tensor]:
+def scores_of(result: Tensor, clean: Tensor, noisy: Tensor) -> dict[str, Tensor]:
     return {
         "noisy_psnr": metrics.psnr(noisy, clean),
         "isnr": metrics.isnr(result, clean, noisy),
@@ -35,6 +35,10 @@ def _scores(result: Tensor, clean: Tensor, noisy: Tensor) -> dict[str, Tensor]:
         "mssim": metrics.mssim(result, clean),
         "edge_psnr": metrics.edge_psnr(result, clean),
     }
+
+
+def means(batches: Sequence[dict[str, Tensor]]) -> dict[str, float]:
+    return {name: float(torch.cat([batch[name] for batch in batches]).mean()) for name in batches[0]}
 
 
 @torch.no_grad()
@@ -57,6 +61,5 @@ def score(
         began = time.perf_counter()
         result = model(noisy.to(device), sigma).cpu()
         seconds += time.perf_counter() - began
-        batches.append(_scores(result.clamp(0, 1), clean, noisy))
-    means = {name: float(torch.cat([batch[name] for batch in batches]).mean()) for name in batches[0]}
-    return means | {"seconds": seconds / len(images)}
+        batches.append(scores_of(result.clamp(0, 1), clean, noisy))
+    return means(batches) | {"seconds": seconds / len(images)}

@@ -162,8 +162,10 @@ class Planner:
 
     def _kind(self, found: list[blocks.Blocks], color: bool, is_raw: bool) -> kinds.Noise:
         made_for = self._given.spec.noise if self._given else "any"
-        if made_for == "gamma" or (made_for == "first camera" and self._noise == "camera"):
-            return kinds.KINDS[made_for]  # its σ has a meaning of its own
+        if made_for == "gamma":  # its σ has no other meaning
+            return kinds.KINDS[made_for]
+        if self._noise == "camera" and made_for not in ("white", "camera"):
+            return kinds.KINDS["camera2"]
         if is_raw:  # a sensor's noise is not yet correlated, and a map of σ would mix its colours
             return kinds.KINDS["white" if self._noise == "white" else "poisson"]
         if self._noise != "auto":

@@ -25,6 +25,10 @@ def suffix(path: Path) -> str | None:
     return next((s for s in _FORMATS if path.name.lower().endswith(s)), None)
 
 
+def stem(path: Path) -> str:
+    return path.name[: len(path.name) - len(suffix(path) or "")]
+
+
 def known(path: Path) -> str:
     if (found := suffix(path)) is None:
         raise ValueError(f"{path} has no known image suffix; use one of {' '.join(_FORMATS)}")
@@ -77,12 +81,18 @@ def write(path: Path, picture: Picture) -> None:
         writer(temporary, picture)
 
 
-def unit_range(picture: Picture) -> Tensor:
-    """``(N, C, *space)`` in [0, 1]: 8-bit data over 255, other data by its range unless it fits."""
-    stored = np.asarray(picture.images())
-    x = torch.from_numpy(stored.astype(np.float32))
-    if stored.dtype == np.uint8:
+def unit_range(picture: Picture, like: Picture | None = None, values: np.ndarray | None = None) -> Tensor:
+    """``(N, C, *space)`` in [0, 1]: 8-bit data over 255, other data by its range unless it fits.
+
+    Args:
+        picture: Whose images these are.
+        like: Scale them as this one's, which has the same units.
+        values: Take these in place of the images, in their units.
+    """
+    reference = np.asarray((like or picture).images())
+    x = torch.from_numpy(np.array(picture.images() if values is None else values, np.float32))
+    if reference.dtype == np.uint8:
         return x / 255
-    low = x.min()
-    high = x.max()
-    return x if low >= 0 and high <= 1 else (x - low) / (high - low).clamp(min=1e-30)
+    low = float(reference.min())
+    high = float(reference.max())
+    return x if low >= 0 and high <= 1 else (x - low) / max(high - low, 1e-30)

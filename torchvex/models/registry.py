@@ -53,8 +53,8 @@ _TABLE: dict[str, Callable[..., Unrolled]] = {
     "mean-curvature": baselines.mean_curvature,
 }
 _NOISE = {  # where the class cannot know it
-    "vexnet-camera": "first camera",
-    "vexnet2-camera": "camera",
+    "vexnet-camera": "camera",
+    "vexnet2-camera": "camera2",
     "vexnet2-any": "correlated",
     "vexnet2-3d": "any",
 }

@@ -1,7 +1,8 @@
-"""Saved models: safetensors with JSON metadata ``{format, model, kwargs}``. Loading never unpickles."""
+"""Saved models: safetensors with metadata ``{format, model, kwargs, noise}``. Loading never unpickles."""
 
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from torchvex._files import atomic
-from torchvex.core.unrolled import Unrolled
+from torchvex.core.spec import NOISES
+from torchvex.core.unrolled import Recipe, Unrolled
 from torchvex.models import limits
 from torchvex.models.registry import build, list_models, name_of
 
@@ -25,6 +27,7 @@ class _Stored(NamedTuple):
     name: str
     options: dict[str, Any]
     tensors: dict[str, Tensor]
+    noise: str | None  # what it was fitted to; None if the file does not say
 
 
 def list_pretrained() -> list[str]:
@@ -39,7 +42,7 @@ def create_model(name: str, pretrained: bool | str = False, **options: Any) -> U
         name: One of `list_models`.
         pretrained: Load the shipped weights. Then `options` may only be ``checkpoint``, ``frozen``,
             ``channels``, or repeat what the weights were fitted with. ``"deblur"`` loads `hybrid`'s
-            weights for use with an operator.
+            weights for use with an operator, and ``"tv"`` those of `dmttv` at the paper's small ε.
         **options: Keywords of the model's class.
 
     Example:
@@ -49,7 +52,7 @@ def create_model(name: str, pretrained: bool | str = False, **options: Any) -> U
     if not pretrained or name not in list_models():
         return build(name, options)
     if not isinstance(pretrained, str):
-        return _restore(_read(WEIGHTS / f"{name}.safetensors")._replace(name=name), options)
+        return _restore(_read(WEIGHTS / f"{name}.safetensors")._replace(name=name, noise=None), options)
     path = WEIGHTS / f"{name}-{pretrained}.safetensors"
     if not path.exists() or path.stem in list_models():
         raise ValueError(f"{name!r} has no weights called {pretrained!r}; use pretrained=True")
@@ -63,20 +66,27 @@ def resolve(model: str | os.PathLike[str], **options: Any) -> Unrolled:
     return create_model(str(model), pretrained=True, **options)
 
 
+def recipe_of(model: nn.Module) -> Recipe | None:
+    """A name and plain options that build the model again; None if it has parts of the user's own."""
+    if not isinstance(model, Unrolled) or (name := name_of(model)) is None:
+        return None
+    try:
+        options = json.loads(json.dumps(model._recipe.options, default=lambda value: value.tolist()))
+    except AttributeError:
+        return None
+    twin = _build_quietly(name, options)
+    is_same = [type(part) for part in twin.modules()] == [type(part) for part in model.modules()]
+    return Recipe(name, options) if is_same else None
+
+
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
     """Write a model to a ``.safetensors`` file, which `load` opens in this and every later release."""
-    if not isinstance(model, Unrolled) or (name := name_of(model)) is None:
+    if not isinstance(model, Unrolled) or (recipe := recipe_of(model)) is None:
         raise ValueError(_OWN_PARTS)
-    options = dict(model._recipe.options)
-    try:
-        kwargs = json.dumps(options, default=lambda value: value.tolist())
-    except AttributeError:
-        raise ValueError(_OWN_PARTS) from None
-    twin = _build_quietly(name, options)
-    if [type(part) for part in twin.modules()] != [type(part) for part in model.modules()]:
-        raise ValueError(_OWN_PARTS)
+    name, options = recipe
+    kwargs = json.dumps(options)
     tensors = {key: value.detach().cpu().contiguous() for key, value in model.state_dict().items()}
-    metadata = {"format": str(FORMAT), "model": name, "kwargs": kwargs}
+    metadata = {"format": str(FORMAT), "model": name, "kwargs": kwargs, "noise": model._spec.noise}
     with atomic(Path(path)) as temporary:
         temporary.write_bytes(safetensors.torch.save(tensors, metadata))
 
@@ -100,7 +110,8 @@ def _read(path: Path) -> _Stored:
             tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
         version = int(metadata["format"])
         if version <= FORMAT:
-            stored = _Stored(path, metadata["model"], dict(json.loads(metadata["kwargs"])), tensors)
+            options = dict(json.loads(metadata["kwargs"]))
+            stored = _Stored(path, metadata["model"], options, tensors, metadata.get("noise"))
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError):
         raise ValueError(
             f"{path} is not a torchvex model; use a file from torchvex.save or `torchvex fit`"
@@ -117,6 +128,8 @@ def _read(path: Path) -> _Stored:
 def _restore(stored: _Stored, options: dict[str, Any]) -> Unrolled:
     model = _build_quietly(stored.name, stored.options | options)
     _check_fitted_with(stored, {key: value for key, value in options.items() if key not in FREE_OPTIONS})
+    if stored.noise in NOISES:
+        model._spec = replace(model._spec, noise=stored.noise)
     tensors = dict(stored.tensors)
     try:
         for key, tensor in stored.tensors.items():

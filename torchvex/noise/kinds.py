@@ -259,7 +259,7 @@ class Rician(White):
     def _of_channel(self, channel: Blocks) -> tuple[float, float]:
         """σ, and the level that a model has to be told."""
         correlated = is_correlated([channel])
-        sigma = magnitudes.sigma_of_air(channel, correlated)
+        sigma = magnitudes.sigma_of_air(channel)
         if sigma is None:  # no air, so the noise is nearly Gaussian
             sigma = (Correlated(certain=True) if correlated else White()).level([channel])
             return sigma, sigma
@@ -285,8 +285,8 @@ KINDS: dict[str, Noise] = {
     "white": White(),
     "gaussian": White(),  # as training and evaluation call it
     "poisson": PoissonGaussian(certain=True),
-    "camera": Camera(certain=True),
-    "first camera": Camera(certain=True, factor=1.8),  # `vexnet-camera`'s
+    "camera": Camera(certain=True, factor=1.8),  # as `vexnet-camera` takes it
+    "camera2": Camera(certain=True),  # as the second generation does
     "correlated": Correlated(certain=True),
     "speckle": Speckle(certain=True, white_share=0.3),
     "rician": Rician(unbiased=True),

@@ -16,7 +16,7 @@ AIR_VARIANCE = 2 - math.pi / 2
 _AIR_SHARE = 0.1  # the darkest blocks, which are taken for air
 _AIR_BAND = 1.2  # and with them all up to this multiple of their mean
 _EVEN = 0.85  # the darkest fifth of them are at least this bright, against the rest
-_AIR_FITS = (0.88, 1.15)  # σ from the air's mean, over σ from its variance
+_AIR_FITS = (0.9, 1.15)  # σ from the air's mean, over σ from its variance
 _TISSUE = 3  # σ; brighter blocks have nearly the whole variance
 _TISSUE_FITS = (0.7, 1.5)  # their variance over σ²
 _UNBIASED = 12.0  # σ; from here on the mean is √(A² + σ²)
@@ -49,8 +49,8 @@ def air(found: Blocks) -> Blocks:
     return found[found.mean <= _AIR_BAND * abs(darkest)]
 
 
-def sigma_of_air(found: Blocks, correlated: bool = False) -> float | None:
-    """σ, if the darkest blocks are Rayleigh noise. Correlation leaves less of its variance in a block."""
+def sigma_of_air(found: Blocks) -> float | None:
+    """σ, if the darkest blocks are Rayleigh noise."""
     ground = air(found) if len(found) else found
     if not len(ground) or np.quantile(found.mean, _AIR_SHARE / 5) < _EVEN * np.quantile(
         found.mean, _AIR_SHARE
@@ -58,9 +58,9 @@ def sigma_of_air(found: Blocks, correlated: bool = False) -> float | None:
         return None
     from_mean = float(np.median(ground.mean)) / _AIR_MEAN
     variance = (9 * ground.low + 33 * ground.middle + 21 * ground.high) / 63  # by their coefficients
-    from_variance = math.sqrt(np.median(variance) / AIR_VARIANCE)
+    from_variance = math.sqrt((np.median(variance) + ground.mean.var()) / AIR_VARIANCE)
     low, high = _AIR_FITS
-    fits = low * from_variance < from_mean < high * from_variance * (1.3 if correlated else 1)
+    fits = low * from_variance < from_mean < high * from_variance
     return from_mean if fits else None
 
 

@@ -15,8 +15,8 @@ _FEWEST_BINS = 4
 _ANY = kinds.Correlated(certain=False)
 
 
-def _has_air(channel: Blocks, bins: Survey, correlated: bool) -> bool:
-    return magnitudes.sigma_of_air(channel, correlated) is not None and magnitudes.tissue_agrees(bins)
+def _has_air(channel: Blocks, bins: Survey) -> bool:
+    return magnitudes.sigma_of_air(channel) is not None and magnitudes.tissue_agrees(bins)
 
 
 def _is_speckle(bins: Survey, by_line: np.ndarray) -> bool:
@@ -53,7 +53,7 @@ def recognise(found: list[Blocks], color: bool) -> kinds.Noise:
     correlated = is_correlated(found)
     if correlated and color:
         return kinds.Camera(certain=False)
-    if surveyed and all(_has_air(*pair, correlated) for pair in surveyed):
+    if surveyed and all(_has_air(*pair) for pair in surveyed):
         return kinds.Rician(unbiased=False)
     if correlated or any(_needs_a_curve(*pair) for pair in surveyed):
         return _ANY

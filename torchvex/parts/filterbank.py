@@ -111,6 +111,10 @@ class BankStep(Step):
         inertia: list[Tensor] = [] if self.inertia is None else [self.inertia]
         return {"tau": [self.log_tau], "fidelity": inertia, "momentum": inertia}
 
+    def decaying(self) -> list[Tensor]:
+        matrices: list[Tensor] = [self.mix, self.context, self.local, self.readout]
+        return [matrix for matrix in matrices if matrix.requires_grad]
+
     def init(self, state: State) -> _Carry:
         u = state.u
         sigma = SIGMA_REF / state.gain

@@ -9,18 +9,15 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.data import IterableDataset
 
+from torchvex.noise.dice import Dice
 from torchvex.noise.kinds import Noise
+from torchvex.training import optics
 from torchvex.training.crops import Atlas, Example, space_of
 
 _QUIETEST = -3  # a drawing's noise is multiplied by a power of ten from this,
 _LOUDEST = 1  # to this, but by no more than 1
+_PAIR_ERROR = 0.12  # put on the σ of a pair, in a fit for noise whose level is hard to measure
 _MOST_OF_A_GPU = 0.5  # of its free memory; images that would take more stay on the host
-
-
-def _uniform(low: float, high: float, like: Tensor, generator: torch.Generator) -> Tensor:
-    """One number for each image."""
-    shape = (len(like), *[1] * (like.ndim - 1))
-    return low + (high - low) * torch.rand(shape, generator=generator, device=like.device)
 
 
 def _smooth_maps(like: Tensor, generator: torch.Generator) -> Tensor:
@@ -32,23 +29,28 @@ def _smooth_maps(like: Tensor, generator: torch.Generator) -> Tensor:
 
 @dataclass(frozen=True)
 class Corruption:
-    """Noise at a level drawn from `low` to `high`, after a `blur`. In a share `maps`, the level varies."""
+    """What is done to clean crops. The fields are `Images`'s arguments, with σ from `low` to `high`."""
 
     noise: Noise
     low: float
     high: float
-    maps: float
-    blur: nn.Module | None
+    maps: float = 0
+    blur: nn.Module | None = None
+    by_ratio: bool = False
+    softened: float = 0
 
     def _levels(self, batch: Example, generator: torch.Generator) -> Tensor:
         clean = batch["clean"]
-        sigma = _uniform(self.low, self.high, clean, generator)
+        dice = Dice(clean, generator)
+        if self.by_ratio:
+            sigma = self.low * (self.high / self.low) ** dice.uniform()
+        else:
+            sigma = dice.uniform(self.low, self.high)
         if "is_drawing" in batch:
-            quiet = (10 ** _uniform(_QUIETEST, _LOUDEST, clean, generator)).clamp(max=1)
+            quiet = (10 ** dice.uniform(_QUIETEST, _LOUDEST)).clamp(max=1)
             sigma = torch.where(batch["is_drawing"], sigma * quiet, sigma)
         if self.maps:
-            varies = _uniform(0, 1, clean, generator) < self.maps
-            sigma = sigma * torch.where(varies, _smooth_maps(clean, generator), 1)
+            sigma = sigma * torch.where(dice.chance(self.maps), _smooth_maps(clean, generator), 1)
         return sigma
 
     def complete(self, batch: Example, generator: torch.Generator) -> Example:
@@ -56,18 +58,22 @@ class Corruption:
 
         In a batch that mixes pairs with clean images, "is_pair" tells them apart.
         """
+        batch = dict(batch)
+        if "level" in batch:
+            batch["sigma"] = batch["sigma"] * batch.pop("level")
         if "clean" not in batch:
-            noisy = batch["noisy"]
-            return batch | {"probe": torch.randn(noisy.shape, generator=generator, device=noisy.device)}
+            return batch | {"probe": Dice(batch["noisy"], generator).field()}
         if "noisy" in batch and "is_pair" not in batch:
             return batch
-        clean = batch["clean"]
+        clean = optics.softened(batch["clean"], self.softened, generator) if self.softened else batch["clean"]
         sigma = self._levels(batch, generator)
-        noisy = self.noise.draw(self.blur(clean) if self.blur else clean, sigma, generator)
-        if "is_pair" in batch:
-            noisy = torch.where(batch["is_pair"], batch["noisy"], noisy)
-            sigma = torch.where(batch["is_pair"], batch["sigma"], sigma)
-        return {"clean": clean, "noisy": noisy, "sigma": sigma}
+        drawn = self.noise.corrupt(self.blur(clean) if self.blur else clean, sigma, generator)
+        made = {"clean": clean, "noisy": drawn.noisy, "sigma": drawn.sigma}
+        if "is_pair" not in batch:
+            return made
+        if not self.noise.is_white:
+            batch["sigma"] = batch["sigma"] * (_PAIR_ERROR * Dice(clean, generator).normal()).exp()
+        return {role: torch.where(batch["is_pair"], batch[role], made[role]) for role in made}
 
 
 class Sampler:
@@ -100,6 +106,10 @@ class Sampler:
                 self._images[role] = Atlas.lay_out(
                     [example[role if role in example else "clean"] for example in examples]
                 )
+        if any("level" in example for example in examples):
+            self._images["level"] = Atlas.lay_out(
+                [example.get("level", torch.ones(()).expand(1, *space_of(example))) for example in examples]
+            )
         facts: dict[str, list[float]] = {
             "sigma": [float(example.get("sigma", 0)) for example in examples],
             "is_drawing": ["is_drawing" in example for example in examples],

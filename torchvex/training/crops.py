@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 # "clean", "noisy" or both, as (C, *space); and "sigma", of the same rank, once there is noise.
+# A map "level" with one channel multiplies it.
 Example = dict[str, Tensor]
 
 

@@ -8,17 +8,15 @@ import torch
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
-from torchvex import scenes
 from torchvex.core.operators import Blur
-from torchvex.noise.kinds import KINDS
+from torchvex.noise.kinds import KINDS, Correlated
 from torchvex.training import bsds
 from torchvex.training.batches import Corruption, Listed, Sampler, Stream
 from torchvex.training.crops import Example, space_of
-from torchvex.training.sources import Sources
+from torchvex.training.losses import FLOOR
+from torchvex.training.sources import Pool, Sources
 
-_DRAWINGS = 200  # are made once, and drawn from
 _MOST_VALIDATED = 64  # images of each source
-_LOSS_FLOOR = 0.1  # of σ², so that no crop that is already nearly clean rules the loss
 _UNCLIPPED = (-1e9, 1e9)
 
 
@@ -37,6 +35,12 @@ def _noise_range(sigma: float | list[float], noise: str) -> tuple[float, float]:
         raise ValueError(f"sigma must be a positive number or a range [low, high], not {sigma}")
     unit = 1 if noise == "gamma" else 255
     return given[0] / unit, given[-1] / unit
+
+
+def _check_shares(**shares: float) -> None:
+    for name, share in shares.items():
+        if not 0 <= share <= 1:
+            raise ValueError(f"{name} is a share, from 0 to 1, but is {share}")
 
 
 class Images(LightningDataModule):
@@ -58,6 +62,18 @@ class Images(LightningDataModule):
         drawings: The share of crops that are generated line art, often with very little noise.
         noise_maps: The share of crops whose noise level varies over the image.
         seed: Seeds the crops and the noise.
+        repeats: Repeated noisy shots, to learn from without clean images, whatever the noise's spectrum.
+            A scene is a stack, or files whose names differ only in a last number.
+        pairs: If there are both pairs and scenes, the share of the crops that come from the pairs.
+        cameras: The share of the crops that are scenes through simulated cameras, in a fit for other noise.
+        scales: For each factor by which scenes are resized, its share of the crops.
+        softened: The share of the crops that are blurred. If any are, some are also inverted or darkened.
+        white: The share of ``"correlated"`` noise that is white after all.
+        by_ratio: Spread σ evenly on a logarithmic scale.
+        floor: Of the loss, in units of σ², so that no crop that is already nearly clean rules it.
+        scenery: What is `generated`: ``"leaves"``, or for volumes ``"instruments"``, which mixes grown
+            cells, cuts through `scans`, and movies of the photographs in `root`.
+        scans: A folder of clean volumes, for that.
     """
 
     def __init__(
@@ -66,7 +82,9 @@ class Images(LightningDataModule):
         clean: Path | None = None,
         noisy: Path | None = None,
         generated: int = 0,
-        noise: Literal["gaussian", "gamma", "camera"] = "gaussian",
+        noise: Literal[
+            "gaussian", "gamma", "camera", "poisson", "correlated", "speckle", "rician"
+        ] = "gaussian",
         sigma: float | list[float] = 25,
         blur: float = 0,
         channels: Literal[1, 3] = 1,
@@ -77,6 +95,16 @@ class Images(LightningDataModule):
         drawings: float = 0,
         noise_maps: float = 0,
         seed: int = 0,
+        repeats: Path | None = None,
+        pairs: float = 0.5,
+        cameras: float = 0,
+        scales: dict[float, float] | None = None,
+        softened: float = 0,
+        white: float = 0,
+        by_ratio: bool = False,
+        floor: float = FLOOR,
+        scenery: Literal["leaves", "instruments"] = "leaves",
+        scans: Path | None = None,
     ) -> None:
         super().__init__()
         low, high = _noise_range(sigma, noise)
@@ -84,22 +112,65 @@ class Images(LightningDataModule):
             raise ValueError(
                 "crop needs 2 or 3 sizes, and they, batch_size and steps_per_epoch must be positive"
             )
-        self._sources = Sources.named(root, clean, noisy, generated, noise, channels, tuple(crop))
+        _check_shares(
+            drawings=drawings,
+            noise_maps=noise_maps,
+            pairs=pairs,
+            cameras=cameras,
+            softened=softened,
+            white=white,
+        )
+        if repeats and (clean or noisy):
+            raise ValueError("repeats take the place of clean and noisy; give one or the other")
+        if scenery == "instruments" and (len(crop), channels, generated > 0) != (3, 1, True):
+            raise ValueError(
+                "the scenery 'instruments' needs a crop of 3 sizes, 1 channel, and a `generated` count"
+            )
+        if (cameras or noise == "camera") and (len(crop), channels) != (2, 3) and not noisy:
+            raise ValueError("simulated cameras need a crop of 2 sizes, and 3 channels")
+        # A user may name one folder of clean images either way.
+        if clean is None and noisy is not None:
+            clean, root = root, None
+        elif clean is not None and noisy is None:
+            root, clean = clean, None
+        self._download = not (root or noisy or repeats or generated)
+        if self._download:
+            root = Path.home() / ".cache" / "torchvex"
+        root, clean, noisy, repeats, scans = (
+            Path(one) if one else None for one in (root, clean, noisy, repeats, scans)
+        )
+        self._sources = Sources(
+            root,
+            clean,
+            noisy,
+            repeats,
+            scans,
+            generated,
+            scenery,
+            noise,
+            channels,
+            tuple(crop),
+            scales or {1: 1},
+            pairs,
+            cameras,
+        )
         self._crop = tuple(crop)
         self._drawing_share = drawings
         self._batch_size = batch_size
         self._steps_per_epoch = steps_per_epoch
         self._seed = seed
 
+        kind = Correlated(certain=True, white_share=white) if noise == "correlated" else KINDS[noise]
         operator = Blur.gaussian(blur) if blur else None
-        self._corrupt = Corruption(KINDS[noise], low, high, noise_maps, operator)
-        middle = (low + high) / 2
+        self._corrupt = Corruption(kind, low, high, noise_maps, operator, by_ratio, softened)
+        middle = (low * high) ** 0.5 if by_ratio else (low + high) / 2
         self._corrupt_validation = replace(self._corrupt, low=middle, high=middle, maps=0)
         keywords = {"operator": operator, "spacing": spacing}
         self._in_every_batch = {
             "keywords": {name: value for name, value in keywords.items() if value is not None},
-            "floor": _LOSS_FLOOR,
-            "clip": (0.0, 1.0) if noisy is None else _UNCLIPPED,
+            "floor": floor,
+            "noise": self._sources.made_for(),
+            "clip": (0.0, 1.0) if noisy is None and repeats is None else _UNCLIPPED,
         }
 
         self._sampler: Sampler | None = None
@@ -107,24 +178,25 @@ class Images(LightningDataModule):
 
     def prepare_data(self) -> None:
         root = self._sources.root
-        if self._sources.download and root and bsds.find(root) is None:
+        if self._download and root and bsds.find(root) is None:
             bsds.download(root)
 
     def setup(self, stage: str) -> None:
         if self._sampler is not None:
             return
         generator = torch.Generator().manual_seed(self._seed)
-        splits = self._sources.load(generator)
-        pools = [split.train for split in splits]
-        shapes = [space_of(example) for pool in pools for example in pool]
+        pools, of_each_source = self._sources.load(generator)
+        shapes = [space_of(example) for pool in pools for example in pool.examples]
         crop = tuple(min(lengths) for lengths in zip(self._crop, *shapes, strict=True))
-        shares = [1 / len(pools)] * len(pools)  # each source gives as many crops
-        if self._drawing_share > 0 and "noisy" not in pools[-1][0]:  # drawings stand in for clean scenes
-            drawings = [scenes.drawing(crop, generator, self._sources.channels) for _ in range(_DRAWINGS)]
-            pools.append([{"clean": drawing, "is_drawing": torch.tensor(True)} for drawing in drawings])
-            shares[-1:] = shares[-1] * (1 - self._drawing_share), shares[-1] * self._drawing_share
-        self._sampler = Sampler(pools, shares, crop, self._corrupt)
-        held_out = [example for split in splits for example in split.held_out[:_MOST_VALIDATED]]
+        of_scenes = sum(pool.share for pool in pools if "noisy" not in pool.examples[0])
+        if self._drawing_share and of_scenes:  # drawings stand in for clean scenes
+            kept = [1 if "noisy" in pool.examples[0] else 1 - self._drawing_share for pool in pools]
+            pools = [Pool(pool.examples, pool.share * part) for pool, part in zip(pools, kept, strict=True)]
+            pools.append(Pool(self._sources.drawings(crop, generator), of_scenes * self._drawing_share))
+        self._sampler = Sampler(
+            [pool.examples for pool in pools], [pool.share for pool in pools], crop, self._corrupt
+        )
+        held_out = [example for examples in of_each_source for example in examples[:_MOST_VALIDATED]]
         self._validation = [
             self._corrupt_validation.complete(_as_batch(example), generator) for example in held_out
         ]

@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import signal
 import sys
 import warnings
 from pathlib import Path
@@ -13,21 +14,19 @@ from jsonargparse import ArgumentError
 from lightning import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.utilities import rank_zero_only
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
-from torchvex._files import atomic
+from torchvex._files import atomic, require
 from torchvex.core.part import parts_in
 from torchvex.core.unrolled import Unrolled
-from torchvex.models.registry import list_models, name_of
-from torchvex.models.storage import resolve, save
+from torchvex.models.storage import save
 from torchvex.report import parameter_table
+from torchvex.training import configs, resuming
 from torchvex.training.data import Images
 from torchvex.training.module import Denoiser
 
-_PACKAGE = Path(__file__).parents[1]
-CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 _TRAINER: dict[str, Any] = {
     "max_epochs": -1,
     "gradient_clip_val": 1.0,
@@ -52,6 +51,7 @@ class _Cli(LightningCLI):
             "--resume", action="store_true", help="Go on from the last checkpoint in that folder."
         )
         parser.add_argument("--overwrite", action="store_true", help="Replace an earlier fit in that folder.")
+        parser.add_argument("--tensorboard", action="store_true", help="Log there too, with pictures.")
 
     def before_instantiate_classes(self) -> None:
         config = self.config
@@ -90,37 +90,11 @@ class _Cli(LightningCLI):
             )
         self.trainer_defaults["callbacks"] = callbacks
         if settings.logger is None:
-            kwargs["logger"] = CSVLogger(self.out, name="logs")
+            kwargs["logger"] = [CSVLogger(self.out, name="logs")]
+            if self.config.tensorboard:
+                require("tensorboard", "tensorboard")
+                kwargs["logger"].append(TensorBoardLogger(self.out, name="tensorboard"))
         return super().instantiate_trainer(**kwargs)
-
-
-def _with_shipped_configs(arguments: list[str]) -> list[str]:
-    """Let a model's name, or ``configs/NAME.yaml`` outside a checkout, stand for the shipped config."""
-    words = [
-        part
-        for word in arguments
-        for part in (word.split("=", 1) if word.startswith("--config=") else [word])
-    ]
-    for i, word in enumerate(words):
-        if not i or words[i - 1] not in ("--config", "-c"):
-            continue
-        if not Path(word).is_file():
-            shipped = CONFIGS / f"{Path(word).stem}.yaml"
-            if Path(word).parent.name not in ("", "configs") or not shipped.exists():
-                raise FileNotFoundError(
-                    f"there is no config {word}; give a YAML file or one of {', '.join(list_models())}"
-                )
-            words[i] = str(shipped)
-        elif not Path(word).read_bytes().strip():
-            raise ValueError(f"the config {word} is empty; `torchvex fit --print_config` gives one to edit")
-    if {"--config", "-c"} & set(words):
-        return words
-    # With no config, the model's own is the default. Its learning rate is too high for fitted filters.
-    given = dict(itertools.pairwise(part for word in words for part in word.split("=", 1)))
-    weights = given.get("--model.weights")
-    name = name_of(resolve(weights)) if weights else given.get("--model.name", "dmttv")
-    gentle = ["--model.lr", "null", "--trainer.max_steps", "400"] if weights else []
-    return ["--config", str(CONFIGS / f"{name if name in list_models() else 'dmttv'}.yaml"), *gentle, *words]
 
 
 def quieten() -> None:
@@ -130,15 +104,13 @@ def quieten() -> None:
         warnings.filterwarnings("ignore", message)
 
 
-def fit(arguments: list[str]) -> None:
-    quieten()
-    warnings.filterwarnings("ignore", ".*args parameter is intended")
-    torch.set_flush_denormal(True)  # denormals slow a CPU severalfold
+def _parsed(arguments: list[str]) -> _Cli:
+    files = " ".join(word for flag, word in itertools.pairwise(arguments) if flag in configs.FLAGS)
     try:
-        cli = _Cli(
+        return _Cli(
             Denoiser,
             Images,
-            args=_with_shipped_configs(arguments),
+            args=configs.completed(arguments),
             run=False,
             seed_everything_default=0,
             trainer_defaults=dict(_TRAINER),
@@ -147,37 +119,63 @@ def fit(arguments: list[str]) -> None:
             parser_kwargs={"prog": "torchvex fit", "exit_on_error": False},
         )
     except (ArgumentError, MisconfigurationException) as error:
-        files = [b for a, b in itertools.pairwise(arguments) if a in ("--config", "-c")]
-        raise ValueError(f"bad option or config {' '.join(files)}".strip() + f": {error}") from None
-    model = cli.model.model
-    before = parameter_table(model) if isinstance(model, Unrolled) else ""
+        raise ValueError(f"bad option or config {files}".strip() + f": {error}") from None
+    except UnicodeDecodeError:
+        raise ValueError(
+            f"the config {files} has text that this locale cannot read; set PYTHONUTF8=1"
+        ) from None
+
+
+def _scores(cli: _Cli) -> dict[str, float]:
+    found = cli.trainer.validate(cli.model, cli.datamodule, verbose=False)
+    return {name: value for scores in found for name, value in scores.items() if name.startswith("val_")}
+
+
+def _run(cli: _Cli) -> None:
+    checkpoint = cli.checkpoint if cli.config.resume else None
     try:
-        cli.trainer.fit(
-            cli.model,
-            cli.datamodule,
-            ckpt_path=cli.checkpoint if cli.config.resume else None,
-            weights_only=True,
-        )
-    except SystemExit:
+        cli.trainer.fit(cli.model, cli.datamodule, ckpt_path=checkpoint, weights_only=True)
+    except SystemExit as stop:
         print(f"Interrupted. Add --resume to go on from {cli.checkpoint}.", file=sys.stderr)
+        if isinstance(stop, SIGTERMException):
+            raise SystemExit(128 + signal.SIGTERM) from None
         raise
+
+
+def _report(before: dict[str, float], after: dict[str, float]) -> None:
+    for name, value in after.items():
+        print(f"{name}: {value:.3f} (before the fit: {before[name]:.3f})")
+    if after and not after["val_loss"] <= before["val_loss"]:
+        warnings.warn(
+            "the model is worse than before the fit; lower --model.lr, or fit for longer", stacklevel=1
+        )
+
+
+def fit(arguments: list[str]) -> None:
+    quieten()
+    warnings.filterwarnings("ignore", ".*args parameter is intended")
+    torch.set_flush_denormal(True)  # denormals slow a CPU severalfold
+    cli = _parsed(arguments)
+    if cli.config.resume:
+        resuming.check(cli.checkpoint, cli.model)
+    model = cli.model.model
+    first_table = parameter_table(model) if isinstance(model, Unrolled) else ""
+    before = _scores(cli)
+    _run(cli)
     for part in parts_in(model):
         part.settle()
-    scores = cli.trainer.validate(cli.model, cli.datamodule, verbose=False)
+    after = _scores(cli)
     if not cli.trainer.is_global_zero:
         return
     path = cli.out / "model.safetensors"
     if isinstance(model, Unrolled) and not cli.config.model.network:
         save(model, path)
-        print(f"Before:\n{before}\nAfter:\n{parameter_table(model)}")
+        print(f"Before:\n{first_table}\nAfter:\n{parameter_table(model)}")
     else:
         with atomic(path) as temporary:
             safetensors.torch.save_model(model, str(temporary))
-    print(
-        *(f"{k}: {v:.3f}" for score in scores for k, v in score.items() if k.startswith("val_")),
-        f"Saved {path}",
-        sep="\n",
-    )
+    _report(before, after)
+    print(f"Saved {path}")
 
 
 def fit_briefly(module: Denoiser, data: Images, steps: int) -> None:

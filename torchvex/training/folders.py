@@ -1,6 +1,6 @@
 """From folders of images to examples in memory."""
 
-import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -10,33 +10,14 @@ import torch
 from torch import Tensor
 
 from torchvex import io
+from torchvex.io.pairs import listed
 from torchvex.training.crops import Example, space_of
 
-_ROLE = r"real|mean|noisy|noise|clean|gt|truth|target|input|ref|reference|low|high|raw"
-_AFFIX = re.compile(rf"(^|(?<=/))({_ROLE})[-_. ]|[-_. ]({_ROLE})(?=$|[-_. /])", re.IGNORECASE)
+_SMALLEST = 4  # pixels along a side
 
 
-def _names(paths: Sequence[Path]) -> str:
-    return ", ".join(map(str, paths[:5])) + (f" and {len(paths) - 5} more" if len(paths) > 5 else "")
-
-
-def match(clean: Path, noisy: Path) -> list[tuple[Path, Path]]:
-    """Pair files by name, whatever their format and such affixes as ``_real`` and ``_mean``."""
-    sides: list[dict[str, Path]] = []
-    for folder in (clean, noisy):
-        sides.append({})
-        for path in io.find(folder):
-            name = _AFFIX.sub("", path.relative_to(folder).as_posix()[: -len(io.suffix(path) or "")]).lower()
-            if sides[-1].setdefault(name, path) != path:
-                raise ValueError(f"{sides[-1][name]} and {path} would pair with the same file; rename one")
-    alone = [path for side, other in (sides, sides[::-1]) for name, path in side.items() if name not in other]
-    if alone:
-        raise ValueError(f"no partner for {_names(alone)}; give each pair one name, or remove the file")
-    return [(path, sides[1][name]) for name, path in sides[0].items()]
-
-
-def images(path: Path, channels: int | None, dimensions: int | None) -> list[Tensor]:
-    """Float images ``(C, *space)`` of a file: 8-bit data over 255, other data as stored."""
+def shots(path: Path, channels: int | None, dimensions: int | None) -> Tensor:
+    """A file as ``(frames, images, C, *space)``: 8-bit data over 255, other data as stored."""
     picture = io.read(path)
     stored = np.asarray(picture.images())
     x = torch.from_numpy(stored.astype(np.float32)) / (255 if stored.dtype == np.uint8 else 1)
@@ -54,27 +35,53 @@ def images(path: Path, channels: int | None, dimensions: int | None) -> list[Ten
         raise ValueError(
             f"{path} has {x.shape[1]} channels, not 3; set --data.channels 1 to fit on each alone"
         )
-    return list(x.flatten(0, 1)[:, None] if channels == 1 else x.expand(-1, channels or -1, *x.shape[2:]))
+    return x[:, :, None] if channels == 1 else x.expand(-1, channels or -1, *x.shape[2:])[:, None]
 
 
-def load(files: Sequence[dict[str, Path]], channels: int, dimensions: int) -> list[list[Example]]:
+def images(path: Path, channels: int | None, dimensions: int | None) -> list[Tensor]:
+    return list(shots(path, channels, dimensions).flatten(0, 1))
+
+
+def in_unit_range(x: Tensor, reference: Tensor) -> Tensor:
+    """Scaled by the range of `reference`, unless that is about [0, 1] already."""
+    low = float(reference.min())
+    high = float(reference.max())
+    is_near = low >= -0.5 and 0.05 < high <= 1.5
+    return x if is_near or high == low else (x - low) / (high - low)
+
+
+def _without_tiny(loaded: dict[Path, list[Example]], crop: Sequence[int]) -> list[list[Example]]:
+    """The crop shrinks to fit the smallest image, so one far smaller than the rest would spoil the fit."""
+    sizes = {path: np.array(space_of(group[0])) for path, group in loaded.items()}
+    least = np.minimum(np.median(list(sizes.values()), 0), crop) / 2
+    least[-2:] = least[-2:].clip(min=min(_SMALLEST, *crop))
+    tiny = [path for path, size in sizes.items() if (size < least).any()]
+    if len(tiny) == len(loaded):
+        raise ValueError(f"too small to learn from: {listed(tiny)}; use larger images")
+    if tiny:
+        warnings.warn(
+            f"skipped as far smaller than the crop and the other images: {listed(tiny)}", stacklevel=2
+        )
+    return [group for path, group in loaded.items() if path not in tiny]
+
+
+def load(files: Sequence[dict[str, Path]], channels: int, crop: Sequence[int]) -> list[list[Example]]:
     """The examples of each file or pair of files, scaled to about [0, 1] if they were not."""
-    loaded = []
+    loaded = {}
     unequal = []
     for paths in files:
-        found = {role: images(path, channels, dimensions) for role, path in paths.items()}
-        if len({(len(x), x[0].shape) for x in found.values()}) > 1:
+        found = {role: shots(path, channels, len(crop)).flatten(0, 1) for role, path in paths.items()}
+        if len({x.shape for x in found.values()}) > 1:
             unequal.append(paths["noisy"])
             continue
-        reference = torch.stack(next(iter(found.values())))
-        low = float(reference.min())
-        high = float(reference.max())
-        if high > low and not (low >= -0.5 and 0.05 < high <= 1.5):
-            found = {role: [(x - low) / (high - low) for x in xs] for role, xs in found.items()}
-        loaded.append([dict(zip(found, parts, strict=True)) for parts in zip(*found.values(), strict=True)])
+        reference = next(iter(found.values()))
+        scaled = [in_unit_range(x, reference) for x in found.values()]
+        loaded[next(iter(paths.values()))] = [
+            dict(zip(found, parts, strict=True)) for parts in zip(*scaled, strict=True)
+        ]
     if unequal:
-        raise ValueError(f"unequal in size to its clean partner: {_names(unequal)}; crop each pair alike")
-    return loaded
+        raise ValueError(f"unequal in size to its clean partner: {listed(unequal)}; crop each pair alike")
+    return _without_tiny(loaded, crop)
 
 
 class Split(NamedTuple):

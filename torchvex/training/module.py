@@ -1,41 +1,66 @@
 """The LightningModule."""
 
+import warnings
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
 from lightning import LightningModule
-from lightning.pytorch.callbacks import Timer
+from lightning.fabric.utilities.apply_func import apply_to_collection
 from torch import Tensor, nn
 
+from torchvex.core import naming
+from torchvex.core.networks import can_take_sigma
 from torchvex.core.parameters import Value
+from torchvex.core.part import parts_in
 from torchvex.core.unrolled import Unrolled
 from torchvex.metrics import mse, psnr
 from torchvex.models.registry import build
-from torchvex.models.storage import FREE_OPTIONS, resolve
+from torchvex.models.spec import spec_of
+from torchvex.models.storage import FREE_OPTIONS, recipe_of, resolve
+from torchvex.ops.torch_private import add_to_each
+from torchvex.training import inputs, losses, pictures
+from torchvex.training.inputs import Batch
 from torchvex.training.optimizer import Soap
+from torchvex.training.schedule import Schedule
 
-Batch = dict[str, Any]
-_WARM_UP = 0.02  # of the fit
-_CLOCK_EVERY = 10  # steps
 _NUDGE = 0.03  # of σ: the step of the finite difference in Stein's estimate
-
-
-def _share_elapsed(timer: Timer) -> float:
-    elapsed = timer.time_elapsed()
-    return elapsed / (elapsed + (timer.time_remaining() or 0))
+_FEW_STEPS = 20
+_SCORES = ("psnr", "loss", "sure")
+_OWN_NETWORK = "this checkpoint is of a network of your own; pass it as load_from_checkpoint(path, network=…)"
 
 
 class Denoiser(LightningModule):
     """Fits a model to pairs, or to noisy images alone by Stein's unbiased risk estimate (SURE).
 
+    A batch is ``(noisy, clean)`` or ``(noisy, clean, sigma)``, a dict with those keys, or noisy images alone.
+    Without σ, it is estimated for each image. It logs ``val_loss`` and ``val_psnr``, whose peak is 1, and
+    their ``test_`` twins. `predict` gives the results.
+
     Args:
         name: One of `torchvex.list_models`.
         options: Keywords of that model's class.
         weights: Start from these shipped weights or this saved file, instead of `name` at its defaults.
-        network: Fit this module, called as ``network(x, sigma)``, instead of a named model.
+        network: Fit this module instead of a named model. It is called as ``network(x, sigma)``, or as
+            ``network(x)`` if it takes no more.
         lr: The peak learning rate. It warms up, then falls linearly to 0 at the trainer's step or time limit.
-            By default 0.1 for physical parameters, and 0.001 for filters.
+            By default 0.1 for physical parameters, and 0.001 for filters. If you override
+            `configure_optimizers`, your rate and scheduler hold instead.
         optimizer: ``"soap"`` or ``"adam"``.
+        loss: ``"l1"``, ``"mse"``, ``"ssim"``, or a function of the result and the clean images. None is
+            log(MSE/σ² + 0.1), which is nearly a mean PSNR.
+        weight_decay: Decoupled, and only on VexNet's mixing matrices.
+        warm_up: In steps, and at most 2 % of the fit. By default 50 for physical parameters, else 400.
+
+    Example:
+        >>> import lightning
+        >>> from torchvex.training import Denoiser
+        >>> clean = torch.rand(8, 1, 1, 1).expand(8, 1, 16, 16)
+        >>> pairs = torch.utils.data.TensorDataset(clean + 0.1 * torch.randn_like(clean), clean)
+        >>> trainer = lightning.Trainer(max_epochs=1, logger=False, barebones=True)
+        >>> trainer.fit(Denoiser("dmttv"), torch.utils.data.DataLoader(pairs, batch_size=4))
     """
 
     def __init__(
@@ -46,8 +71,12 @@ class Denoiser(LightningModule):
         network: nn.Module | None = None,
         lr: float | None = None,
         optimizer: Literal["soap", "adam"] = "soap",
+        loss: Literal["l1", "mse", "ssim"] | Callable[[Tensor, Tensor], Tensor] | None = None,
+        weight_decay: float = 0.0,
+        warm_up: int | None = None,
     ) -> None:
         super().__init__()
+        self._is_default = (name, options, weights, network) == ("dmttv", None, None, None)
         if network is None and weights:
             # A config's options describe a fresh model. Of them, only those that fitted weights allow apply.
             network = resolve(weights, **{k: v for k, v in (options or {}).items() if k in FREE_OPTIONS})
@@ -57,82 +86,169 @@ class Denoiser(LightningModule):
         physical = all(isinstance(m, Value) for m in network.modules() if list(m.parameters(recurse=False)))
         self.lr = (0.1 if physical else 0.001) if lr is None else lr
         self.optimizer = optimizer
+        self._loss_name = loss if isinstance(loss, str) else None
+        self._loss = losses.named(loss)
+        self._weight_decay = weight_decay
+        self._warm_up = (50 if physical else 400) if warm_up is None else warm_up
+        self._takes_sigma = can_take_sigma(network)
+        self._made_for = spec_of(network).noise
+        self._made_optimizer = False
+        self._schedule: Schedule | None = None
+        self._scores: dict[str, list[Tensor]] = defaultdict(list)
 
     def forward(self, x: Tensor, sigma: Any = None, **keywords: Any) -> Tensor:
-        return self.model(x, sigma, **keywords)
+        return self.model(x, sigma, **keywords) if self._takes_sigma else self.model(x, **keywords)
 
-    def _errors(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The result, and each image's squared error (or its estimate) in units of the noise's variance."""
-        noisy = batch["noisy"]
-        sigma = batch["sigma"]
-        keywords = batch.get("keywords", {})
-        result = self(noisy, sigma, **keywords)
-        variance = sigma.square().flatten(1).mean(1)
-        if "clean" in batch:
-            return result, mse(result, batch["clean"]) / variance
-        probe = batch["probe"] * sigma
-        divergence = probe * (self(noisy + _NUDGE * probe, sigma, **keywords) - result) / _NUDGE
-        return result, (mse(result, noisy) + 2 * divergence.flatten(1).mean(1)) / variance - 1
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        """A loader makes float64 of Python's numbers, and Apple's GPUs have none."""
+        if any(parameter.dtype == torch.float64 for parameter in self.parameters()):
+            return batch
+        return apply_to_collection(batch, Tensor, lambda x: x.float() if x.dtype == torch.float64 else x)
 
-    def training_step(self, batch: Batch, index: int) -> Tensor:
-        errors = self._errors(batch)[1]
-        # The logarithm makes the loss a mean PSNR. An estimate may be negative, so it gets none.
-        loss = (errors + batch["floor"]).log().mean() if "clean" in batch else errors.mean()
+    def _stein(self, batch: Batch, result: Tensor) -> Tensor:
+        """An estimate of each image's squared error, in units of the noise's variance."""
+        probe = batch.sigma * (torch.randn_like(result) if batch.probe is None else batch.probe)
+        nudged = self(batch.noisy + _NUDGE * probe, batch.sigma, **batch.keywords)
+        divergence = (probe * (nudged - result) / _NUDGE).flatten(1).mean(1)
+        return (mse(result, batch.noisy) + 2 * divergence) / losses.variance(batch.sigma) - 1
+
+    def _losses(self, batch: Batch, result: Tensor) -> Tensor:
+        """One for each image."""
+        if batch.clean is None:
+            if self._loss is not None:
+                raise ValueError("a `loss` needs clean images; leave it out to learn from noisy ones alone")
+            return self._stein(batch, result)
+        if self._loss is None:
+            return losses.log_error(result, batch.clean, batch.sigma, batch.floor)
+        return self._loss(result, batch.clean).mean().expand(len(result))
+
+    def training_step(self, batch: Any, index: int) -> Tensor:
+        if index == 0 and isinstance(batch, dict) and "noise" in batch:
+            self._learn_of(batch["noise"])
+        given = inputs.read(batch, self._made_for)
+        loss = self._losses(given, self(given.noisy, given.sigma, **given.keywords)).mean()
         self.log("loss", loss, prog_bar=True)
         return loss
 
-    def validation_step(self, batch: Batch, index: int) -> None:
-        result, errors = self._errors(batch)
-        name, score = (
-            ("psnr", psnr(result.clamp(*batch["clip"]), batch["clean"]))
-            if "clean" in batch
-            else ("sure", errors)
-        )
-        self._scores.setdefault(name, []).append(score[batch["counts"]])
+    def _learn_of(self, noise: str) -> None:
+        """The model says which noise it was fitted to, so that `denoise` measures σ in the same way."""
+        goes_on_as_before = noise == "white" or (noise, self._made_for) == ("correlated", "any")
+        if (
+            isinstance(self.model, Unrolled)
+            and self._made_for != "gamma"
+            and noise != "gamma"
+            and not goes_on_as_before
+        ):
+            self._made_for = noise
+            self.model._spec = replace(self.model._spec, noise=noise)
 
-    def on_validation_epoch_start(self) -> None:
-        self._scores: dict[str, list[Tensor]] = {}
+    def _score(self, given: Batch) -> Tensor:
+        result = self(given.noisy, given.sigma, **given.keywords)
+        found = {"loss": self._losses(given, result)}
+        if given.clean is None:
+            found["sure"] = found["loss"]
+        else:
+            found["psnr"] = psnr(result.clamp(*given.clip) if given.clip else result, given.clean)
+        for name, values in found.items():
+            self._scores[name].append(values if given.counts is None else values[given.counts])
+        return result
 
-    def on_validation_epoch_end(self) -> None:
+    def validation_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> None:
+        given = inputs.read(batch, self._made_for)
+        result = self._score(given)
+        if index == dataloader_idx == 0 and self.trainer.is_global_zero:
+            pictures.log(self.loggers, self.model, given, result, self.global_step)
+
+    def test_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> None:
+        self._score(inputs.read(batch, self._made_for))
+
+    def predict_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> Tensor:
+        given = inputs.read(batch, self._made_for)
+        return self(given.noisy, given.sigma, **given.keywords)
+
+    def _log_scores(self, stage: str) -> None:
         # Ranks may hold different numbers of images, so sums and counts are reduced, not means.
-        for name in ("psnr", "sure"):
-            scores = torch.cat(self._scores.get(name, [torch.zeros(0, device=self.device)]))
+        for name in _SCORES:
+            scores = torch.cat(self._scores.pop(name, [torch.zeros(0, device=self.device)])).float()
             sums = torch.stack([scores.sum(), scores.new_tensor(len(scores))])
             total, count = self.trainer.strategy.reduce(sums, reduce_op="sum")
             if count:
-                self.log(f"val_{name}", total / count, prog_bar=True)
+                self.log(f"{stage}_{name}", total / count, prog_bar=name != "loss")
+
+    def on_validation_epoch_start(self) -> None:
+        self._scores.clear()
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_scores("val")
         if isinstance(self.model, Unrolled):
             self.log_dict(
                 {f"parameters/{name}": value.mean() for name, value in self.model.describe().items()}
             )
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
+    def on_test_epoch_end(self) -> None:
+        self._log_scores("test")
+
+    def configure_optimizers(self) -> Any:
         learned = [p for p in self.parameters() if p.requires_grad]
         if not learned:
             raise ValueError("every parameter is frozen, so there is nothing to fit; shorten `frozen`")
-        return (
-            Soap(learned, self.lr)
-            if self.optimizer == "soap"
-            else torch.optim.Adam(learned, self.lr, foreach=True)
-        )
-
-    def _share_of_time_used(self) -> float:
-        """All ranks must take the same step, whatever their clocks say. Agreeing stalls a GPU."""
-        if self._timers and (self.trainer.world_size == 1 or self.global_step % _CLOCK_EVERY == 0):
-            shares = [_share_elapsed(timer) for timer in self._timers]
-            self._time_used = self.trainer.strategy.broadcast(max(shares))
-        return self._time_used
-
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        progress = max((self.global_step + 0.5) / self._total_steps, self._share_of_time_used())
-        for group in optimizer.param_groups:
-            group["lr"] = self.lr * max(0, min(progress / _WARM_UP, (1 - progress) / (1 - _WARM_UP)))
+        self._made_optimizer = True
+        if self.optimizer == "soap":
+            return Soap(learned, self.lr)
+        return torch.optim.Adam(learned, self.lr, foreach=True)
 
     def on_train_start(self) -> None:
-        steps = self.trainer.estimated_stepping_batches
-        self._total_steps = steps if steps > 0 else float("inf")
-        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
-        self._timers = [c for c in callbacks if isinstance(c, Timer) and c.time_remaining() is not None]
-        self._time_used = 0.0
-        if self._total_steps == float("inf") and not self._timers:
-            raise ValueError("the learning rate needs an end; set the trainer's max_steps or max_time")
+        # A subclass may take our optimiser and change its rate, or add a scheduler.
+        is_ours = self._made_optimizer and type(self).configure_optimizers is Denoiser.configure_optimizers
+        self._schedule = Schedule(self.trainer, self._warm_up) if is_ours else None
+        self._made_optimizer = False
+        self._first_step = self.global_step
+        self._free = set(naming.free_values(self.model))
+        self._decaying = [weight for part in parts_in(self.model) for weight in part.decaying()]
+
+    @torch.no_grad()
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        if self._schedule is not None:
+            rate = self.lr * self._schedule.factor(self.trainer)
+            for group in optimizer.param_groups:
+                group["lr"] = rate
+        if self._weight_decay and self._decaying:
+            add_to_each(self._decaying, self._decaying, -optimizer.param_groups[0]["lr"] * self._weight_decay)
+
+    def on_train_end(self) -> None:
+        steps = self.global_step - self._first_step
+        if self._schedule is not None and self._schedule.ran_out_of_time() and steps < _FEW_STEPS:
+            warnings.warn(
+                f"max_time ran out after {steps} steps, so little was learned; a first fit spends its first "
+                "minute compiling, so run it again, or allow more time",
+                stacklevel=1,
+            )
+        if stuck := sorted(self._free - set(naming.free_values(self.model))):
+            warnings.warn(
+                f"these values ended against a bound, which therefore decides them: {', '.join(stuck)}; "
+                "a width's bound is 1.5 times its start, so start it wider",
+                stacklevel=1,
+            )
+        self._schedule = None
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """What `load_from_checkpoint` builds. It needs no file that the fit started from."""
+        recipe = recipe_of(self.model)
+        settings = {"lr": self.lr, "optimizer": self.optimizer, "loss": self._loss_name}
+        settings |= {"weight_decay": self._weight_decay, "warm_up": self._warm_up}
+        own = checkpoint.get("hyper_parameters")  # a subclass may save its own
+        checkpoint["hyper_parameters"] = own or settings | ({} if recipe is None else recipe._asdict())
+        checkpoint["torchvex"] = {"noise": self._made_for, "own_network": recipe is None}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        facts = checkpoint.get("torchvex")
+        if facts is None and self._is_default and self._trainer is None:
+            warnings.warn(
+                "this older checkpoint does not name its model, so it is read as a default 'dmttv'; "
+                "pass the `name` and `options` of its config to load_from_checkpoint",
+                stacklevel=1,
+            )
+        if facts is not None:
+            if facts["own_network"] and self._is_default:
+                raise ValueError(_OWN_NETWORK)
+            self._learn_of(facts["noise"])

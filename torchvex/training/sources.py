@@ -2,21 +2,30 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchvex import io, scenes
-from torchvex.noise import blocks, sampling
-from torchvex.noise.kinds import KINDS, UNCORRELATED
-from torchvex.training import bsds, camera, folders
+from torchvex.io import pairs
+from torchvex.training import bsds, camera, folders, measuring, optics, repeats, volumes
 from torchvex.training.crops import Example
 from torchvex.training.folders import Split
 
 _LEAVES = 150  # in a generated scene
 _CAMERAS = 5  # simulated for each training scene
-_LEAST_SIGMA = 1e-4  # the loss is divided by σ²
+_DRAWINGS = 200  # are made once, and drawn from
+
+
+class Pool(NamedTuple):
+    examples: list[Example]
+    share: float  # of the crops
+
+
+class Loaded(NamedTuple):
+    pools: list[Pool]
+    held_out: list[list[Example]]  # of each source
 
 
 @dataclass(frozen=True)
@@ -26,97 +35,119 @@ class Sources:
     root: Path | None
     clean: Path | None
     noisy: Path | None
+    repeats: Path | None
+    scans: Path | None
     generated: int
-    download: bool
+    scenery: str
     noise: str
     channels: int
     crop: tuple[int, ...]
+    scales: dict[float, float]
+    pairs: float
+    cameras: float
 
-    @classmethod
-    def named(
-        cls,
-        root: Path | None,
-        clean: Path | None,
-        noisy: Path | None,
-        generated: int,
-        noise: str,
-        channels: int,
-        crop: tuple[int, ...],
-    ) -> Self:
-        """A user may name one folder of clean images either way."""
-        if clean is None and noisy is not None:
-            clean = root
-            root = None
-        elif clean is not None and noisy is None:
-            root = clean
-            clean = None
-        download = not (root or noisy or generated)
-        if download:
-            root = Path.home() / ".cache" / "torchvex"
-        root, clean, noisy = (Path(folder) if folder else None for folder in (root, clean, noisy))
-        return cls(root, clean, noisy, generated, download, noise, channels, crop)
+    def made_for(self) -> str:
+        """What a model that is fitted on these takes for σ, as in `ModelSpec`."""
+        if self.noise == "gaussian":
+            return "correlated" if self.repeats else "white"
+        if self.noise in ("camera", "gamma"):
+            return self.noise
+        return "camera2" if self.cameras else "correlated"
 
-    def load(self, generator: torch.Generator) -> list[Split]:
+    def load(self, generator: torch.Generator) -> Loaded:
         """The user's noisy images, and the scenes; either may be absent."""
-        splits = [self._noisy_images(self.noisy)] if self.noisy else []
-        if self.root or not splits:
-            clean = self._scenes(generator)
-            splits.append(self._photographed(clean, generator) if self.noise == "camera" else clean)
-        return splits
+        own = self._noisy_images()
+        if own is not None and self.root is None:
+            return Loaded([Pool(own.train, 1)], [own.held_out])
+        loaded = Loaded([], []) if own is None else Loaded([Pool(own.train, self.pairs)], [own.held_out])
+        left = 1 if own is None else 1 - self.pairs
+        clean = self._scenes(generator)
+        cameras = left if self.noise == "camera" else min(self.cameras, left)
+        if cameras:
+            photographed = self._photographed(clean, generator)
+            loaded.pools.append(Pool(photographed.train, cameras))
+            loaded.held_out.append(photographed.held_out)
+        if cameras < left:
+            loaded.pools.extend(self._at_each_scale(clean.train, left - cameras))
+            loaded.held_out.append(clean.held_out)
+        return loaded
 
-    def _read(self, files: list[dict[str, Path]]) -> list[list[Example]]:
-        return folders.load(files, self.channels, len(self.crop))
+    def drawings(self, crop: tuple[int, ...], generator: torch.Generator) -> list[Example]:
+        made = [scenes.drawing(crop, generator, self.channels) for _ in range(_DRAWINGS)]
+        return [{"clean": drawing, "is_drawing": torch.tensor(True)} for drawing in made]
 
-    def _read_clean(self, paths: list[Path]) -> list[list[Example]]:
-        return self._read([{"clean": path} for path in paths])
+    def _at_each_scale(self, examples: list[Example], share: float) -> list[Pool]:
+        """A scale that would leave an image too small for the crop takes that image as it is."""
+
+        def at(image: Tensor, factor: float) -> Example:
+            fits = all(
+                factor * length >= side for length, side in zip(image.shape[1:], self.crop, strict=True)
+            )
+            return {"clean": optics.rescaled(image, factor) if fits and image.ndim == 3 else image}
+
+        total = sum(self.scales.values())
+        return [
+            Pool([at(example["clean"], factor) for example in examples], share * part / total)
+            for factor, part in self.scales.items()
+        ]
+
+    def _read_clean(self, paths: list[Path], crop: tuple[int, ...]) -> list[list[Example]]:
+        return folders.load([{"clean": path} for path in paths], self.channels, crop)
+
+    def _stored(self, root: Path, crop: tuple[int, ...]) -> Split:
+        berkeley = bsds.find(root)
+        if berkeley is None:
+            return folders.hold_out(self._read_clean(io.find(root), crop))
+        train, held_out = (
+            [group[0] for group in self._read_clean(paths, crop)] for paths in bsds.split(berkeley)
+        )
+        return Split(train, held_out)
 
     def _scenes(self, generator: torch.Generator) -> Split:
-        if self.root is None:
+        if self.scenery == "instruments":
+            made = self._volumes(generator)
+        elif self.root is None:
             shape = tuple(length * 3 // 2 for length in self.crop)
             made = [
                 scenes.dead_leaves(shape, generator, self.channels, _LEAVES) for _ in range(self.generated)
             ]
-            return folders.hold_out([[{"clean": scene}] for scene in made])
-        berkeley = bsds.find(self.root)
-        if berkeley is None:
-            return folders.hold_out(self._read_clean(io.find(self.root)))
-        train, held_out = ([group[0] for group in self._read_clean(paths)] for paths in bsds.split(berkeley))
+        else:
+            return self._stored(self.root, self.crop)
+        return folders.hold_out([[{"clean": scene}] for scene in made])
+
+    def _volumes(self, generator: torch.Generator) -> list[Tensor]:
+        photographs = [] if self.root is None else self._stored(self.root, self.crop[1:]).train
+        scans = (
+            []
+            if self.scans is None
+            else [group[0] for group in self._read_clean(io.find(self.scans), self.crop)]
+        )
+        maker = volumes.Maker([length * 5 // 4 for length in self.crop], generator)
+        return maker.mixture(
+            self.generated, [one["clean"] for one in scans], [one["clean"] for one in photographs]
+        )
+
+    def _measured(self, split: Split) -> Split:
+        train, held_out = (
+            [measuring.with_sigma(one, self.made_for()) for one in examples] for examples in split
+        )
         return Split(train, held_out)
 
     def _photographed(self, clean: Split, generator: torch.Generator) -> Split:
         def shots(examples: list[Example]) -> list[Example]:
-            return [self._measured(camera.shoot(example["clean"], generator)) for example in examples]
+            return [camera.shoot(example["clean"], generator) for example in examples]
 
-        return Split(shots(clean.train * _CAMERAS), shots(clean.held_out))
+        return self._measured(Split(shots(clean.train * _CAMERAS), shots(clean.held_out)))
 
-    def _noisy_images(self, folder: Path) -> Split:
-        if self.clean:
-            files = [{"clean": clean, "noisy": noisy} for clean, noisy in folders.match(self.clean, folder)]
-        elif self.noise == "gaussian":
-            files = [{"noisy": path} for path in io.find(folder)]
+    def _noisy_images(self) -> Split | None:
+        if self.repeats:
+            groups = repeats.load(self.repeats, self.channels, len(self.crop))
+        elif self.noisy and self.clean:
+            files = [{"clean": clean, "noisy": noisy} for clean, noisy in pairs.match(self.clean, self.noisy)]
+            groups = folders.load(files, self.channels, self.crop)
+        elif self.noisy:
+            groups = folders.load([{"noisy": path} for path in io.find(self.noisy)], self.channels, self.crop)
+            measuring.check_white(groups, self.noisy, self.noise)
         else:
-            raise ValueError(
-                f"noisy images alone can teach only white noise, not {self.noise} noise; add --data.clean"
-            )
-        train, held_out = folders.hold_out(self._read(files))
-        return Split(list(map(self._measured, train)), list(map(self._measured, held_out)))
-
-    def _measured(self, example: Example) -> Example:
-        """Add σ as `denoise` will estimate it, so that the model is fitted to what it will be told."""
-        noisy = example["noisy"] if "clean" in example else _stabilised(example["noisy"])
-        if self.noise == "gamma":
-            sigma = float((noisy - example["clean"]).norm() / example["clean"].norm())
-        else:
-            sigma = KINDS[self.noise].level(_blocks(noisy))
-        return example | {"noisy": noisy, "sigma": torch.full([1] * noisy.ndim, max(sigma, _LEAST_SIGMA))}
-
-
-def _blocks(image: Tensor) -> list[blocks.Blocks]:
-    return blocks.of_channels(sampling.windows(image))
-
-
-def _stabilised(image: Tensor) -> Tensor:
-    """An image ``(C, *space)`` with each channel's noise made independent of its signal."""
-    lines = UNCORRELATED.measure(_blocks(image), color=False).treatments
-    channels = [line.stabilise(x) for x, line in zip(image, lines, strict=True)]
-    return torch.stack(channels)
+            return None
+        return self._measured(folders.hold_out(groups))

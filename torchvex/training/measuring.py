@@ -1,0 +1,66 @@
+"""σ as `denoise` will estimate it, so that a model is fitted to what it will be told."""
+
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchvex.noise import blocks, sampling
+from torchvex.noise.kinds import KINDS, UNCORRELATED
+from torchvex.noise.whiteness import is_correlated
+from torchvex.training.crops import Example
+
+_LEAST_SIGMA = 1e-4  # the loss is divided by σ²
+_LEAST_LEVEL = 0.02  # of the typical one
+_MOST_CHECKED = 16  # images
+
+
+def _blocks(image: Tensor) -> list[blocks.Blocks]:
+    return blocks.of_channels(sampling.windows(image))
+
+
+def _stabilised(image: Tensor) -> Tensor:
+    """An image ``(C, *space)`` with each channel's noise made independent of its signal."""
+    treatments = UNCORRELATED.measure(_blocks(image), color=False).treatments
+    return torch.stack([treatment.stabilise(x) for x, treatment in zip(image, treatments, strict=True)])
+
+
+def _level_map(image: Tensor, found: list[blocks.Blocks]) -> Tensor:
+    """One channel, in units of the typical σ."""
+    curves = KINDS["correlated"].measure(found, color=False).treatments
+    maps = [
+        curve.level(x) if curve.varies else torch.ones_like(x) for x, curve in zip(image, curves, strict=True)
+    ]
+    return torch.stack(maps).mean(0, keepdim=True).clamp(min=_LEAST_LEVEL)
+
+
+def with_sigma(example: Example, made_for: str) -> Example:
+    """With "sigma"; and with "level", if that is to be multiplied by a map."""
+    noisy = example["noisy"] if "clean" in example else _stabilised(example["noisy"])
+    found = _blocks(noisy)
+    if made_for == "gamma":
+        sigma = float((noisy - example["clean"]).norm() / example["clean"].norm())
+    else:
+        sigma = KINDS[made_for].level(found)
+    measured = example | {"noisy": noisy, "sigma": torch.full([1] * noisy.ndim, max(sigma, _LEAST_SIGMA))}
+    return measured | {"level": _level_map(noisy, found)} if made_for == "correlated" else measured
+
+
+def of_batch(images: Tensor, made_for: str) -> Tensor:
+    """``(B,)``, for images ``(B, C, *space)`` in any units."""
+    kind = KINDS["correlated" if made_for == "any" else made_for]
+    sigma = images.new_tensor([kind.level(_blocks(image)) for image in images.detach()], dtype=torch.float32)
+    spread = images.detach().flatten(1).float().std(1, correction=0)
+    return sigma.maximum(_LEAST_SIGMA * spread).clamp(min=1e-12)
+
+
+def check_white(groups: list[list[Example]], folder: Path, noise: str) -> None:
+    """Stein's estimate takes noise that neighbours share for a part of the image."""
+    some = groups[:: 1 + len(groups) // _MOST_CHECKED]
+    votes = [is_correlated(_blocks(group[0]["noisy"])) for group in some]
+    if noise != "gaussian" or 2 * sum(votes) > len(votes):
+        cause = f"the noise in {folder} is correlated" if noise == "gaussian" else f"this is {noise} noise"
+        raise ValueError(
+            f"noisy images alone can teach only white noise, and {cause}; "
+            "give repeated shots as --data.repeats, or add --data.clean"
+        )

@@ -1,0 +1,36 @@
+"""Checks on a checkpoint before a fit goes on from it."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchvex.models.storage import recipe_of
+from torchvex.training.module import Denoiser
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        return {"shapes": _shapes(checkpoint["state_dict"]), **checkpoint.get("hyper_parameters", {})}
+    except Exception:  # each stage of the reader has its own errors for a damaged file
+        raise ValueError(
+            f"the checkpoint {path} is truncated, or is none; start again, with --overwrite"
+        ) from None
+
+
+def _shapes(state: dict[str, Any]) -> dict[str, Any]:
+    return {key: value.shape for key, value in state.items() if not key.endswith(("_extra_state", ".held"))}
+
+
+def check(path: Path, module: Denoiser) -> None:
+    stored = _read(path)
+    recipe = recipe_of(module.model)
+    today = {"shapes": _shapes(module.state_dict()), "optimizer": module.optimizer}
+    today |= {} if recipe is None else recipe._asdict()
+    changed = [key for key, value in today.items() if stored.get(key, value) != value]
+    if changed:
+        was = ", ".join(f"{key} {stored[key]}" for key in changed if key != "shapes") or "another model"
+        raise ValueError(
+            f"the checkpoint {path} was fitted with {was}; repeat those settings, or use another --out"
+        )
