@@ -1,39 +1,39 @@
 """PSNR of the shipped models, with and without knowing the noise."""
 
-import deepinv
 import numpy as np
 import torch
 from scipy import ndimage
-from skimage import data as samples
 from skimage.restoration import denoise_tv_chambolle, estimate_sigma
 
 import torchvex as vx
 from benchmarks.common import array_psnr, fitted, images, main, psnr, size
 from benchmarks.tables import publish
-from torchvex import scenes
 from torchvex.inference.evaluation import corrupt
 from torchvex.inference.planner import Planner
 from torchvex.training.camera import jpeg
 
 
-def vexnets():
+def _vexnets(table, cases):
     rows = []
-    for name, sets, channels in (
-        ("vexnet", ("BSD68", "Set12"), 1),
-        ("vexnet-small", ("BSD68", "Set12"), 1),
-        ("vexnet-color", ("CBSD68",), 3),
-    ):
+    for name, sets, channels in cases:
         model = fitted(name)
-        rows += [
-            [
-                f"`{name}`",
-                size(model),
-                s,
-                *(psnr(model, images(s, channels), sigma / 255) for sigma in (15, 25, 50)),
-            ]
-            for s in sets
-        ]
-    publish("vexnets", ["model", "parameters", "images", "σ = 15", "σ = 25", "σ = 50"], rows)
+        for one in sets:
+            scores = [psnr(model, images(one, channels), sigma / 255) for sigma in (15, 25, 50)]
+            rows.append([f"`{name}`", size(model), one, *scores])
+    publish(table, ["model", "parameters", "images", "σ = 15", "σ = 25", "σ = 50"], rows)
+
+
+def vexnets():
+    both = "BSD68", "Set12"
+    cases = [("vexnet2", both, 1), ("vexnet2-large", both, 1), ("vexnet2-any", both[:1], 1)]
+    _vexnets("vexnets", [*cases, ("vexnet2-color", ["CBSD68"], 3)])
+
+
+def first_vexnets():
+    both = "BSD68", "Set12"
+    _vexnets(
+        "first-vexnets", [("vexnet", both, 1), ("vexnet-small", both, 1), ("vexnet-color", ["CBSD68"], 3)]
+    )
 
 
 def blind():
@@ -123,74 +123,5 @@ def cameras():
     publish("cameras", ["images", "noisy", "TV, best weight", "no settings", "taken for camera noise"], rows)
 
 
-def volumes():
-    generator, rows = torch.Generator().manual_seed(99), []
-    sources = {"generated shapes": scenes.dead_leaves((64, 96, 96), generator, count=500)[0].numpy()}
-    grid = np.indices((64, 96, 96))
-    sources["a few large balls"] = 0.2 + sum(
-        0.25 * (np.linalg.norm(grid.T - c, axis=-1).T < 20)
-        for c in ((30, 30, 30), (35, 50, 55), (20, 70, 30))
-    )
-    # Something unlike the training volumes: a photograph that drifts and turns from slice to slice.
-    picture = samples.camera()[80:272, 150:342] / 255
-    sources["a drifting photograph"] = np.stack(
-        [
-            ndimage.rotate(picture, 0.4 * z, reshape=False, order=1)[48 + z // 3 :, 48:][:96, :96]
-            for z in range(48)
-        ]
-    )
-    blobs = ndimage.gaussian_filter(torch.randn(64, 96, 96, generator=generator).numpy(), 3)
-    sources["smooth membranes"] = 0.1 + 0.8 * np.exp(-((blobs / blobs.std() / 0.4) ** 2))
-    for name, scene in sources.items():
-        clean = 20000 * scene + 10000
-        x = np.uint16((clean + 2000 * torch.randn(clean.shape, generator=generator).numpy()).round())
-        best = max(
-            array_psnr(denoise_tv_chambolle(x / 20000, weight=w) * 20000, clean, 20000)
-            for w in (0.03, 0.045, 0.06, 0.08, 0.11, 0.15, 0.2)
-        )
-        choices = [(model, axis) for model in (None, "dmttv-3d") for axis in (None, 0)]
-        results = [vx.denoise(x, model=model, batch_axis=axis) for model, axis in choices]
-        rows.append([name, best, *(array_psnr(y, clean, 20000) for y in results)])
-    publish(
-        "volumes",
-        [
-            "16-bit volume, noisy at 20 dB",
-            "3-D TV, best weight",
-            "default: `vexnet`",
-            "`vexnet` by slices",
-            "`dmttv-3d`",
-            "`dmttv-3d` by slices",
-        ],
-        rows,
-    )
-
-
-@torch.no_grad()
-def dpir():
-    torch.manual_seed(0)
-    clean = torch.stack([x for x in images("Set12") if x.shape[1] == 256])
-    physics = deepinv.physics.BlurFFT(
-        (1, 256, 256),
-        vx.Blur.gaussian(1.5).kernel[None, None],
-        noise_model=deepinv.physics.GaussianNoise(0.03),
-    )
-    y, denoisers = (
-        physics(clean),
-        {
-            "DeepInverse's TV": deepinv.models.TVDenoiser(),
-            "`dmttv`": fitted("dmttv"),
-            "`vexnet`": fitted("vexnet"),
-        },
-    )
-    results = {"none: the blurred input": y} | {
-        name: deepinv.optim.DPIR(0.03, denoiser=d)(y, physics) for name, d in denoisers.items()
-    }
-    publish(
-        "dpir",
-        ["denoiser", "PSNR"],
-        [[name, vx.metrics.psnr(u.clamp(0, 1), clean).mean().item()] for name, u in results.items()],
-    )
-
-
 if __name__ == "__main__":
-    main(vexnets, blind, cameras, volumes, dpir)
+    main(vexnets, first_vexnets, blind, cameras)

@@ -9,12 +9,16 @@ from typing import Any
 _HOMES = {
     "Blur": "core.operators",
     "Denoise": "inference.transform",
+    "DiffusionBlock": "models.blocks",
+    "Downsample": "core.operators",
     "HybridDiffusion": "models.hybrid",
     "Kirchhoff": "models.kirchhoff",
     "MTTV": "models.mttv",
+    "Mask": "core.operators",
     "NonstandardDiffusion": "models.nonstandard",
     "Operator": "core.operators",
     "PQLaplace": "models.pq_laplace",
+    "Refine": "models.blocks",
     "State": "core.state",
     "Unrolled": "core.unrolled",
     "VexNet": "models.vexnet",
@@ -25,6 +29,7 @@ _HOMES = {
     "list_models": "models.registry",
     "list_pretrained": "models.storage",
     "load": "models.storage",
+    "restore": "inference.inverse",
     "save": "models.storage",
 }
 __all__ = list(_HOMES)

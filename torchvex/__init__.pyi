@@ -2,12 +2,17 @@ from . import fem as fem
 from . import metrics as metrics
 from . import parts as parts
 from .core.operators import Blur as Blur
+from .core.operators import Downsample as Downsample
+from .core.operators import Mask as Mask
 from .core.operators import Operator as Operator
 from .core.state import State as State
 from .core.unrolled import Unrolled as Unrolled
 from .inference.arrays import denoise as denoise
 from .inference.arrays import estimate_sigma as estimate_sigma
+from .inference.inverse import restore as restore
 from .inference.transform import Denoise as Denoise
+from .models.blocks import DiffusionBlock as DiffusionBlock
+from .models.blocks import Refine as Refine
 from .models.hybrid import HybridDiffusion as HybridDiffusion
 from .models.kirchhoff import Kirchhoff as Kirchhoff
 from .models.mttv import MTTV as MTTV

@@ -14,6 +14,12 @@ def is_lazy(array: object) -> bool:
     return dask_array is not None and isinstance(array, dask_array.Array)
 
 
+def is_labelled(array: object) -> bool:
+    """Whether it is xarray's."""
+    xarray = sys.modules.get("xarray")
+    return xarray is not None and isinstance(array, xarray.DataArray)
+
+
 def _native(dtype: np.dtype) -> np.dtype:
     """In this machine's byte order, and no wider than PyTorch's."""
     return np.dtype(f"{dtype.kind}{min(dtype.itemsize, 8)}")

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -108,7 +109,7 @@ def complain(error: object) -> None:
     print("error:", " ".join(str(error).split()), file=sys.stderr)
 
 
-def _show_warning(message: object, *where: object, **more: object) -> None:
+def warn(message: object, *where: object, **more: object) -> None:
     print("warning:", " ".join(str(message).split()), file=sys.stderr)
 
 
@@ -124,9 +125,11 @@ def _run(words: list[str]) -> int:
 
 def main(argv: list[str] | None = None) -> int:
     words = sys.argv[1:] if argv is None else argv
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # σ must not fail a file that has been written
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = warn
             return _run(words)
     except EXPECTED as error:
         if os.environ.get("TORCHVEX_DEBUG"):

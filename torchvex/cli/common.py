@@ -11,7 +11,7 @@ import torch
 from torchvex.inference import conversion, passes
 from torchvex.inference.pipeline import Request
 from torchvex.inference.plan import Box, Plan
-from torchvex.io import Picture
+from torchvex.io.picture import Color, Picture
 
 _SHOWN = {2: (768, 768), 3: (17, 192, 192)}  # the largest part of an image, or a volume, that is drawn
 
@@ -22,17 +22,24 @@ def check_free(path: Path, overwrite: bool) -> None:
 
 
 def request_for(
-    picture: Picture, sigma: float | None = None, spacing: Sequence[float] | None = None
+    picture: Picture,
+    sigma: float | None = None,
+    spacing: Sequence[float] | None = None,
+    temporal: bool = False,
 ) -> Request:
     # A photograph's dots per inch say nothing about its content; a volume's voxel size does.
-    if spacing is None and "Z" in picture.axes:
+    if spacing is None and "Z" in picture.letters and not temporal:
         spacing = picture.steps()
-    if picture.temporal and spacing is not None:
-        spacing = spacing[-2:]
-    images = picture.images()
-    # With colour samples, each of several channels is an image of its own, and has noise of its own.
-    is_series = len(images) > 1 and not {"C", "S"} <= set(picture.axes)
-    return Request(images, sigma, None, spacing, "S" in picture.axes, is_series, picture.temporal)
+    images = picture.images(temporal)
+    return Request(
+        images,
+        sigma,
+        mask=None if picture.no_data is None else images != images.dtype.type(picture.no_data),
+        spacing=spacing[-2:] if temporal and spacing else spacing,
+        color="S" in picture.letters and picture.color in (Color.RGB, Color.UNSTATED),
+        series=len(images) > 1 and len(images) == picture.length("Z" if temporal else "T"),
+        temporal=temporal,
+    )
 
 
 def _middle(shape: Sequence[int]) -> Box:

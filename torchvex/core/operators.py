@@ -1,29 +1,43 @@
 """Linear maps that an image may have gone through."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, runtime_checkable
+from weakref import WeakSet
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchvex.ops.grid import mirror, mirror_adjoint
+from torchvex.ops.grid import concrete, mirror, mirror_adjoint
 
-_NO_OPERATOR = "operator must be a kernel tensor, a Blur, or Operator(forward, adjoint, norm)"
+_NO_OPERATOR = (
+    "operator must be a kernel tensor, a Blur, Mask or Downsample, Operator(forward, adjoint, norm), "
+    "or one of DeepInverse's linear physics"
+)
+_RESIZES = "this operator changes the size, which no model's steps can; use torchvex.restore"
+_checked: WeakSet["Operator"] = WeakSet()
+_ADJOINT_ERROR = 1e-3  # relative
+_TRIALS = 3
+_POWER_ITERATIONS = 20
+_NORM_SAFETY = 1.1  # those iterations approach the norm from below
 
 
 class Operator:
-    """Any linear map T between images of one shape, for the ``operator`` keyword.
+    """Any linear map T, for `restore` and for the ``operator`` keyword. Only `restore` lets it change the size.
 
     Args:
         forward: u ↦ Tu.
-        adjoint: v ↦ T*v.
-        norm: An upper bound on ‖T‖, which keeps the time step stable.
+        adjoint: v ↦ T*v. It is checked against `forward` on first use.
+        norm: An upper bound on ‖T‖, which keeps an explicit step stable.
 
     Example:
-        >>> mask = (torch.rand(1, 1, 8, 8) > 0.3).float()
-        >>> inpainting = vx.Operator(lambda u: mask * u, lambda v: mask * v, norm=1.0)
+        >>> every_other_row = vx.Operator(
+        ...     lambda u: u[..., ::2, :], lambda v: torch.stack([v, 0 * v], -2).flatten(-3, -2), norm=1.0
+        ... )
+        >>> vx.restore(torch.rand(1, 1, 8, 16), every_other_row, sigma=0.01).shape
+        torch.Size([1, 1, 16, 16])
     """
 
     def __init__(
@@ -35,6 +49,92 @@ class Operator:
 
     def __call__(self, u: Tensor) -> Tensor:
         return self.forward(u)
+
+
+def _random_like(x: Tensor, generator: torch.Generator) -> Tensor:
+    return torch.randn(x.shape, generator=generator).to(x)
+
+
+@torch.no_grad()
+def adjoint_fault(operator: Any, like: Tensor) -> str | None:
+    """What is wrong, if ⟨Tu, v⟩ differs from ⟨u, T*v⟩ for images `like` these."""
+    generator = torch.Generator().manual_seed(0)
+    for trial in range(_TRIALS):
+        u = _random_like(like, generator)
+        image = operator(u)
+        v = image if trial == 0 else _random_like(image, generator)  # the first shows a wrong scale best
+        back = operator.adjoint(v)
+        if back.shape != u.shape:
+            return f"the operator's adjoint gives the shape {tuple(back.shape)}, not {tuple(u.shape)}"
+        ahead = (image.conj() * v).real
+        difference = float(ahead.sum() - (u * back).sum())
+        if not abs(difference) <= _ADJOINT_ERROR * float(ahead.norm() + ahead.sum().abs()):
+            return (
+                "the operator's adjoint does not match it: ⟨Tu, v⟩ must equal ⟨u, T*v⟩; correct it, "
+                "or take torch.func.vjp of the forward map"
+            )
+    return None
+
+
+class Mask(nn.Module):
+    """Keeps the pixels where `known`, which broadcasts to the images, is not 0. The others become 0.
+
+    Example:
+        >>> holes = vx.Mask(torch.rand(16, 16) > 0.5)
+        >>> whole = vx.restore(holes(torch.rand(1, 1, 16, 16)), holes, sigma=0)
+    """
+
+    known: Tensor
+    norm = 1.0
+
+    def __init__(self, known: Any) -> None:
+        super().__init__()
+        self.register_buffer("known", torch.as_tensor(known) != 0)
+
+    def forward(self, u: Tensor) -> Tensor:
+        sizes = zip(self.known.shape[::-1], u.shape[::-1], strict=False)
+        if self.known.ndim > u.ndim or any(own not in (1, other) for own, other in sizes):
+            raise ValueError(
+                f"a mask of shape {tuple(self.known.shape)} does not broadcast to {tuple(u.shape)}"
+            )
+        return torch.where(self.known.to(u.device), u, 0)  # which also clears NaN
+
+    def adjoint(self, v: Tensor) -> Tensor:
+        return self(v)
+
+
+class Downsample(nn.Module):
+    """The mean of each block of `factor` pixels a side, as a sensor takes it; after a `Blur`, if there is one.
+
+    Args:
+        factor: One for the last two axes, or one for each of the last few.
+        blur: Of the optics.
+
+    Example:
+        >>> vx.restore(torch.rand(1, 1, 8, 8), vx.Downsample(2), sigma=0.01).shape
+        torch.Size([1, 1, 16, 16])
+    """
+
+    def __init__(self, factor: int | Sequence[int], blur: "Blur | None" = None) -> None:
+        super().__init__()
+        self._factors = tuple(factor) if isinstance(factor, Sequence) else (factor, factor)
+        if not all(isinstance(one, int) and one >= 1 for one in self._factors):
+            raise ValueError(f"factor must be whole numbers of at least 1, not {factor}")
+        self.blur = blur
+        self.norm = math.prod(self._factors) ** -0.5 * (1 if blur is None else float(blur.norm))
+
+    def forward(self, u: Tensor) -> Tensor:
+        u = u if self.blur is None else self.blur(u)
+        for axis, factor in enumerate(self._factors, u.ndim - len(self._factors)):
+            if u.shape[axis] % factor:
+                raise ValueError(f"the size {u.shape[axis]} is no multiple of {factor}; crop the image")
+            u = u.unflatten(axis, (-1, factor)).mean(axis + 1)
+        return u
+
+    def adjoint(self, v: Tensor) -> Tensor:
+        for axis, factor in enumerate(self._factors, v.ndim - len(self._factors)):
+            v = v.repeat_interleave(factor, axis) / factor
+        return v if self.blur is None else self.blur.adjoint(v)
 
 
 class Blur(nn.Module):
@@ -96,12 +196,31 @@ class Blur(nn.Module):
         return v
 
 
-def as_operator(given: Any) -> Any:
-    """A bare kernel stands for its blur. Any other object must offer what `Operator` does."""
+@runtime_checkable
+class _Physics(Protocol):
+    """DeepInverse's. Calling one adds noise."""
+
+    def A(self, x: Tensor) -> Tensor: ...
+
+    def A_adjoint(self, y: Tensor) -> Tensor: ...
+
+
+@torch.no_grad()
+def _norm_of(physics: _Physics, like: Tensor) -> float:
+    u = _random_like(like, torch.Generator().manual_seed(0))
+    for _ in range(_POWER_ITERATIONS):
+        u = physics.A_adjoint(physics.A(u / u.norm()))
+    return _NORM_SAFETY * float(u.norm()) ** 0.5
+
+
+def as_operator(given: Any, like: Tensor | None = None) -> Any:
+    """A bare kernel stands for its blur. A physics gets a norm only if there are images `like` its input."""
     if given is None:
         return None
     if isinstance(given, Tensor):
         return Blur(given)
+    if isinstance(given, _Physics):
+        return Operator(given.A, given.A_adjoint, math.nan if like is None else _norm_of(given, like))
     if not callable(given):
         raise TypeError(_NO_OPERATOR)
     try:
@@ -109,3 +228,17 @@ def as_operator(given: Any) -> Any:
     except AttributeError:
         raise TypeError(_NO_OPERATOR) from None
     return given
+
+
+def for_steps(given: Any, like: Tensor) -> Any:
+    """As a model's steps take it."""
+    operator = as_operator(given, like)
+    if isinstance(operator, Downsample):
+        raise ValueError(_RESIZES)
+    if isinstance(operator, Operator) and operator not in _checked and concrete(like):
+        if operator(like).shape != like.shape:
+            raise ValueError(_RESIZES)
+        if fault := adjoint_fault(operator, like):  # only a warning, since a rough adjoint may be meant
+            warnings.warn(fault, stacklevel=2)
+        _checked.add(operator)
+    return operator

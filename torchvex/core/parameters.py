@@ -94,11 +94,19 @@ class Bounded(Value):
         return bool((self.raw.abs() > _AT_BOUND).any())
 
 
-class Width(Bounded):
-    """A Gaussian's standard deviation. Its fixed upper bound sets the kernel's radius in a traced graph.
+class Roomy(Bounded):
+    """One whose upper bound depends on the options. `raw` means nothing without it, so the state dict has it."""
 
-    The bound follows the starting value, and `raw` means nothing without it. So the state dict holds it too.
-    """
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor(self.high, dtype=torch.float32, device=self.raw.device)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        if not state.is_meta:
+            self.high = float(state)
+
+
+class Width(Roomy):
+    """A Gaussian's standard deviation. Its upper bound follows its start, and sets the kernel's radius."""
 
     def __init__(self, value: float, name: str, widest: float = 0.0) -> None:
         bound = max(_LEAST_ROOM, _ROOM * value, _ROOM * widest)
@@ -107,13 +115,6 @@ class Width(Bounded):
     def is_at_bound(self) -> bool:
         """The lower one only means that there is no Gaussian."""
         return bool((self.raw > _AT_BOUND).any())
-
-    def get_extra_state(self) -> Tensor:
-        return torch.tensor(self.high, dtype=torch.float32, device=self.raw.device)
-
-    def set_extra_state(self, state: Tensor) -> None:
-        if not state.is_meta:
-            self.high = float(state)
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
@@ -168,6 +169,11 @@ def along_channels(value: Tensor, x: Tensor) -> Tensor:
 
 def at_least_float32(x: Tensor) -> Tensor:
     return x if x.element_size() >= 4 else x.float()
+
+
+def exponent_up_to(value: float, low: float, usual: float, most: float, name: str) -> Bounded:
+    """It stays within its `usual` bound, unless it starts beyond that."""
+    return Bounded(value, low, usual, name) if low <= value <= usual else Roomy(value, low, most, name)
 
 
 def optional(value: float, name: str) -> Positive | None:

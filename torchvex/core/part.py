@@ -4,12 +4,28 @@ A plain `nn.Module` can stand in for any of them. The functions at the end give 
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, Protocol, runtime_checkable
 
+import numpy as np
 from torch import Tensor, nn
 
 from torchvex.core.parameters import Share
 from torchvex.core.state import State
+from torchvex.ops import grid
+from torchvex.ops.stencil import evaluate
+
+_NO_ENERGY = "this model's flow descends no functional, so it has no energy; use one such as 'dmttv'"
+
+
+def _quadrature(count: int) -> list[tuple[float, float]]:
+    """For ∫ g(t) t dt from 0 to 1: Gauss and Legendre's rule in √t, since g changes fastest near 0."""
+    points, weights = np.polynomial.legendre.leggauss(count)
+    roots = (points + 1) / 2
+    return list(zip((roots**2).tolist(), (weights * roots**3).tolist(), strict=True))
+
+
+_NODES = _quadrature(24)
 
 
 class Part(nn.Module):
@@ -74,6 +90,10 @@ class Term(Part):
         """An upper bound on its coefficients, from which the stable step size follows."""
         raise NotImplementedError(f"{type(self).__name__} has no bound, so it needs an implicit step")
 
+    def potential(self, state: State) -> Tensor:
+        """At each pixel, the density of the functional that it descends, in the units of `state.gain`."""
+        raise ValueError(_NO_ENERGY)
+
     def shown(self, state: State) -> dict[str, Tensor]:
         """Maps that only `Unrolled.states` computes."""
         return {}
@@ -86,6 +106,11 @@ class Diffusivity(Term):
         """g(x) ≥ 0, which broadcasts to `state.u`."""
         raise NotImplementedError
 
+    def potential(self, state: State) -> Tensor:
+        """∫ g(s) s ds, by quadrature: a smaller gain gives the g of a smaller slope s."""
+        mean = sum(weight * self(replace(state, gain=state.gain * share)) for share, weight in _NODES)
+        return mean * evaluate(grid.energy, state.spacing, state.u, state.gain)
+
 
 class Step(Part):
     """One time step, and so one layer."""
@@ -93,6 +118,16 @@ class Step(Part):
     def forward(self, state: State) -> State:
         """The state after the step."""
         raise NotImplementedError
+
+    def potential(self, state: State) -> Tensor:
+        """As `Term.potential`, with the fidelity term."""
+        raise ValueError(_NO_ENERGY)
+
+
+def potential_of(module: nn.Module, state: State) -> Tensor:
+    if not isinstance(module, Step | Term):
+        raise ValueError(f"{type(module).__name__} is a part of your own, whose energy is not known")
+    return module.potential(state)
 
 
 @runtime_checkable

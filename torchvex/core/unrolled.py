@@ -13,9 +13,9 @@ from torch.utils.checkpoint import checkpoint as recompute
 
 from torchvex.core import constrained, naming, table
 from torchvex.core.arguments import Sigma, check_image, grid_spacing, matching, noise_level
-from torchvex.core.operators import as_operator
+from torchvex.core.operators import for_steps
 from torchvex.core.parameters import Value, at_least_float32
-from torchvex.core.part import first_carry, keywords_of
+from torchvex.core.part import first_carry, keywords_of, potential_of
 from torchvex.core.spec import ModelSpec
 from torchvex.core.state import SIGMA_REF, State
 from torchvex.ops import switch
@@ -188,6 +188,46 @@ class Unrolled(nn.Module):
             warnings.warn(f"until={until!r} was not met in {max_steps} steps; raise max_steps", stacklevel=3)
         return call.result(result)
 
+    def energy(
+        self, u: Tensor, sigma: Sigma = None, *, noisy: Tensor | None = None, step: int = -1, **keywords: Any
+    ) -> Tensor:
+        """The functional that a step descends, as a mean over pixels: one value for each image, ``(B,)``.
+
+        It is 0 for a constant image, and has no units. Maps such as p(x) are computed from `u`, but held
+        fixed: no gradient reaches `u` through them. VexNet and the flows that are no divergence have no
+        energy.
+
+        Args:
+            u: As `x` in `forward`, whose keywords it takes too. `guide` or `exponent` gives the maps.
+            sigma: As in `forward`.
+            noisy: Add the fidelity term to this image, if the model has one.
+            step: Whose parameters to use, since each step has its own.
+
+        Example:
+            >>> model, x = vx.create_model("dmttv", pretrained="tv"), torch.rand(2, 1, 16, 16)
+            >>> (model.energy(model(x, 0.2), 0.2) < model.energy(x, 0.2)).tolist()
+            [True, True]
+        """
+        if not -self.steps <= step < self.steps:
+            raise ValueError(f"step must be one of this model's {self.steps}, counted from 0, but is {step}")
+        check_image(u)
+        index = step % self.steps
+        fidelity_target = u if noisy is None else matching(noisy, u, "noisy").expand_as(u)
+        if noisy is None and keywords.get("operator") is not None:
+            raise ValueError("an operator acts only in the fidelity term; give `noisy` too")
+        call = self._begin(fidelity_target, sigma, **keywords)
+        state = replace(call.first, u=at_least_float32(u).contiguous())
+        state = replace(state, guide=state.source.detach())
+        with full_precision(u), table.Active(state._values):
+            for exponent in self._exponents_until(index) if call.own_exponent else []:
+                state = _with_exponent(state, exponent(state))
+            return potential_of(self._step(index), state).flatten(1).mean(1)
+
+    def _exponents_until(self, index: int) -> list[nn.Module]:
+        """Those that decide the maps of this layer: the last, or all if each builds on the one before."""
+        found = [one for one in map(self._exponent_before, range(index + 1)) if one is not None]
+        return found if self._first_update else found[-1:]
+
     def describe(self) -> dict[str, Tensor]:
         """The physical parameters at σ = 25/255, as differentiable tensors with one row per step."""
         rows = []
@@ -266,7 +306,7 @@ class Unrolled(nn.Module):
             spacing=grid_spacing(spacing, x.ndim - 2),
             maps={} if exponent is None else {"p": matching(exponent, f, "exponent")},
             guide=None if guide is None else matching(guide, f, "guide").expand_as(f),
-            operator=as_operator(operator),
+            operator=None if operator is None else for_steps(operator, f),
         )
         _check_against(self._spec, state)
         step_carry = first_carry(self.layers, state)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvex._arrays import is_lazy, torch_dtype
+from torchvex._arrays import is_labelled, is_lazy, torch_dtype
 from torchvex.inference import advice
 from torchvex.inference.layout import Layout
 from torchvex.inference.pipeline import Pipeline, Request
@@ -26,6 +26,7 @@ def _array(image: Any) -> Any:
         image = image.detach().as_subclass(Tensor)
         is_real = not image.is_complex()
     else:
+        image = image.data if is_labelled(image) else image
         image = image if is_lazy(image) else np.asarray(image)
         is_real = image.dtype.kind in "biuf"
     if not is_real:
@@ -63,19 +64,35 @@ def _levels(sigma: Any, layout: Layout) -> np.ndarray | None:
     return level if level.ndim == 0 else layout.enter_map(level, "sigma")
 
 
+def _with_data(image: Any) -> Any:
+    """Where the container itself says that there is data; None if everywhere."""
+    if is_labelled(image):
+        marker = image.attrs.get("_FillValue", image.attrs.get("nodata"))
+        return None if marker is None else image.data != marker
+    if is_lazy(image) and isinstance(image._meta, np.ma.MaskedArray):
+        raise TypeError(
+            "a masked Dask array would lose its mask; fill it with NaN, or pass its data and `mask`"
+        )
+    return ~np.ma.getmaskarray(image) if isinstance(image, np.ma.MaskedArray) else None
+
+
 def _mask(image: Any, mask: Any, layout: Layout) -> Any:
     """The pixels to denoise, in the layout; None for all."""
+    if is_labelled(image) and is_labelled(mask):
+        mask = mask.broadcast_like(image).transpose(*image.dims)
     given = None if mask is None else layout.enter_mask(_array(mask) != 0)
-    if not np.ma.is_masked(image):
+    if (own := _with_data(image)) is None:
         return given
-    unmasked = layout.enter(~np.ma.getmaskarray(image))
-    return unmasked if given is None else unmasked & np.asarray(given)
+    return layout.enter(own) if given is None else layout.enter(own) & np.asarray(given)
 
 
 def _like(image: Any, values: Any) -> Any:
     """In the container that the image came in."""
+    if is_labelled(image):
+        return image.copy(deep=False, data=values)
     if isinstance(image, np.ma.MaskedArray):
-        return np.ma.MaskedArray(values, np.ma.getmaskarray(image).copy(), fill_value=image.fill_value)
+        fill = image.fill_value if values.dtype == image.dtype else None
+        return np.ma.MaskedArray(values, np.ma.getmaskarray(image).copy(), fill_value=fill)
     return values
 
 
@@ -103,7 +120,7 @@ def denoise(
     nothing was removed from an image that looks noisy, or if rounding spoils the result.
 
     Args:
-        image: A NumPy array, a masked array, a tensor or a Dask array, of any real dtype.
+        image: A NumPy array, a masked array, an xarray, a tensor or a Dask array, of any real dtype.
         sigma: The noise's standard deviation in the image's units, or a map of the image's rank that
             broadcasts to it. None estimates it.
         model: A name, a saved file or a module. None picks the best shipped model.
@@ -136,7 +153,7 @@ def denoise(
         device = image.device
     pipeline = Pipeline(Planner(model, noise, strength, device), tile, bar_after=0 if progress else None)
     if math.prod(array.shape) == 0:
-        return array.astype(dtype) if is_lazy(array) else _like(image, _empty_like(array, dtype))
+        return _like(image, array.astype(dtype) if is_lazy(array) else _empty_like(array, dtype))
     request = Request(
         layout.enter(array),
         _levels(sigma, layout),

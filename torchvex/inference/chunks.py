@@ -1,5 +1,6 @@
 """A Dask image ``(C, *space)``, denoised lazily in overlapping chunks."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import dask.array
 import numpy as np
 
-from torchvex.inference import memory, tiling
+from torchvex.inference import memory, passes, tiling
 from torchvex.inference.plan import Plan
 
 _LEAST_CORE = 4  # margins; a smaller chunk would be mostly overlap
@@ -63,6 +64,23 @@ def _mapped(plan: Plan, image: Any, chunks: Any, dtype: Any, **options: Any) -> 
 def whole(plan: Plan, image: Any, dtype: Any) -> Any:
     margins = [0] * (image.ndim - 1)
     return _mapped(plan, image, -1, dtype, depth=0, margins=margins, tile=max(image.shape[1:]))
+
+
+def _some_frames(
+    chunk: np.ndarray, block_info: Any = None, *, plans: Sequence[Plan], out_dtype: Any
+) -> np.ndarray:
+    first, last = block_info[0]["array-location"][0]
+    results = passes.run(plans[first:last], list(chunk), [out_dtype] * len(chunk), memory.CPU_SLAB)
+    return np.stack([result.numpy(force=True) for result in results]).astype(out_dtype)
+
+
+def in_batches(plans: list[Plan], images: Any, dtype: Any) -> Any:
+    """Small images ``(N, C, *space)`` whose plans can share a pass, and hold no map."""
+    count = max(1, memory.CPU_SLAB * 4 // math.prod(images.shape[1:]))
+    batches = images.rechunk((count, *images.shape[1:]))
+    return batches.map_blocks(
+        _some_frames, plans=tuple(plans), out_dtype=dtype, meta=images._meta.astype(dtype), dtype=dtype
+    )
 
 
 def _cut(length: int, size: int, margin: int) -> tuple[int, ...]:

@@ -14,7 +14,7 @@ from torchvex.inference import conversion, memory, overlap, passes, progress, ti
 from torchvex.inference.plan import Plan
 from torchvex.inference.planner import Planner, in_pixels
 
-_SMALL_CHUNK = 4096  # samples of a lazy image that no overlap would leave worth cutting
+_SMALL_IMAGE = 100_000  # samples of a lazy image that no overlap would leave worth cutting
 
 
 @dataclass(frozen=True)
@@ -147,9 +147,7 @@ class Pipeline:
         tasks = []
         for job in jobs:
             if is_lazy(job.images):
-                result = np.stack(
-                    [self._lazily(*pair, job.dtype) for pair in zip(job.plans, job.images, strict=True)]
-                )
+                result = self._lazily(job)
             else:
                 result = (
                     np.empty_like(job.images, job.dtype) if job.into is None else job.view.enter(job.into)
@@ -197,13 +195,22 @@ class Pipeline:
             margins = self._overlap(task.plan, shape)
         tiling.fill(task.plan, budget, task.image, task.out, margins, bar)
 
-    def _lazily(self, plan: Plan, image: Any, dtype: Any) -> Any:
+    def _lazily(self, job: Job) -> Any:
         from torchvex.inference import chunks
 
-        is_small = self._tile is None and math.prod(image.shape) <= _SMALL_CHUNK
-        if is_small or (self._tile is not None and self._tile >= max(image.shape[1:])):
-            return chunks.whole(plan, image, dtype)
-        return chunks.overlapping(plan, image, dtype, self._tile, self._overlap(plan, image.shape))
+        is_small = self._tile is None and math.prod(job.images.shape[1:]) <= _SMALL_IMAGE
+        has_maps = any(plan.mask is not None or plan.sigma[0].size > 1 for plan in job.plans)
+        if is_small and not has_maps and len(set(map(_likeness, job.plans))) == 1:
+            return chunks.in_batches(job.plans, job.images, job.dtype)
+        results = []
+        for plan, image in zip(job.plans, job.images, strict=True):
+            if is_small or (self._tile is not None and self._tile >= max(image.shape[1:])):
+                results.append(chunks.whole(plan, image, job.dtype))
+            else:
+                results.append(
+                    chunks.overlapping(plan, image, job.dtype, self._tile, self._overlap(plan, image.shape))
+                )
+        return np.stack(results)
 
 
 def _likeness(plan: Plan) -> tuple:

@@ -2,51 +2,65 @@
 
 import io
 import logging
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import imagecodecs
 import numpy as np
-from PIL import Image, PngImagePlugin, WebPImagePlugin
+from PIL import ExifTags, Image, PngImagePlugin, WebPImagePlugin
 
-from torchvex.io.picture import Picture, check_size
+from torchvex.io import axes
+from torchvex.io.format import CannotHold, Format, check_axes, check_dtype
+from torchvex.io.picture import Alpha, Color, Notes, Picture, check_size
 
-_FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".bmp": "BMP", ".webp": "WEBP"}
-SUFFIXES = tuple(_FORMATS)
+_READ = ["PNG", "JPEG", "BMP", "WEBP"]  # whatever the suffix says
 _ANIMATED = (PngImagePlugin.PngImageFile, WebPImagePlugin.WebPImageFile)
-_KEPT = ("exif", "icc_profile", "dpi", "xmp")
 _OPTIONS: dict[str, dict[str, Any]] = {
     "JPEG": {"quality": 97, "subsampling": 0},
     "WEBP": {"lossless": True, "exact": True},
 }
 logging.getLogger("imagecodecs").setLevel(logging.ERROR)  # it warns about every interlaced file
 _PNG_HEADER = 33  # the signature and the IHDR chunk
+_JPEG_ERROR = 8  # grey levels, on average; far more than the quality loses
 
 
 def _open(path: Path) -> Image.Image:
     pillow_limit = Image.MAX_IMAGE_PIXELS
     Image.MAX_IMAGE_PIXELS = None  # ours applies instead
     try:
-        return Image.open(path, formats=list(set(_FORMATS.values())))
+        return Image.open(path, formats=_READ)
     finally:
         Image.MAX_IMAGE_PIXELS = pillow_limit
 
 
-def read(path: Path, limit: int) -> Picture:
+def _read(path: Path, limit: int) -> list[Picture]:
     with _open(path) as image:
         check_size(image.size, limit)
         if isinstance(image, _ANIMATED) and image.n_frames > 1:
             raise ValueError("it is animated; save its frames as a TIFF stack")
         image.load()
-        meta = {key: image.info[key] for key in _KEPT if image.info.get(key)} | {"mode": image.mode}
+        native = None
         if isinstance(image, PngImagePlugin.PngImageFile):
-            meta["png"] = _png_info(image)
+            native = _png_info(image)
             data = imagecodecs.png_decode(path.read_bytes())  # Pillow would cut 16-bit colour to 8
         else:
             plain = {"1": "L", "P": "RGBA" if image.has_transparency_data else "RGB"}.get(image.mode)
             data = np.asarray(image.convert(plain) if plain else image)
-    alpha = data.ndim == 3 and data.shape[2] in (2, 4) and meta["mode"] != "CMYK"
-    return Picture(data, "YXS"[: data.ndim], alpha=int(alpha), meta=meta)
+        samples = data.shape[2] if data.ndim == 3 else 1
+        is_cmyk = image.mode == "CMYK"
+        picture = Picture(
+            data,
+            axes.plain("YXS"[: data.ndim]),
+            Color.CMYK if is_cmyk else Color.RGB if samples > 2 else Color.GREY,
+            Alpha.STRAIGHT if samples in (2, 4) and not is_cmyk else Alpha.NONE,
+            orientation=image.getexif().get(ExifTags.Base.Orientation, 1),
+            notes=Notes(*(image.info.get(key) or None for key in Notes._fields)),
+            native=native,
+            unkept=("further pictures",) if image.format == "MPO" else (),
+        )
+    return [picture]
 
 
 def _png_info(image: PngImagePlugin.PngImageFile) -> PngImagePlugin.PngInfo:
@@ -61,29 +75,77 @@ def _png_info(image: PngImagePlugin.PngImageFile) -> PngImagePlugin.PngInfo:
     return info
 
 
-def write(path: Path, picture: Picture) -> None:
-    kind = _FORMATS[path.suffix.lower()]
-    data = picture.data
-    cmyk = picture.meta.get("mode") == "CMYK"
-    depths = ("uint8", "uint16") if kind == "PNG" else ("uint8",)
-    lost_alpha = picture.alpha and kind in ("JPEG", "BMP")
-    if (
-        picture.axes not in ("YX", "YXS")
-        or data.dtype.name not in depths
-        or lost_alpha
-        or (cmyk and kind != "JPEG")
-    ):
-        raise ValueError(
-            f"{kind} cannot hold this {data.dtype} image with axes {picture.axes} whole; write a .tif"
-        )
-    kept = {key: picture.meta[key] for key in _KEPT if key in picture.meta}
-    if kind != "PNG":
-        image = Image.frombytes("CMYK", data.shape[1::-1], data.tobytes()) if cmyk else Image.fromarray(data)
-        image.save(path, kind, **kept, **_OPTIONS.get(kind, {}))
-        return
-    # Pillow writes the metadata and imagecodecs the pixels, since neither can do both at 16 bits.
+def _arrange(kind: str, picture: Picture, path: Path) -> Picture:
+    picture = picture.squeezed()
+    check_axes(picture, "YXS")
+    check_dtype(picture, "uint8 uint16" if kind == "PNG" else "uint8")
+    colours = picture.length("S") - (picture.alpha is not Alpha.NONE)
+    if picture.color is Color.UNSTATED:
+        fits = colours in (1, 3) or (colours in (2, 4) and kind in ("PNG", "WEBP"))
+    else:
+        fits = colours == {Color.GREY: 1, Color.RGB: 3, Color.CMYK: 4}[picture.color]
+    if not fits:
+        raise CannotHold(f"{colours} samples that are not its colours")
+    picture = picture.ordered("YXS")
+    if kind != "WEBP" or picture.length("S") > 2:
+        return picture
+    picture = picture.widened("S").ordered("YXS")  # WebP has no grey
+    return replace(picture, data=picture.data[..., [0, 0, 0, 1][: picture.length("S") + 2]], color=Color.RGB)
+
+
+def _notes(picture: Picture) -> dict[str, Any]:
+    """Pillow's keywords. EXIF is written anew only if its orientation is not the picture's."""
+    notes = {key: value for key, value in picture.notes._asdict().items() if value}
+    exif = Image.Exif()
+    exif.load(notes.get("exif", b""))
+    if exif.get(ExifTags.Base.Orientation, 1) != picture.orientation:
+        exif[ExifTags.Base.Orientation] = picture.orientation
+        notes["exif"] = exif.tobytes()
+    return notes
+
+
+def _png(picture: Picture, data: np.ndarray) -> bytes:
+    """Pillow writes the metadata and imagecodecs the pixels, since neither can do both at 16 bits."""
     carrier = io.BytesIO()
-    Image.new("L", (1, 1)).save(carrier, "PNG", pnginfo=picture.meta.get("png"), **kept)
+    text = picture.native if isinstance(picture.native, PngImagePlugin.PngInfo) else None
+    Image.new("L", (1, 1)).save(carrier, "PNG", pnginfo=text, **_notes(picture))
     chunks = carrier.getvalue()[_PNG_HEADER : carrier.getvalue().rindex(b"IDAT") - 4]
-    pixels = bytes(imagecodecs.png_encode(np.array(data, data.dtype.name, order="C")))
-    path.write_bytes(pixels[:_PNG_HEADER] + chunks + pixels[_PNG_HEADER:])
+    pixels = bytes(imagecodecs.png_encode(data))
+    return pixels[:_PNG_HEADER] + chunks + pixels[_PNG_HEADER:]
+
+
+def _write(kind: str, path: Path, pictures: list[Picture]) -> None:
+    """Through memory, since Pillow's encoders do not notice a full disk."""
+    (picture,) = pictures
+    data = np.array(picture.data, picture.data.dtype.name, order="C")
+    if kind == "PNG":
+        path.write_bytes(_png(picture, data))
+        return
+    is_cmyk = picture.color is Color.CMYK
+    image = Image.frombytes("CMYK", data.shape[1::-1], data.tobytes()) if is_cmyk else Image.fromarray(data)
+    encoded = io.BytesIO()
+    image.save(encoded, kind, **_notes(picture), **_OPTIONS.get(kind, {}))
+    path.write_bytes(encoded.getvalue())
+
+
+def _is_whole(tolerance: float, written: list[Picture], found: list[Picture]) -> bool:
+    """WebP drops an alpha that is opaque everywhere."""
+    before, after = (np.atleast_3d(np.asarray(pictures[0].data)) for pictures in (written, found))
+    before = before[..., : after.shape[2]]
+    return (
+        before.shape == after.shape and np.abs(np.subtract(before, after, dtype=np.int32)).mean() <= tolerance
+    )
+
+
+def _format(name: str, suffixes: tuple[str, ...], tolerance: float = 0, **declared: Any) -> Format:
+    kind = name.upper()
+    parts = partial(_write, kind), partial(_arrange, kind), partial(_is_whole, tolerance)
+    return Format(name, suffixes, _read, *parts, lenient=True, **declared)
+
+
+_WITH_ALPHA = (Alpha.NONE, Alpha.STRAIGHT)
+_WITH_CMYK = (Color.GREY, Color.RGB, Color.UNSTATED, Color.CMYK)
+PNG = _format("PNG", (".png",), alphas=_WITH_ALPHA, holds=("orientation",))
+JPEG = _format("JPEG", (".jpg", ".jpeg"), _JPEG_ERROR, colors=_WITH_CMYK, holds=("orientation",))
+BMP = _format("BMP", (".bmp",))
+WEBP = _format("WebP", (".webp",), alphas=_WITH_ALPHA, holds=("orientation",))

@@ -1,57 +1,149 @@
-"""An image in memory, with all that is needed to write it back as it came."""
+"""An image in memory, with what its numbers mean. Every format reads into this, and writes from it."""
 
 import math
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, replace
+from enum import Enum
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+
+from torchvex.io.axes import Axis, Kind
 
 MAX_PIXELS = 1_000_000_000
 
 
-@dataclass
+class Color(Enum):
+    """What the samples of a pixel are, alpha aside."""
+
+    GREY = "grey"  # or several, each a grey image
+    INVERTED = "min-is-white"
+    RGB = "RGB"
+    CMYK = "CMYK"
+    YCBCR = "YCbCr"
+    LAB = "Lab"  # with a and b offset by half of their range
+    UNSTATED = "unstated"  # a bare array's
+
+
+class Alpha(Enum):
+    """What the last sample is."""
+
+    NONE = "no alpha"
+    STRAIGHT = "alpha"
+    PREMULTIPLIED = "premultiplied alpha"
+
+
+class Scale(NamedTuple):
+    """value = slope·stored + intercept."""
+
+    slope: float = 1.0
+    intercept: float = 0.0
+
+
+class Notes(NamedTuple):
+    """What travels between photo formats and TIFF."""
+
+    exif: bytes | None = None
+    icc_profile: bytes | None = None
+    xmp: bytes | None = None
+    dpi: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Picture:
-    """`axes` has a letter per axis: X, Y, Z are space, S colour samples, C channels, others independent."""
+    """One series of a file.
+
+    Attributes:
+        data: A NumPy or Dask array, as it is stored.
+        orientation: EXIF's number for how it is turned for display; 1 is not at all.
+        no_data: The stored value that marks pixels without data.
+        placement: The 4×4 matrix from (x, y, z) in pixels to right, anterior and superior in millimetres.
+        anchor: What else ties it to the world, in words; only its own format can hold that.
+        native: Its own format's record of the file, which no other format looks at.
+        unkept: What the file holds that we cannot write again, in words.
+        members: The files that it was read from, if there are several.
+    """
 
     data: Any
-    axes: str
-    spacing: dict[str, float] = field(default_factory=dict)
-    alpha: int = 0  # how many of the last samples are not image data
-    meta: dict[str, Any] = field(default_factory=dict)
+    axes: tuple[Axis, ...]
+    color: Color = Color.GREY
+    alpha: Alpha = Alpha.NONE
+    scale: Scale = Scale()  # noqa: RUF009
+    orientation: int = 1
+    no_data: float | None = None
+    placement: np.ndarray | None = None
+    anchor: str | None = None
+    notes: Notes = Notes()  # noqa: RUF009
+    native: object = None
+    unkept: tuple[str, ...] = ()
+    members: tuple[Path, ...] = ()
 
-    temporal: bool = False  # whether T takes the place of Z
+    @property
+    def letters(self) -> str:
+        return "".join(axis.kind for axis in self.axes)
 
-    def _space(self) -> str:
-        return "TYX" if self.temporal else "ZYX"
+    def axis(self, letter: str) -> Axis:
+        """An uncalibrated one, if it has none such."""
+        return self.axes[self.letters.index(letter)] if letter in self.letters else Axis(Kind(letter))
 
-    def _order(self) -> list[int]:
-        """Independent axes first, then the channel axis, then space."""
-        channel = "S" if "S" in self.axes else "C"
-        return sorted(range(len(self.axes)), key=lambda i: (channel + self._space()).find(self.axes[i]))
+    def length(self, letter: str) -> int:
+        return self.data.shape[self.letters.index(letter)] if letter in self.letters else 1
 
-    def _has_channels(self) -> bool:
-        return "S" in self.axes or "C" in self.axes
+    def is_calibrated(self) -> bool:
+        return any(axis.is_calibrated() for axis in self.axes)
 
-    def images(self) -> Any:
-        """The data without alpha, as ``(N, C, *space)``."""
-        data = self.data.transpose(self._order())
-        space = data.shape[-sum(axis in self.axes for axis in self._space()) :]
-        channels = data.shape[-len(space) - 1] if self._has_channels() else 1
-        return data.reshape(-1, channels, *space)[:, : channels - self.alpha]
+    def transposed(self, order: list[int]) -> Self:
+        return replace(self, data=self.data.transpose(order), axes=tuple(self.axes[index] for index in order))
 
-    def with_images(self, images: Any) -> "Picture":
-        """The inverse of `images`."""
-        whole = Picture(self.data, self.axes, temporal=self.temporal).images()
-        if self.alpha:
-            images = np.concatenate([images, whole[:, -self.alpha :]], 1)
-        order = self._order()
-        data = images.reshape([self.data.shape[i] for i in order]).transpose(np.argsort(order).tolist())
-        return Picture(data, self.axes, self.spacing, self.alpha, self.meta)
+    def ordered(self, letters: str) -> Self:
+        """With these axes last and in this order, as far as it has them."""
+        return self.transposed(
+            sorted(range(len(self.axes)), key=lambda index: letters.find(self.letters[index]))
+        )
+
+    def squeezed(self, keep: str = "XY") -> Self:
+        """Without the other axes of length 1."""
+        kept = [
+            length > 1 or axis.kind in keep for axis, length in zip(self.axes, self.data.shape, strict=True)
+        ]
+        data = self.data[tuple(slice(None) if is_kept else 0 for is_kept in kept)]
+        return replace(
+            self, data=data, axes=tuple(axis for axis, one in zip(self.axes, kept, strict=True) if one)
+        )
+
+    def widened(self, letters: str) -> Self:
+        """With an axis of length 1, in front, for each of these that it lacks."""
+        missing = tuple(Axis(Kind(letter)) for letter in letters if letter not in self.letters)
+        return replace(self, data=self.data[(None,) * len(missing)], axes=missing + self.axes)
 
     def steps(self) -> tuple[float, ...] | None:
-        """The voxel size in the order of `images`, if the file gives all of it."""
-        steps = tuple(self.spacing.get(axis, 0.0) for axis in "ZYX" if axis in self.axes)
-        return steps if all(0 < h < math.inf for h in steps) else None
+        """The voxel size as Z, Y, X in one unit, if the file gives all of it."""
+        unit = self.axis("X").unit
+        steps = [self.axis(letter).step_in(unit) for letter in "ZYX" if letter in self.letters]
+        known = tuple(step for step in steps if step is not None)
+        return known if len(known) == len(steps) else None
+
+    def _for_denoising(self, temporal: bool) -> tuple[list[int], tuple[int, ...]]:
+        """The order of the axes that puts independent ones first, and the shape ``(N, C, *space)``."""
+        channel = "S" if "S" in self.letters else "C"
+        space = [letter for letter in ("TYX" if temporal else "ZYX") if letter in self.letters]
+        last = "".join([channel, *space])
+        order = sorted(range(len(self.axes)), key=lambda index: last.find(self.letters[index]))
+        return order, (-1, self.length(channel), *map(self.length, space))
+
+    def images(self, temporal: bool = False) -> Any:
+        """The data without alpha, as ``(N, C, *space)``. If `temporal`, T takes the place of Z."""
+        order, shape = self._for_denoising(temporal)
+        return self.data.transpose(order).reshape(shape)[:, : shape[1] - (self.alpha is not Alpha.NONE)]
+
+    def with_images(self, images: Any, temporal: bool = False) -> Self:
+        """The inverse of `images`."""
+        if self.alpha is not Alpha.NONE:
+            alpha = replace(self, alpha=Alpha.NONE).images(temporal)[:, -1:]
+            images = np.concatenate([images, alpha.astype(images.dtype)], 1)
+        order, _ = self._for_denoising(temporal)
+        data = images.reshape([self.data.shape[index] for index in order])
+        return replace(self, data=data.transpose(np.argsort(order).tolist()))
 
 
 def check_size(shape: tuple[int, ...], limit: int) -> None:
@@ -59,10 +151,3 @@ def check_size(shape: tuple[int, ...], limit: int) -> None:
         raise ValueError(
             f"it claims {math.prod(shape):,} pixels, over the limit of {limit:,}; raise --max-pixels"
         )
-
-
-def guess_axes(shape: tuple[int, ...]) -> str:
-    """For formats that name no axes. Question marks make the reader ask."""
-    if len(shape) == 3:
-        return "YXS" if shape[-1] <= 4 else "ZYX"
-    return "YX" if len(shape) == 2 else "?" * len(shape)

@@ -5,7 +5,7 @@ from typing import Any
 from torch import nn
 
 from torchvex.core.unrolled import Unrolled
-from torchvex.parts.diffusivities import AdaptiveHuber, Huber, PeronaMalik, PowerLaw
+from torchvex.parts.diffusivities import AdaptiveHuber, GaussTV, Huber, PeronaMalik, PowerLaw, Weighted
 from torchvex.parts.exponents import Constant, DifferenceCurvature, EdgeStop
 from torchvex.parts.steps import AOS, Explicit
 from torchvex.parts.terms import Curvature
@@ -71,5 +71,21 @@ def alpha_pm(
     )
 
 
-def mean_curvature(eps: float = 0.01, tau: float = 0.15, steps: int = 10, **stack: Any) -> Unrolled:
-    return Unrolled(Explicit(Curvature(eps), tau), steps=steps, **stack)
+def gauss_tv(threshold: float = 5.0, eps: float = 1.0, **options: Any) -> Unrolled:
+    return _flow(GaussTV(threshold, eps), None, 4.0, **options)
+
+
+def _edge_weight(k: float, scale: float) -> EdgeStop:
+    return EdgeStop(k, scale, order=1, flat=1, steep=0, name="alpha")
+
+
+def atv(k: float = 0.1, scale: float = 1.0, eps: float = 0.01, **options: Any) -> Unrolled:
+    return _flow(Weighted(PowerLaw(eps, 1)), _edge_weight(k, scale), 0.03, **{"update_every": 0} | options)
+
+
+def mean_curvature(
+    eps: float = 0.01, tau: float = 0.15, steps: int = 10, k: float = 0.0, scale: float = 1.0, **stack: Any
+) -> Unrolled:
+    return Unrolled(
+        Explicit(Curvature(eps), tau), _edge_weight(k, scale) if k else None, steps=steps, **stack
+    )

@@ -23,8 +23,15 @@ class _Defaults(NamedTuple):
 
 _FOR_GAUSSIAN = _Defaults(tau=0.2, eps=10.0, fidelity=0.0)
 _FOR_GAMMA = _Defaults(tau=0.02, eps=0.01, fidelity=120.0)
+_PAPERS_EPS = 0.01
 _GAMMA_SIGMA = 1 / 3  # relative; nine looks
 _DARKEST = 1e-2  # share of the mean below which Gamma noise is not taken to shrink any further
+
+
+def _eps(given: float | None, defaults: _Defaults, contrast: float | None) -> float:
+    if given is not None:
+        return given
+    return defaults.eps if contrast is None else _PAPERS_EPS
 
 
 class MTTV(Unrolled):
@@ -47,8 +54,10 @@ class MTTV(Unrolled):
         multichannel: One exponent for all channels, from their joint tensor (M-MTTV).
         noise: ``"gaussian"``, or ``"gamma"`` for multiplicative noise, whose σ is relative.
         tau: The step size; by default 0.2, or 0.02 for Gamma noise.
-        eps: ε; by default 10, or 0.01 for Gamma noise. Above 1, a lower p means less diffusion.
+        eps: ε; by default 10, or 0.01 with a `contrast` or for Gamma noise.
         fidelity: μ; by default 0 (off), or 120 for Gamma noise.
+        contrast: s₀ in g = (|∇u|ε/s₀)^(p−2), which is then learned; None means 1. With a small ε and a
+            smaller s₀, p = 1 is total variation, and diffuses less than p = 2.
         exponent: Your own module from a `State` to p(x), or a number for one learnable constant.
         diffusivity: Your own module from a `State` to g(x).
         **stack: `Unrolled`'s keywords: `steps`, `tied`, `channels`, `frozen`, `checkpoint`.
@@ -80,6 +89,7 @@ class MTTV(Unrolled):
         tau: float | None = None,
         eps: float | None = None,
         fidelity: float | None = None,
+        contrast: float | None = None,
         exponent: nn.Module | float | None = None,
         diffusivity: nn.Module | None = None,
         **stack: Any,
@@ -103,7 +113,7 @@ class MTTV(Unrolled):
         elif not isinstance(exponent, nn.Module):
             exponent = Constant(exponent)
         if diffusivity is None:
-            diffusivity = PowerLaw(defaults.eps if eps is None else eps)
+            diffusivity = PowerLaw(_eps(eps, defaults, contrast), contrast=contrast)
         tau = defaults.tau if tau is None else tau
         fidelity = defaults.fidelity if fidelity is None else fidelity
         update_every = int(dynamic) if update_every is None else update_every

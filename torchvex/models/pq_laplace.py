@@ -19,8 +19,9 @@ class PQLaplace(Unrolled):
         k1: The slope at which q falls off.
         k2: q where the image is flat.
         p: A constant p instead.
-        q: A constant q, independent of p.
-        axis_exponents: ``(p₁, p₂)`` gives the operator L(p₁, p₂), with one exponent along x and one along y.
+        q: A constant q from 0 to 3, independent of p. One that starts at or below 1 stays there in a fit.
+        axis_exponents: ``(p₁, p₂)`` gives the operator L(p₁, p₂), with one exponent along x and one along y,
+            each from 1 to 4. One that starts at or below 2 stays there.
         eps: ε.
         delta: δ, a little isotropic diffusion; 0 for none.
         fidelity: Adds −λ (u − f), which the paper does not have.

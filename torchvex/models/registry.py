@@ -51,6 +51,10 @@ _TABLE: dict[str, Callable[..., Unrolled]] = {
     "vector-tv": partial(baselines.tv, vector=True),
     "biharmonic": partial(Kirchhoff, p=2, q=2, outer=1, inner=1, fidelity=3.0),
     "mean-curvature": baselines.mean_curvature,
+    "weighted-curvature": partial(baselines.mean_curvature, k=0.05, tau=0.2),
+    "gauss-tv": baselines.gauss_tv,
+    "atv": baselines.atv,
+    "tv2-4": partial(Kirchhoff, p=1, q=1, outer=1, inner=4, fidelity=30.0, gamma=0.3, eps=1e-4),
 }
 _NOISE = {  # where the class cannot know it
     "vexnet-camera": "camera",

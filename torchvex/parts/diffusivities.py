@@ -10,20 +10,40 @@ from torchvex.ops import grid, lines
 from torchvex.ops.stencil import evaluate, flows
 
 GREY_LEVELS = 255  # two papers state their constants for intensities from 0 to this
+_TINY = 1e-6  # in place of a divisor of 0
 _FLAT = 1e-2  # grey levels; keeps the gradient of |∇u| finite where a quantile ranks it
 
 
+def power_potential(square: Tensor, floor: Tensor, p: Tensor) -> Tensor:
+    """((square + floor)^(p/2) − floor^(p/2))/p, without the cancellation. At p = 0 it is a logarithm."""
+    p = p.clamp(min=_TINY)
+    return floor ** (p / 2) * (p / 2 * (square / floor).log1p()).expm1() / p
+
+
+def _huber_potential(square: Tensor, contrast: Tensor) -> Tensor:
+    """Of g = 1/max(s, K)."""
+    within = square.minimum(contrast**2)
+    return within / (2 * contrast) + square.maximum(contrast**2).sqrt() - contrast
+
+
 class PowerLaw(Diffusivity):
-    """g = |∇u|ε^(p−2).
+    """g = (|∇u|ε/s₀)^(p−2).
 
     Args:
         eps: ε, which bounds g where the image is flat.
         p: A fixed exponent; None reads the state's map.
         vector: Take |∇u| over all channels together.
+        contrast: s₀, which is then learned; None means 1. Where the slope is above it, a lower p diffuses
+            less.
     """
 
-    def __init__(self, eps: float = 0.01, p: float | None = None, vector: bool = False) -> None:
+    def __init__(
+        self, eps: float = 0.01, p: float | None = None, vector: bool = False, contrast: float | None = None
+    ) -> None:
         super().__init__()
+        if vector and contrast is not None:
+            raise ValueError("a contrast cannot go with `vector`; leave one out")
+        self.contrast = None if contrast is None else Positive(contrast, "contrast")
         self.eps = None if p == 2 else Positive(eps, "eps")
         self.p = p
         self.vector = vector
@@ -33,10 +53,51 @@ class PowerLaw(Diffusivity):
         u = state.u
         p = state.p if self.p is None else self.p
         eps = 1.0 if self.eps is None else self.eps.like(u)
+        if self.contrast is not None:
+            return evaluate(
+                flows.power_law_in_units, state.spacing, u, state.gain, p, eps, self.contrast.like(u)
+            )
         if not self.vector:
             return evaluate(flows.power_law, state.spacing, u, state.gain, p, eps)
         square = evaluate(grid.energy, state.spacing, u, state.gain).mean(1, keepdim=True)
         return evaluate(flows.shared_power_law, state.spacing, square.expand_as(u), p, eps)
+
+    def potential(self, state: State) -> Tensor:
+        u = state.u
+        square = evaluate(grid.energy, state.spacing, u, state.gain)
+        if self.eps is None:
+            return square / 2
+        p = state.p if self.p is None else u.new_full((), self.p)
+        unit = 1.0 if self.contrast is None else self.contrast.like(u)
+        square = square.mean(1, keepdim=True) if self.vector else square
+        return unit**2 * power_potential(square / unit**2, (self.eps.like(u) / unit) ** 2, p)
+
+
+class GaussTV(Diffusivity):
+    """g = 2 up to a threshold, and 1/s beyond it; u counts in grey levels."""
+
+    def __init__(self, threshold: float, eps: float) -> None:
+        super().__init__()
+        self.threshold = Positive(threshold, "threshold")
+        self.eps = Positive(eps, "eps")
+
+    def forward(self, state: State) -> Tensor:
+        constants = self.eps.like(state.u), self.threshold.like(state.u)
+        return evaluate(flows.gauss_tv, state.spacing, state.u, state.gain * GREY_LEVELS, *constants)
+
+
+class Weighted(Diffusivity):
+    """Another diffusivity, times the state's map α(x)."""
+
+    def __init__(self, inner: Diffusivity) -> None:
+        super().__init__()
+        self.inner = inner
+
+    def forward(self, state: State) -> Tensor:
+        return state.maps["alpha"] * self.inner(state)
+
+    def potential(self, state: State) -> Tensor:
+        return state.maps["alpha"] * self.inner.potential(state)
 
 
 class PeronaMalik(Diffusivity):
@@ -67,6 +128,10 @@ class Huber(Diffusivity):
     def forward(self, state: State) -> Tensor:
         return evaluate(flows.huber, state.spacing, state.u, state.gain, self.contrast.like(state.u))
 
+    def potential(self, state: State) -> Tensor:
+        square = evaluate(grid.energy, state.spacing, state.u, state.gain)
+        return _huber_potential(square, self.contrast.like(state.u))
+
 
 class AdaptiveHuber(Diffusivity):
     """g = 1/max(s, K(x)), where K is s/2 after one implicit heat step."""
@@ -76,10 +141,22 @@ class AdaptiveHuber(Diffusivity):
         self.eps = Positive(eps, "eps")
         self.smoothing = Positive(smoothing, "smoothing")
 
+    def _slopes(self, image: Tensor, state: State) -> tuple[Tensor, Tensor]:
+        """s, and s smoothed."""
+        s = evaluate(flows.magnitude, state.spacing, image, state.gain, self.eps.like(image))
+        return s, lines.aos(state.spacing, s, torch.ones_like(s), self.smoothing.like(s))
+
     def forward(self, state: State) -> Tensor:
-        s = evaluate(flows.magnitude, state.spacing, state.u, state.gain, self.eps.like(state.u))
-        smoothed = lines.aos(state.spacing, s, torch.ones_like(s), self.smoothing.like(s))
-        return evaluate(flows.adaptive_huber, state.spacing, s, smoothed)
+        return evaluate(flows.adaptive_huber, state.spacing, *self._slopes(state.u, state))
+
+    def potential(self, state: State) -> Tensor:
+        """K(x) is a map, and so comes from the guide."""
+        contrast = self._slopes(state.source, state)[1] / 2
+        floor = self.eps.like(state.u) ** 2
+        square = evaluate(grid.energy, state.spacing, state.u, state.gain)
+        return _huber_potential(square + floor, contrast) - _huber_potential(
+            floor.expand_as(square), contrast
+        )
 
 
 class NonstandardGrowth(Term):
@@ -140,21 +217,33 @@ class Hybrid(Diffusivity):
         a = self.a()
         return 2 * a * self.ratio.given(a).clamp(min=1)
 
-    def _slope_quantile(self, state: State, gain: Tensor) -> Tensor:
+    def _slope_quantile(self, image: Tensor, state: State) -> Tensor:
         """Of each image and channel. It lies midway between two ranks, so no pixel sits on the kink of g."""
-        slopes = evaluate(flows.magnitude, state.spacing, state.u, gain, _FLAT).flatten(2)
+        slopes = evaluate(flows.magnitude, state.spacing, image, state.gain * GREY_LEVELS, _FLAT).flatten(2)
         count = slopes.shape[2]
         above = min(count, 2 + int((1 - self.quantile) * (count - 1)))
         steepest = slopes.topk(above, sorted=False).values
         level = steepest.topk(min(2, count), largest=False).values.mean(2)
         return level.view(*level.shape, *[1] * len(state.spacing))
 
+    def _constants(self, image: Tensor, state: State) -> tuple[Tensor, Tensor, Tensor]:
+        """a, b and M."""
+        a = self.a.like(image)
+        b = a * along_channels(self.ratio.given(self.a()), image)
+        threshold = self.threshold.like(image)
+        return a, b, threshold * self._slope_quantile(image, state) if self.per_image else threshold
+
     def forward(self, state: State) -> Tensor:
-        u = state.u
         gain = state.gain * GREY_LEVELS
-        a = self.a.like(u)
-        b = a * along_channels(self.ratio.given(self.a()), u)
-        threshold = self.threshold.like(u)
-        if self.per_image:
-            threshold = threshold * self._slope_quantile(state, gain)
-        return evaluate(flows.hybrid, state.spacing, u, gain, state.maps["alpha"], a, b, threshold)
+        constants = self._constants(state.u, state)
+        return evaluate(flows.hybrid, state.spacing, state.u, gain, state.maps["alpha"], *constants)
+
+    def potential(self, state: State) -> Tensor:
+        """The paper's φ, which stays level from where its g would turn negative. M comes from the guide."""
+        a, b, threshold = self._constants(state.source, state)
+        square = evaluate(grid.energy, state.spacing, state.u, state.gain * GREY_LEVELS)
+        last = threshold * (a - b).abs() / (-b).clamp(min=_TINY * a.detach())
+        s = square.maximum(threshold**2).sqrt()
+        s = torch.where(b < 0, s.minimum(last), s)
+        beyond = b * (s**2 - threshold**2) + 2 * threshold * (a - b) * (s - threshold)
+        return state.maps["alpha"] * (a * square.minimum(threshold**2) + beyond) / GREY_LEVELS**2

@@ -19,7 +19,13 @@ def _values(exponent: nn.Module, step: nn.Module, u: Tensor) -> StepValues | Non
     if type(exponent) is not Coherence or type(step) is not AOS or step.fidelity is not None:
         return None
     law = step.diffusivity
-    if type(law) is not PowerLaw or law.p is not None or law.vector or law.eps is None:
+    if (
+        type(law) is not PowerLaw
+        or law.p is not None
+        or law.vector
+        or law.eps is None
+        or law.contrast is not None
+    ):
         return None
     if not exponent._has_usual_rule() or exponent.multichannel or exponent.presmooth is not None:
         return None

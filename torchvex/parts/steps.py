@@ -6,13 +6,15 @@ from torch import Tensor, nn
 
 from torchvex.core.arguments import matching, one_of
 from torchvex.core.parameters import Bounded, Positive, Share, along_channels, optional
-from torchvex.core.part import Diffusivity, Step, Term, keywords_of
+from torchvex.core.part import Diffusivity, Step, Term, keywords_of, potential_of
 from torchvex.core.state import State
-from torchvex.ops import conjugate, lines
+from torchvex.ops import conjugate, grid, lines
 from torchvex.ops.conjugate import system
 from torchvex.ops.stencil import evaluate, evaluate_several, flows
+from torchvex.parts.diffusivities import power_potential
 
 _UNIT_STIFFNESS = 8  # the largest eigenvalue of −Δ in 2-D at unit spacing
+_DARKEST = 1e-3
 _LEAST_BRIGHTNESS = 1e-18
 
 
@@ -23,6 +25,19 @@ def _space(x: Tensor) -> tuple[int, ...]:
 def brightness(f: Tensor) -> Tensor:
     """The mean magnitude of each image and channel of ``(B, C, *space)``, in that rank."""
     return f.abs().mean(_space(f), keepdim=True).clamp(min=_LEAST_BRIGHTNESS)
+
+
+def _misfit(state: State) -> Tensor:
+    """½ |Tu − f|², in the units of the gain."""
+    u = state.u if state.operator is None else state.operator(state.u)
+    return ((u - state.f) * state.gain).square() / 2
+
+
+def _gamma_misfit(state: State) -> Tensor:
+    """½ (log u + f/u), less its minimum, for u over the image's brightness."""
+    unit = brightness(state.f)
+    ratio = (state.f / unit).clamp(min=_DARKEST) / (state.u / unit).clamp(min=_DARKEST)
+    return (ratio - 1 - ratio.log()) * (state.gain * unit).square() / 2
 
 
 class AOS(Step):
@@ -58,6 +73,14 @@ class AOS(Step):
                 u = evaluate(flows.pull_back, state.spacing, u, *term)
         maps = {**state.maps, "g": g} if state._watched else state.maps
         return replace(state, u=u, maps=maps)
+
+    def potential(self, state: State) -> Tensor:
+        density = potential_of(self.diffusivity, state)
+        if self.fidelity is None:
+            return density
+        return density + self.fidelity.like(state.u) * (_gamma_misfit if self.multiplicative else _misfit)(
+            state
+        )
 
 
 class Explicit(Step):
@@ -119,6 +142,10 @@ class Explicit(Step):
             maps["g"] = found
         return replace(state, u=new, maps=maps)
 
+    def potential(self, state: State) -> Tensor:
+        density = self.term.potential(state)
+        return density if self.fidelity is None else density + self.fidelity.like(state.u) * _misfit(state)
+
 
 def _constant_exponent(value: float | None, name: str) -> Bounded | None:
     """An exponent of 2 makes its term linear, and is not learned."""
@@ -175,3 +202,12 @@ class FixedPoint(Step):
         # The exact solution has the mean of f.
         shift = evaluate(flows.shortfall, h, u, change, state.f).mean(_space(u), keepdim=True)
         return replace(state, u=evaluate(flows.changed, h, u, change, shift), maps={"p": p, "q": q})
+
+    def potential(self, state: State) -> Tensor:
+        u = state.u
+        p, q = (exponent.clamp(1, 2) for exponent in self.exponents(state))
+        eps = self.eps.like(u)
+        bend = (evaluate(grid.laplacian, state.spacing, u) * state.gain).square()
+        fourth_order = self.gamma.like(u) * (power_potential(bend, eps, p) + eps**2 / p * bend)
+        second_order = power_potential(evaluate(grid.energy, state.spacing, u, state.gain), eps, q)
+        return fourth_order + second_order + self.fidelity.like(u) * _misfit(state)

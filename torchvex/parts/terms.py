@@ -2,11 +2,17 @@
 
 from torch import Tensor
 
-from torchvex.core.parameters import Bounded, Positive, optional
+from torchvex.core.parameters import Positive, exponent_up_to, optional
 from torchvex.core.part import Term
 from torchvex.core.state import State
+from torchvex.ops import grid
 from torchvex.ops.stencil import evaluate, flows
-from torchvex.parts.diffusivities import GREY_LEVELS, NonstandardGrowth
+from torchvex.parts.diffusivities import GREY_LEVELS, NonstandardGrowth, power_potential
+
+
+def _at_the_limit(eps: Tensor, power: Tensor) -> Tensor:
+    """The most that s^power reaches before the flux dies away; 0 if it falls with s."""
+    return (flows.LIMIT**2 + eps**2) ** (power / 2) * (power > 0)
 
 
 class Gauge(Term):
@@ -21,10 +27,12 @@ class Gauge(Term):
         super().__init__()
         self.eps = Positive(eps, "eps")
         self.delta = optional(delta, "delta")
-        self.q = None if q is None else Bounded(q, 0, 1, "q")
+        self.q = None if q is None else exponent_up_to(q, 0, 1, flows.STEEPEST_Q, "q")
 
     def peak(self) -> Tensor:
         steepest = (1 / self.eps()).clamp(min=1)
+        if self.q is not None:
+            steepest = steepest.maximum(_at_the_limit(self.eps(), self.q() - 1))
         return steepest if self.delta is None else steepest * (1 + self.delta())
 
     def forward(self, state: State) -> Tensor:
@@ -37,7 +45,7 @@ class Gauge(Term):
 
 
 class Curvature(Term):
-    """|∇u| div(∇u/|∇u|), which is Δ(1,1)."""
+    """|∇u| div(∇u/|∇u|), which is Δ(1,1); times the map α(x), if the state has one."""
 
     def __init__(self, eps: float) -> None:
         super().__init__()
@@ -49,7 +57,8 @@ class Curvature(Term):
     def forward(self, state: State) -> Tensor:
         p = q = 1.0
         delta = 0.0
-        return evaluate(flows.gauge, state.spacing, state.u, state.gain, p, q, self.eps.like(state.u), delta)
+        rate = evaluate(flows.gauge, state.spacing, state.u, state.gain, p, q, self.eps.like(state.u), delta)
+        return rate * state.maps["alpha"] if "alpha" in state.maps else rate
 
 
 class Axiswise(Term):
@@ -57,17 +66,28 @@ class Axiswise(Term):
 
     def __init__(self, p1: float, p2: float, eps: float) -> None:
         super().__init__()
-        self.p1 = Bounded(p1, 1, 2, "p1")
-        self.p2 = Bounded(p2, 1, 2, "p2")
+        self.p1 = exponent_up_to(p1, 1, 2, flows.STEEPEST_Q + 1, "p1")
+        self.p2 = exponent_up_to(p2, 1, 2, flows.STEEPEST_Q + 1, "p2")
         self.eps = Positive(eps, "eps")
 
     def peak(self) -> Tensor:
-        return self.eps().clamp(max=1) ** (self.p1().minimum(self.p2()) - 2)
+        where_flat = self.eps().clamp(max=1) ** (self.p1().minimum(self.p2()) - 2)
+        return where_flat.maximum(_at_the_limit(self.eps(), self.p1().maximum(self.p2()) - 2))
+
+    def _exponents(self, state: State) -> list[Tensor]:
+        return [self.p2.like(state.u)] * (len(state.spacing) - 1) + [self.p1.like(state.u)]
+
+    def potential(self, state: State) -> Tensor:
+        u = state.u
+        links = zip(grid.axes(state.spacing), self._exponents(state), strict=True)
+        slopes = [((grid.shift(u, axis, 1) - u) * state.gain / state.spacing[axis], p) for axis, p in links]
+        return grid.total(power_potential(slope**2, self.eps.like(u) ** 2, p) for slope, p in slopes)
 
     def forward(self, state: State) -> Tensor:
         u = state.u
-        exponents = [self.p2.like(u)] * (len(state.spacing) - 1) + [self.p1.like(u)]
-        return evaluate(flows.axiswise, state.spacing, u, state.gain, self.eps.like(u), *exponents)
+        return evaluate(
+            flows.axiswise, state.spacing, u, state.gain, self.eps.like(u), *self._exponents(state)
+        )
 
 
 class Printed(NonstandardGrowth):

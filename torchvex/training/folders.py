@@ -27,7 +27,7 @@ def shots(path: Path, channels: int | None, dimensions: int | None) -> Tensor:
         x = x.transpose(1, 2).flatten(0, 1)
     if dimensions == 3 and x.ndim == 4:
         raise ValueError(f"{path} is not a volume, but the crop is 3-D; use volumes, or a 2-D model")
-    if channels == 1 and x.shape[1] == 3 and "S" in picture.axes:
+    if channels == 1 and x.shape[1] == 3 and "S" in picture.letters:
         from kornia.color import rgb_to_grayscale
 
         x = rgb_to_grayscale(x.flatten(2, -2)).view(len(x), 1, *x.shape[2:])

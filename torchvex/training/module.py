@@ -29,7 +29,17 @@ from torchvex.training.schedule import Schedule
 _NUDGE = 0.03  # of σ: the step of the finite difference in Stein's estimate
 _FEW_STEPS = 20
 _SCORES = ("psnr", "loss", "sure")
+# Lightning says this whenever a data module is in use, although only one side has the hook.
+warnings.filterwarnings("ignore", "You have overridden `on_before_batch_transfer` in `LightningModule`")
 _OWN_NETWORK = "this checkpoint is of a network of your own; pass it as load_from_checkpoint(path, network=…)"
+
+
+def _is_physical(network: nn.Module) -> bool:
+    """Whether all that it learns are constrained values, which take a far higher rate than filters do."""
+    learning = [
+        part for part in network.modules() if any(p.requires_grad for p in part.parameters(recurse=False))
+    ]
+    return all(isinstance(part, Value) for part in learning)
 
 
 class Denoiser(LightningModule):
@@ -83,7 +93,7 @@ class Denoiser(LightningModule):
         elif network is None:
             network = build(name, options or {})
         self.model: Any = network
-        physical = all(isinstance(m, Value) for m in network.modules() if list(m.parameters(recurse=False)))
+        physical = _is_physical(network)
         self.lr = (0.1 if physical else 0.001) if lr is None else lr
         self.optimizer = optimizer
         self._loss_name = loss if isinstance(loss, str) else None

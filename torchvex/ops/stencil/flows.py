@@ -10,6 +10,7 @@ from torchvex.ops.grid import Spacing, axes, energy, formula, total
 # Beyond this slope, in full ranges per pixel at the reference noise (40σ), every flux dies away. So even a
 # linear model moves pixels by an amount that vanishes with σ.
 LIMIT = 4.0
+STEEPEST_Q = 3.0  # of s^(q−1), which the limiter can still bound
 _DARKEST = 1e-4  # keeps the Gamma term's 1/(2u²) finite
 
 
@@ -30,6 +31,14 @@ def power_law(h: Spacing, u: Tensor, gain: Tensor, p: Tensor, eps: Tensor) -> Te
 @formula
 def shared_power_law(h: Spacing, square: Tensor, p: Tensor, eps: Tensor) -> Tensor:
     return power(square + eps * eps, p - 2) * limiter(square)
+
+
+@formula
+def power_law_in_units(
+    h: Spacing, u: Tensor, gain: Tensor, p: Tensor, eps: Tensor, contrast: Tensor
+) -> Tensor:
+    square = energy(h, u, gain)
+    return power((square + eps * eps) / (contrast * contrast), p - 2) * limiter(square)
 
 
 @formula
@@ -76,6 +85,14 @@ def edge_stop(
 def switch(s: Tensor, threshold: Tensor) -> Tensor:
     """0 well below the threshold, 1 well above it."""
     return ((s / threshold - 1) * 10).sigmoid()
+
+
+@formula
+def gauss_tv(h: Spacing, u: Tensor, gain: Tensor, eps: Tensor, threshold: Tensor) -> Tensor:
+    """2 up to the threshold, and 1/s beyond it."""
+    square = energy(h, u, gain)
+    s = (square + eps * eps).sqrt()
+    return (2 + switch(s, threshold) * (1 / s - 2)) * limiter(square, 255)
 
 
 def _nonstandard(
@@ -136,7 +153,9 @@ def gauge(h: Spacing, u: Tensor, gain: Tensor, p: Tensor, q: Tensor, eps: Tensor
     p = p.clamp(min=1.0, max=2.0)
     square = raw + eps * eps
     normal = along_gradient(h, u, gain, eps)
-    across = power(square, q.clamp(min=0.0, max=1.0) - 1) * ((1 + delta) * grid.laplacian(h, u) - normal)
+    across = power(square, q.clamp(min=0.0, max=STEEPEST_Q) - 1) * (
+        (1 + delta) * grid.laplacian(h, u) - normal
+    )
     return (across + (p - 1) * power(square, p - 2) * normal) * _trace_limiter(h, u, gain, raw)
 
 

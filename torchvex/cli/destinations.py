@@ -1,0 +1,75 @@
+"""Which input goes to which output."""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import NamedTuple
+
+from torchvex import io
+from torchvex.io import dicom
+
+
+class Source(NamedTuple):
+    path: Path
+    slices: tuple[Path, ...] = ()  # of a DICOM series, whose first file `path` is
+
+
+def _is_folder(path: Path) -> bool:
+    return path.is_dir() and io.format_of(path) is None
+
+
+def _result_name(path: Path) -> Path:
+    """A format that we only read gets the suffix of one that we write."""
+    source = io.format_of(path)
+    if source is None or (source.written_as is None and io.suffix(path)):
+        return Path(path.name)
+    return Path(io.stem(path) + (source.written_as or source.suffixes[0]))
+
+
+def _with_series(paths: list[Path]) -> list[Source]:
+    """The DICOM files of one series become one source."""
+    by_folder = defaultdict(list)
+    sources = []
+    for path in paths:
+        if io.format_of(path) is dicom.DICOM:
+            by_folder[path.parent].append(path)
+        else:
+            sources.append(Source(path))
+    for folder, files in by_folder.items():
+        try:
+            series = dicom.series_in(folder)
+        except ImportError:  # each file will say so, and the others are still done
+            series = []
+        in_series = {path for slices in series for path in slices}
+        sources += [Source(min(slices), tuple(slices)) for slices in series]
+        sources += [Source(path) for path in files if path not in in_series]
+    return sources
+
+
+def _below(place: Path, output: Path) -> list[tuple[Source, Path]]:
+    """The images at `place`, each with the name that it keeps below `output`."""
+    if not _is_folder(place):
+        return [(Source(place), _result_name(place))]
+    results = output.resolve()
+    holds_results = results != place.resolve() and results.is_relative_to(place.resolve())
+    found = [
+        path for path in io.find(place) if not (holds_results and path.resolve().is_relative_to(results))
+    ]
+    return [(one, one.path.parent.relative_to(place) / _result_name(one.path)) for one in _with_series(found)]
+
+
+def pairs(inputs: list[Path], output: Path) -> list[tuple[Source, Path]]:
+    named = [pair for place in inputs for pair in _below(place, output)]
+    is_one = len(named) == 1 and (not _is_folder(inputs[0]) or bool(named[0][0].slices and io.suffix(output)))
+    if is_one and not _is_folder(output) and output.suffix:
+        io.writable(output)
+        return [(named[0][0], output)]
+    if output.is_file() or io.suffix(output):
+        raise ValueError(f"several images need a folder to go to, but {output} names a file")
+    source_of: dict[Path, Source] = {}
+    for source, name in named:
+        target = output / name
+        if source_of.setdefault(target, source) != source:
+            raise ValueError(
+                f"{source_of[target].path} and {source.path} would both become {target}; run them separately"
+            )
+    return [(source, target) for target, source in source_of.items()]

@@ -1,0 +1,136 @@
+"""A model as a layer of another network: on its features, or behind it."""
+
+from typing import Any, Self
+
+from torch import Tensor, nn
+
+from torchvex.core.arguments import Sigma, check_image, noise_level
+from torchvex.core.networks import asks_for_sigma
+from torchvex.core.parameters import Bounded, Positive, at_least_float32
+from torchvex.core.state import SIGMA_REF
+from torchvex.core.unrolled import full_precision
+from torchvex.models.spec import spec_of
+from torchvex.models.storage import FREE_OPTIONS, create_model
+
+_MOST_GATE = 2.0  # beyond 1 the layer is exaggerated, and below 0 it sharpens
+_FEATURE_NOISE = 0.4  # of a channel's standard deviation, at the start
+_NOISE_LEFT = 0.4  # of σ, at the start
+_LEAST_VARIANCE = 1e-20
+_LEAST_SIGMA = 1e-12
+
+
+def _layer(model: str | nn.Module, options: dict[str, Any]) -> nn.Module:
+    if isinstance(model, nn.Module):
+        if options:
+            raise TypeError(f"the options {', '.join(options)} go with a model's name, not with a module")
+        layer = model
+    else:
+        fits_the_weights = set(options) <= set(FREE_OPTIONS)
+        layer = create_model(model, **{"pretrained": fits_the_weights} | options)
+    if spec_of(layer).noise == "gamma":
+        raise ValueError("a model for multiplicative noise cannot be used here; use 'dmttv'")
+    return layer
+
+
+def _gate() -> Bounded:
+    return Bounded(0, -_MOST_GATE, _MOST_GATE, "gate")
+
+
+def _space(x: Tensor) -> list[int]:
+    return list(range(2, x.ndim))
+
+
+def change_by(model: nn.Module, x: Tensor, sigma: Tensor) -> Tensor:
+    """``model(x, σ) − x``. One σ for each image divides `x` instead, so that the kernels give its gradient."""
+    if any(length > 1 for length in sigma.shape[2:]):
+        return model(x, sigma) - x
+    scaled = (x - x.mean(_space(x), keepdim=True)) / sigma.clamp(min=_LEAST_SIGMA)
+    return (model(scaled, 1.0) - scaled) * sigma
+
+
+class DiffusionBlock(nn.Module):
+    """Diffuses feature maps ``(B, C, H, W)`` or ``(B, C, D, H, W)``, and needs no σ. It is the identity when new.
+
+    The result is x + gate·(model(x, σ) − x). σ is `strength` times the standard deviation of that channel in
+    that image, so the features' scale does not matter. Each channel learns its own `gate` and `strength`.
+
+    Args:
+        channels: C.
+        model: A name or a module. A name starts from its shipped weights, unless `options` rule them out.
+        **options: Keywords of `create_model`, such as ``steps=2``.
+
+    Example:
+        >>> network = torch.nn.Sequential(torch.nn.Conv2d(1, 8, 3), vx.DiffusionBlock(8, steps=2))
+        >>> network(torch.rand(2, 1, 18, 18)).shape
+        torch.Size([2, 8, 16, 16])
+    """
+
+    per_image = True  # so that `denoise` does not cut it into tiles
+
+    def __init__(self, channels: int, model: str | nn.Module = "dmttv", **options: Any) -> None:
+        super().__init__()
+        if not isinstance(channels, int) or channels < 1:
+            raise ValueError(f"channels must be a whole number of at least 1, not {channels!r}")
+        self.channels = channels
+        self.model = _layer(model, options)
+        self.gate = _gate()
+        self.strength = Positive(_FEATURE_NOISE, "strength")
+        self.gate.widen(channels)
+        self.strength.widen(channels)
+
+    def forward(self, features: Tensor) -> Tensor:
+        check_image(features)
+        if features.shape[1] != self.channels:
+            raise ValueError(
+                f"this block has {self.channels} channels, but the features have {features.shape[1]}"
+            )
+        with full_precision(features):
+            x = at_least_float32(features)
+            spread = (x.var(_space(x), correction=0, keepdim=True) + _LEAST_VARIANCE).sqrt()
+            change = change_by(self.model, x, self.strength.like(x) * spread)
+            return (x + self.gate.like(x) * change).to(features.dtype)
+
+
+class Refine(nn.Module):
+    """A network, and then a model on the noise that it leaves. It is that network when new.
+
+    With y the network's result, the result is y + gate·(model(y, left·σ) − y). `gate` and `left` are learned.
+    To fit only these and the model, freeze the network with ``requires_grad_(False)``; `train()` then leaves
+    it in evaluation mode, so that its batch statistics stay.
+
+    Args:
+        network: Called as ``network(x)``; or as ``network(x, sigma)``, if it needs a second argument or has
+            one named ``sigma``.
+        model: A name or a module. A name starts from its shipped weights, unless `options` rule them out.
+        **options: Keywords of `create_model`, such as ``steps=2``.
+
+    Example:
+        >>> network, x = torch.nn.Conv2d(1, 1, 3, padding=1), torch.rand(2, 1, 16, 16)
+        >>> torch.equal(vx.Refine(network)(x, 0.1), network(x))
+        True
+    """
+
+    def __init__(self, network: nn.Module, model: str | nn.Module = "dmttv", **options: Any) -> None:
+        super().__init__()
+        self.network = network
+        self.model = _layer(model, options)
+        self.gate = _gate()
+        self.left = Positive(_NOISE_LEFT, "left")
+        self._passes_sigma = asks_for_sigma(network)
+
+    def train(self, mode: bool = True) -> Self:
+        parameters = list(self.network.parameters())
+        is_frozen = parameters and not any(parameter.requires_grad for parameter in parameters)
+        super().train(mode)
+        if is_frozen:
+            self.network.eval()
+        return self
+
+    def forward(self, x: Tensor, sigma: Sigma = None) -> Tensor:
+        """`x` and `sigma` are as for any model."""
+        first = self.network(x, sigma) if self._passes_sigma else self.network(x)
+        check_image(first)
+        with full_precision(first):
+            y = at_least_float32(first)
+            change = change_by(self.model, y, self.left.like(y) * noise_level(sigma, y, SIGMA_REF))
+            return (y + self.gate.like(y) * change).to(first.dtype)
