@@ -12,7 +12,8 @@ from torchvex.ops.kernel import Kernel
 NAMES = vx.list_models()
 BANKS = [name for name in NAMES if name.startswith("vexnet")]
 PHYSICAL = [name for name in NAMES if name not in BANKS]
-COLOUR = ["vexnet-color", "vexnet-camera"]
+COLOUR = [name for name in BANKS if name.endswith(("-color", "-camera"))]
+VOLUMES_ONLY = ["vexnet2-3d"]
 
 
 def fitted(name):
@@ -23,7 +24,9 @@ def short(name, **options):
     """The model at its defaults, but with two layers."""
     if name in BANKS:
         options = {"filters": 6, "hidden": 3, "context": 2} | options
-    length = {"kirchhoff": {"outer": 2, "inner": 1}, "biharmonic": {}}.get(name, {"steps": 2})
+    length = {"kirchhoff": {"outer": 2, "inner": 1}, "biharmonic": {}, "tv2-4": {"inner": 2}}.get(
+        name, {"steps": 2}
+    )
     return vx.create_model(name, **length | options)
 
 
@@ -38,10 +41,16 @@ def scene(*shape, channels=1, seed=0):
     return _scene(shape, channels, seed).clone()
 
 
+def lift(name, images, depth=3):
+    """As the model takes them: for one of volumes, each is that many equal planes."""
+    return torch.stack([images] * depth, 2) if name in VOLUMES_ONLY else images
+
+
 def noisy(name, *shape, batch=2):
     clean = torch.stack(
         [scene(*shape or (20, 23), channels=3 if name in COLOUR else 1, seed=i) for i in range(batch)]
     )
+    clean = lift(name, clean)
     return clean + 0.1 * torch.randn_like(clean)
 
 
@@ -114,13 +123,20 @@ def agree(model, x, sigma, kernels, backend="numba", tolerance=1e-3, device="cpu
         assert error <= tolerance * value.norm() + floor, f"{name}: {relative(found[name], value):.1e}"
 
 
-EXPLICIT = {"pq-laplace": [], "mean-curvature": [], "nonstandard": ["blur"], "hybrid": ["blur"]}
+EXPLICIT = {
+    "pq-laplace": [],
+    "mean-curvature": [],
+    "weighted-curvature": ["blur"],
+    "nonstandard": ["blur"],
+    "hybrid": ["blur"],
+}
 OTHERS = {
     **dict.fromkeys(["mttv", "dmttv", "cmttv", "mttv-gamma", "dmttv-3d"], ("lines", "coherence")),
-    **dict.fromkeys(["mmttv", "igedv", "alpha-pm"], ("lines", "blur")),
+    **dict.fromkeys(["mmttv", "igedv", "alpha-pm", "atv"], ("lines", "blur")),
     **EXPLICIT,
     "kirchhoff": ["conjugate", "blur"],
     "biharmonic": ["conjugate"],
+    "tv2-4": ["conjugate"],
 }
 
 

@@ -7,14 +7,16 @@ import dask.array
 import numpy as np
 import pytest
 import torch
+import xarray
 from helpers import rmse, scene
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
 import torchvex as vx
 from torchvex import scenes
-from torchvex.inference import memory, overlap
+from torchvex.inference import memory, overlap, passes
 from torchvex.inference.planner import Planner
+from torchvex.ops import bank
 
 
 def choose(image):
@@ -181,7 +183,7 @@ def test_signal_dependent_noise(photons):
     x = 4 * torch.poisson(torch.from_numpy(clean - 100) / 4).numpy() + 100 + 3 * torch.randn(256, 256).numpy()
     plan, out = choose(x[None]), vx.denoise(x)
     assert plan.noise == "poisson"
-    assert plan.lines[0][0] == pytest.approx(4, rel=0.15)
+    assert plan.channels[0].treatment.gain == pytest.approx(4, rel=0.15)
     assert rmse(out, clean) < 0.93 * rmse(vx.denoise(x, noise="white"), clean)
     assert abs(out.mean() - clean.mean()) < 0.01 * (clean.mean() - 100)
 
@@ -191,7 +193,7 @@ def test_photon_noise_on_thin_bright_structures(photons):
     random = np.random.default_rng(0)
     field = ndimage.gaussian_filter(random.normal(size=(1, 16, 128, 128)), (0, 3, 6, 6))
     x = 100 + 8 * random.poisson(4 + photons * np.exp(-((field / field.std() / 0.3) ** 2)))
-    assert choose(x).lines[0][0] == pytest.approx(8, rel=0.2)
+    assert choose(x).channels[0].treatment.gain == pytest.approx(8, rel=0.2)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -208,7 +210,7 @@ def test_the_kind_of_noise_picks_the_model():
         choose(np.moveaxis(x, 2, 0)).runner.name
         for x in (white, white[..., :1], correlated, correlated[..., :1])
     ]
-    assert names == ["vexnet-color", "vexnet", "vexnet-camera", "vexnet-camera"]
+    assert names == ["vexnet2-color", "vexnet2", "vexnet2-camera", "vexnet2-any"]
     assert rmse(vx.denoise(correlated, channel_axis=2), clean) < 0.7 * rmse(correlated, clean)
     assert rmse(vx.denoise(correlated[..., 0]), clean[..., 0]) < 0.85 * rmse(correlated, clean)
 
@@ -225,9 +227,25 @@ def test_gamma_noise_is_estimated_for_its_model():
     ("model", "shape"),
     [
         (m, (170, 201))
-        for m in ("vexnet", "vexnet-small", "dmttv", "tv", "nonstandard", "hybrid", "pq-laplace", "kirchhoff")
+        for m in (
+            "vexnet2",
+            "vexnet2-any",
+            "vexnet",
+            "vexnet-small",
+            "dmttv",
+            "tv",
+            "nonstandard",
+            "hybrid",
+            "pq-laplace",
+            "kirchhoff",
+        )
     ]
-    + [("dmttv-3d", (70, 30, 75)), ("vexnet-small", (12, 30, 150))],
+    + [
+        ("dmttv-3d", (70, 30, 75)),
+        ("vexnet2-3d", (130, 14, 16)),
+        ("vexnet2-3d", (10, 16, 130)),
+        ("vexnet-small", (12, 30, 150)),
+    ],
 )
 def test_tiles_leave_no_seams(model, shape):
     x = pair(*shape, sigma=0.1)[1]
@@ -236,6 +254,38 @@ def test_tiles_leave_no_seams(model, shape):
             vx.denoise(x, model=model, tile=61 if len(shape) == 2 else 36) - vx.denoise(x, model=model)
         ).max()
         < 0.01 * 0.1
+    )
+
+
+@pytest.mark.parametrize("noise", ["white", "correlated"])
+def test_a_large_volume_streams_in_few_tiles(monkeypatch, capsys, noise):
+    x = pair(100, 12, 150, sigma=0.1)[1]
+    whole = vx.denoise(x, noise=noise)
+    monkeypatch.setattr(bank, "STREAMED", 1000)
+    monkeypatch.setattr(memory, "CPU_SAMPLES", 48_000)
+    shapes, run = [], passes.run
+    monkeypatch.setattr(
+        passes,
+        "run",
+        lambda plans, pieces, *rest: shapes.append(pieces[0].shape) or run(plans, pieces, *rest),
+    )
+    np.testing.assert_allclose(vx.denoise(x, noise=noise, progress=True), whole, atol=0.01 * 0.1)
+    assert {shape[1] for shape in shapes} == {100}  # the depth is never cut
+    assert 1 < len(shapes) <= 3
+    assert "100%" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_an_xarray_comes_back_as_one(lazy):
+    x = pair(40, 44)[1]
+    x[:3, :2] = -1
+    labelled = xarray.DataArray(
+        x, {"y": np.arange(40) * 2.0}, ("y", "x"), "height", {"units": "m", "nodata": -1}
+    )
+    out = vx.denoise(labelled.chunk() if lazy else labelled, model="tv")
+    assert (out.chunks is not None) == lazy
+    xarray.testing.assert_identical(
+        out.compute(), labelled.copy(data=vx.denoise(x, model="tv", mask=x != -1))
     )
 
 
@@ -363,7 +413,7 @@ def test_a_tensors_pixels_never_go_through_numpy(monkeypatch, tile):
     with vx.backend("reference"):
         found = vx.denoise(x, model="tv", tile=tile)
     assert np.abs(numpy(found).astype(int) - wanted).max() <= 1
-    assert {shape[:-1] for shape in sizes} == {(), (4,)}  # each block's mean, and its four bands
+    assert {shape[:-1] for shape in sizes} == {(), (6,)}  # each block's mean, and its bands
 
 
 def test_arrays_that_pytorch_cannot_wrap():

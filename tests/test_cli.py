@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from helpers import scene
 from PIL import Image
+from skimage.metrics import peak_signal_noise_ratio
 
 import torchvex as vx
 
@@ -54,7 +55,22 @@ def test_evaluate(cli, photos):
     assert "edge_psnr" in cli("evaluate", "tv", "--data", photos, "--device", "cpu")[1]
 
 
-@pytest.mark.parametrize("name", ["dmttv", "hybrid", "vexnet"])
+def test_evaluate_on_real_pairs(cli, photos):
+    Path("noisy").mkdir()
+    scores = []
+    for path in sorted(Path(photos).iterdir()):
+        clean = np.asarray(Image.open(path))
+        x = np.uint8(np.random.default_rng(0).normal(clean, 15).clip(0, 255))
+        Image.fromarray(x).save(f"noisy/{path.stem}_raw.png")
+        scores.append(
+            peak_signal_noise_ratio(clean, vx.denoise(x, dtype="float32").clip(0, 255), data_range=255)
+        )
+    auto, tv = json.loads(cli("evaluate", "auto", "tv", "--noisy", "noisy", "--clean", photos, "--json")[1])
+    assert auto["psnr"] == pytest.approx(np.mean(scores), abs=1e-3)
+    assert auto["psnr"] > tv["psnr"] > tv["noisy_psnr"]
+
+
+@pytest.mark.parametrize("name", ["dmttv", "hybrid", "vexnet2-any"])
 def test_inspect(cli, photos, name):
     status, out, _ = cli("inspect", name, "photos/0.png", "--sigma", 10)
     assert status == 0
@@ -90,6 +106,10 @@ def test_demo(cli):
         ("evaluate dmttv --data nowhere", "no folder nowhere"),
         ("evaluate dmtv --data empty", "unknown model"),
         ("evaluate dmttv", "--data"),
+        ("evaluate auto --noisy empty", "--clean"),
+        ("fit --config wide.yaml", "wide.yaml is not UTF-8"),
+        ("denoise gone.png -o out.png --dtype complex64", "real type"),
+        ("denoise gone.png -o out.dcm", "only read"),
         ("inspect wrong.yaml", "not a torchvex model"),
         ("inspect gone.safetensors", "no model file"),
         ("denoise gone.png -o out.png", "no file gone.png"),
@@ -102,6 +122,7 @@ def test_mistakes_get_one_line(cli, words, cause):
     Path("broken.yaml").write_text("model: {name: [")
     Path("blank.yaml").write_text("\n")
     Path("unset.yaml").write_text("model:\n  name:\n")
+    Path("wide.yaml").write_text("model: {name: tv}", encoding="utf-16")
     Path("empty").mkdir()
     status, _, error = cli(*words.split())
     assert status != 0
@@ -110,7 +131,13 @@ def test_mistakes_get_one_line(cli, words, cause):
 
 
 @pytest.mark.parametrize(
-    ("module", "name", "extra"), [("nibabel", "a.nii", "nifti"), ("zarr", "a.zarr", "zarr")]
+    ("module", "name", "extra"),
+    [
+        ("nibabel", "a.nii", "nifti"),
+        ("zarr", "a.zarr", "zarr"),
+        ("SimpleITK", "a.nrrd", "itk"),
+        ("astropy.io.fits", "a.fits", "fits"),
+    ],
 )
 def test_a_missing_extra_is_named(cli, monkeypatch, module, name, extra):
     monkeypatch.setitem(sys.modules, module, None)

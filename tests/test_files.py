@@ -7,6 +7,7 @@ from pathlib import Path
 import imagecodecs
 import nibabel
 import numpy as np
+import ome_types
 import pytest
 import tifffile
 import torch
@@ -116,7 +117,12 @@ def test_hyperstacks(cli, kind):
     assert "spacing 4 1 1" in ok(cli, "in.tif", "-o", "out.tif", *QUICK)
     with tifffile.TiffFile("in.tif") as before, tifffile.TiffFile("out.tif") as after:
         assert (after.series[0].axes, after.pages[0].resolution) == ("TZCYX", (2, 2))
-        assert (after.imagej_metadata, after.ome_metadata) == (before.imagej_metadata, before.ome_metadata)
+        assert after.imagej_metadata == before.imagej_metadata
+        if kind == "ome":
+            assert (
+                ome_types.from_xml(after.ome_metadata, validate=True).images
+                == ome_types.from_xml(before.ome_metadata).images
+            )
         y = after.asarray()
     np.testing.assert_array_equal(y[1], x[1])
     np.testing.assert_array_equal(y[0], expected(frame, channel_axis=1, spacing=(4, 1, 1)))
@@ -127,7 +133,7 @@ def test_plain_stacks_are_volumes_unless_told(cli, suffix):
     x = pixels("float32", shape=(6, 20, 24))
     np.save("in.npy", x)
     tifffile.imwrite("in.tif", x, metadata=None, compression="zlib")
-    for flags, options in (((), {}), (("--axes", "TYX"), {"batch_axis": 0})):
+    for flags, options in (((), {}), (("--axes", "TYX", "--sigma", 0.04), {"batch_axis": 0, "sigma": 0.04})):
         ok(cli, f"in.{suffix}", "-o", f"out.{suffix}", "--overwrite", *QUICK, *flags)
         np.testing.assert_array_equal(
             (np.load if suffix == "npy" else tifffile.imread)(f"out.{suffix}"), expected(x, **options)
@@ -192,7 +198,7 @@ def test_a_folder_with_strays_and_damage(cli):
     ]
     assert sorted(p.relative_to("out").as_posix() for p in Path("out").rglob("*.*")) == good
     assert "white noise, σ" in out
-    assert "model vexnet-color" in out
+    assert "model vexnet2-color" in out
 
 
 def test_nothing_is_overwritten_or_half_written(cli, monkeypatch):
@@ -204,11 +210,11 @@ def test_nothing_is_overwritten_or_half_written(cli, monkeypatch):
         "error: in.bmp exists; pass --overwrite, or another output\n",
     )
 
-    def interrupted(image, path, *_, **__):
-        path.write_bytes(b"half")
+    def interrupted(path, content):
+        path.write_text("half")
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Image.Image, "save", interrupted)
+    monkeypatch.setattr(Path, "write_bytes", interrupted)
     assert cli("denoise", "in.bmp", "-o", "in.bmp", "--overwrite")[0] == 130
     assert [p.read_bytes() for p in Path().iterdir()] == [original]
 

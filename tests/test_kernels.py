@@ -5,16 +5,18 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numba
 import numpy as np
 import pytest
 import torch
-from helpers import NAMES, agree, both_ways, fitted, kernels_of, kernels_run, short
+from helpers import NAMES, agree, both_ways, fitted, kernels_of, kernels_run, lift, short
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchvex as vx
+from torchvex.ops import bank
 from torchvex.ops.cpu import simd, tracing
 
 
@@ -22,7 +24,9 @@ from torchvex.ops.cpu import simd, tracing
 @pytest.mark.parametrize("shape", [(2, 3, 37, 67), (1, 3, 1, 9), (1, 3, 9, 1)])
 def test_every_model_agrees_with_the_reference(name, shape):
     torch.manual_seed(1)  # seed 0 ties two pixels at `hybrid`'s quantile, where there is no derivative
-    agree(short(name), 0.3 * torch.rand(shape), torch.rand(shape[0]) * 0.1 + 0.05, kernels_of(name))
+    agree(
+        short(name), lift(name, 0.3 * torch.rand(shape)), torch.rand(shape[0]) * 0.1 + 0.05, kernels_of(name)
+    )
 
 
 def test_agreement_can_fail(monkeypatch):
@@ -59,7 +63,9 @@ def test_buffers_hold_a_wide_context(context):
 
 @settings(max_examples=60)
 @given(
-    size=st.tuples(st.integers(1, 70), st.integers(1, 140)),
+    size=st.tuples(st.integers(1, 70), st.integers(1, 140))
+    | st.tuples(st.integers(1, 7), st.integers(1, 25), st.integers(1, 40)),
+    dilations=st.lists(st.integers(1, 32) | st.integers(1, 3), min_size=1, max_size=2),
     filters=st.integers(5, 90),
     hidden=st.integers(1, 130),
     context=st.integers(1, 200),
@@ -71,7 +77,32 @@ def test_buffers_hold_a_wide_context(context):
 def test_buffers_of_any_vexnet(size, is_map, **options):
     torch.manual_seed(0)
     x = 0.3 * torch.rand(1, 3 if options["color"] else 1, *size)
-    agree(vx.VexNet(steps=2, **options), x, noise_level(x, is_map), kernels_of("vexnet"))
+    if len(size) == 3:  # a wide ring makes the reference's dense kernel huge
+        options["rings"] = [min(ring, 4) for ring in options["rings"]]
+    agree(
+        vx.VexNet(steps=2, dimensions=len(size), **options), x, noise_level(x, is_map), kernels_of("vexnet")
+    )
+
+
+@settings(max_examples=25)
+@given(
+    size=st.tuples(st.integers(1, 30), st.integers(1, 40), st.integers(1, 40)),
+    rings=st.lists(st.sampled_from([0, 3, 4, 9]), min_size=1, max_size=3),
+    dilations=st.lists(st.integers(1, 9), min_size=1, max_size=3),
+    color=st.booleans(),
+    is_map=st.booleans(),
+)
+@torch.no_grad()
+def test_buffers_of_any_streamed_volume(size, is_map, **options):
+    torch.manual_seed(0)
+    model = vx.VexNet(steps=3, dimensions=3, filters=7, hidden=5, context=3, **options)
+    model.layers[2].inertia += 0.2
+    x = 0.3 * torch.rand(2, 3 if options["color"] else 1, *size)
+    sigma = noise_level(x, is_map)
+    whole = model(x, sigma)
+    with mock.patch.object(bank, "STREAMED", 0), kernels_run() as ran:
+        assert (model(x, sigma) - whole).abs().max() < 1e-5
+    assert ran == {"bank.cpu_stream", "stencil.cpu"}
 
 
 @settings(max_examples=40)
@@ -175,6 +206,7 @@ def test_threads_do_not_change_the_result(name):
 def test_the_pool_survives_a_fork():
     script = """
 import os, signal, torch
+from torchvex.ops import bank
 from torchvex.ops.cpu.runtime import parallel
 torch.set_num_threads(2)
 def covered():

@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from helpers import BANKS, COLOUR, NAMES, PHYSICAL, close, fitted, noisy, scene, short
+from helpers import BANKS, COLOUR, NAMES, PHYSICAL, VOLUMES_ONLY, close, fitted, lift, noisy, scene, short
 
 import torchvex as vx
 from torchvex import scenes
@@ -26,7 +26,7 @@ def finite_gradients(model, x, sigma):
 
 @every
 def test_fitted_weights_denoise(name):
-    clean = scene(48, 48, channels=3)[None]
+    clean = lift(name, scene(48, 48, channels=3)[None])
     x = (
         clean * (1 + 0.2 * torch.randn_like(clean))
         if name == "mttv-gamma"
@@ -47,7 +47,7 @@ def test_units_do_not_matter(name, a, b):
 
 @every
 def test_values_outside_the_unit_range_are_not_clipped(name):
-    x = torch.full((1, 3, 24, 48), -2.0)
+    x = lift(name, torch.full((1, 3, 24, 48), -2.0))
     x[..., 24:] = 3
     y = fitted(name)(x, 0.02)
     close(y[..., [0, -1]], x[..., [0, -1]], 0.05)
@@ -56,13 +56,14 @@ def test_values_outside_the_unit_range_are_not_clipped(name):
 @every
 @pytest.mark.parametrize("sigma", [None, 0.0, 1e-6, 50.0, "map"])
 def test_a_constant_stays(name, sigma):
-    x = torch.full((1, 3, 9, 8), 0.37)
-    close(finite_gradients(fitted(name), x, torch.rand(1, 1, 9, 8) if sigma == "map" else sigma), x, 1e-5)
+    x = lift(name, torch.full((1, 3, 9, 8), 0.37))
+    close(finite_gradients(fitted(name), x, torch.rand_like(x[:, :1]) if sigma == "map" else sigma), x, 1e-5)
 
 
 @every
 def test_vanishing_noise_leaves_the_input(name):
     model, x = fitted(name), scenes.drawing((40, 40), torch.Generator().manual_seed(0), 3)[None]
+    x = lift(name, x)
     sigma = 0.01 / 255
     close(model(x, sigma), x, 20 * sigma)
     assert torch.equal(model(x, 0), x)
@@ -80,7 +81,7 @@ def test_no_state_between_calls(name):
 
 @every
 def test_each_image_is_on_its_own_with_its_own_sigma(name):
-    model, x, sigma = fitted(name), torch.rand(3, 3, 7, 3), torch.tensor([0.02, 0.1, 0.4])
+    model, x, sigma = fitted(name), lift(name, torch.rand(3, 3, 7, 3)), torch.tensor([0.02, 0.1, 0.4])
     close(model(x, sigma), torch.cat([model(x[i, None], sigma[i].item()) for i in range(3)]), 5e-5)
 
 
@@ -108,22 +109,23 @@ def test_flips_and_transposes_commute(name):
 @every
 @pytest.mark.parametrize("shape", [(1, 3, 1, 1), (1, 3, 1, 7), (1, 3, 7, 1), (2, 3, 2, 3), (0, 3, 5, 5)])
 def test_tiny_shapes(name, shape):
-    y = fitted(name)(torch.rand(shape))
-    assert y.shape == shape
+    x = lift(name, torch.rand(shape), depth=1 + shape[2] % 3)
+    y = fitted(name)(x)
+    assert y.shape == x.shape
     assert y.isfinite().all()
 
 
 @every
 def test_memory_layout_does_not_matter(name):
-    model, x = fitted(name), torch.rand(2, 3, 12, 20)
-    for view in (x[..., ::2], x[:1].expand(2, -1, -1, -1), x.to(memory_format=torch.channels_last), x.mT):
+    model, x = fitted(name), lift(name, torch.rand(2, 3, 12, 20))
+    for view in (x[..., ::2], x[:1].expand_as(x), x.movedim(1, -1).contiguous().movedim(-1, 1), x.mT):
         assert torch.equal(model(view), model(view.contiguous()))
 
 
 @every
 @pytest.mark.parametrize("channels", [1, 2, 4, 31])
 def test_any_number_of_channels(name, channels):
-    model, x = fitted(name), torch.rand(1, channels, 6, 7)
+    model, x = fitted(name), lift(name, torch.rand(1, channels, 6, 7))
     if name in COLOUR:
         with pytest.raises(ValueError, match="needs 3 channels"):
             model(x)
@@ -136,6 +138,10 @@ def test_any_number_of_channels(name, channels):
 @every
 def test_volumes(name):
     model, x = fitted(name), noisy(name, batch=1)
+    if name in VOLUMES_ONLY:
+        with pytest.raises(ValueError, match=r"takes volumes.*'vexnet2'"):
+            model(x[:, :, 0])
+        return
     volume = x[:, :, None].expand(-1, -1, 4, -1, -1)
     if name in BANKS:
         with pytest.raises(ValueError, match="dmttv-3d"):
@@ -155,31 +161,37 @@ def test_wider_spacing_couples_less(name):
 
 @every
 def test_bad_input_names_its_cause(name):
-    model, x = short(name), torch.rand(2, 3, 5, 5)
+    model, x = short(name), lift(name, torch.rand(2, 3, 5, 5))
     with pytest.raises(TypeError, match=r"floating point.*x\.float\(\)"):
         model(x.long())
     with pytest.raises(ValueError, match=r"\(B, C, H, W\).*add the missing axes"):
-        model(x[0])
+        model(x.flatten(0, -3))
     for sigma in (-0.1, float("nan"), torch.tensor([0.1, -1]), np.float32("inf")):
         with pytest.raises(ValueError, match="sigma must be finite and at least 0"):
             model(x, sigma)
     for sigma in (torch.ones(3), torch.ones(5, 5)):
         with pytest.raises(ValueError, match="one value per image"):
             model(x, sigma)
-    with pytest.raises(ValueError, match="spacing must be 2 positive"):
-        model(x, spacing=(1, 1, 1))
+    with pytest.raises(ValueError, match=f"spacing must be {x.ndim - 2} positive"):
+        model(x, spacing=(1, 1, 1, 1))
 
 
 MTTVS = ["mttv", "dmttv", "cmttv", "mmttv", "mttv-gamma", "dmttv-3d"]
 STEERED = [*MTTVS, "nonstandard", "pq-laplace", "kirchhoff", "blomgren", "igedv", "atvdc", "alpha-pm"]
-TAKERS = {"guide": [*STEERED, "hybrid"], "exponent": [*STEERED, "p-laplace"], "operator": ["hybrid"]}
+TAKERS = {
+    "guide": [*STEERED, "hybrid", "atv", "weighted-curvature"],
+    "exponent": [*STEERED, "p-laplace"],
+    "operator": ["hybrid"],
+}
 
 
 @every
 @pytest.mark.parametrize("keyword", TAKERS)
 def test_a_keyword_is_used_or_refused(name, keyword):
     model, x = short(name), noisy(name)
-    value = {"guide": x.flip(2), "exponent": 1 + torch.rand_like(x), "operator": vx.Blur.gaussian(1)}[keyword]
+    value = {"guide": x.flip(-2), "exponent": 1 + torch.rand_like(x), "operator": vx.Blur.gaussian(1)}[
+        keyword
+    ]
     if name in TAKERS[keyword]:
         assert (model(x, **{keyword: value}) - model(x)).abs().max() > 1e-4
     else:
@@ -213,14 +225,14 @@ def test_no_parameter_value_blows_up(name, spread):
 
 @every
 def test_the_border_has_no_rim(name):
-    x = 0.5 + 0.1 * torch.randn(24, 3, 24, 24)
+    x = 0.5 + 0.1 * torch.randn((6, 3, 4, 24, 24) if name in VOLUMES_ONLY else (24, 3, 24, 24))
     model = fitted(name)
     with torch.no_grad():
         y = model(x)
     for rim in (y[..., 0], y[..., -1], y[..., 0, :], y[..., -1, :]):
         assert abs(rim.mean() - 0.5) < 0.01
-    if name not in ("pq-laplace", "mean-curvature", "mttv-gamma"):
-        close(y.mean((2, 3)), x.mean((2, 3)), 1e-5)
+    if name not in ("pq-laplace", "mean-curvature", "weighted-curvature", "mttv-gamma"):
+        close(y.flatten(2).mean(2), x.flatten(2).mean(2), 1e-5)
 
 
 @every
@@ -270,8 +282,10 @@ def test_per_channel_parameters(name):
 @every
 def test_no_host_transfer_or_branch_on_values(name):
     """On the reference, tensors without data raise on anything that would stall a GPU or break its graph."""
-    model = short(name, **{"iterations": 2} if name in ("kirchhoff", "biharmonic") else {}).to("meta")
-    x = torch.empty(2, 3, 8, 9, device="meta", requires_grad=True)
+    model = short(name, **{"iterations": 2} if name in ("kirchhoff", "biharmonic", "tv2-4") else {}).to(
+        "meta"
+    )
+    x = lift(name, torch.empty(2, 3, 8, 9, device="meta")).requires_grad_()
     model(x, torch.empty(2, device="meta")).sum().backward()
     assert x.grad.shape == x.shape
 

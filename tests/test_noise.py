@@ -191,7 +191,7 @@ def test_one_plane_stored_as_a_volume(random, model, axis):
 @pytest.mark.parametrize("photons", [100, 5000])
 def test_a_raw_bayer_mosaic(random, shape, balance, photons):
     light = samples.astronaut()[100 : 100 + shape[0], 150 : 150 + shape[1]] / 255 * balance
-    colour = np.indices(shape).__mod__(2).sum(0)
+    colour = (np.indices(shape) % 2).sum(0)
     clean = photons * np.take_along_axis(light, colour[..., None], 2)[..., 0] + 64
     x = random.poisson(clean - 64) + random.normal(64, 2, shape)
     assert choose(x[None]).arrangement.mosaic

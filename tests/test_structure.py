@@ -13,6 +13,13 @@ from torchvex.inference.planner import Planner
 from torchvex.models.spec import spec_of
 from torchvex.ops.bank.layout import Footprint
 
+NOISES = {
+    "mttv-gamma": "gamma",
+    "vexnet-camera": "camera",
+    "vexnet2-camera": "camera2",
+    "vexnet2-any": "correlated",
+    "vexnet2-3d": "any",
+}
 PACKAGE = Path(vx.__file__).parent
 
 
@@ -42,11 +49,11 @@ def test_one_file_uses_pytorchs_private_api():
 @pytest.mark.parametrize("name", NAMES)
 def test_the_spec_of_each_name(name):
     spec = spec_of(fitted(name))
-    assert spec.dimensions == ((2,) if name in BANKS else (2, 3))
+    assert spec.dimensions == ((3,) if name == "vexnet2-3d" else (2,) if name in BANKS else (2, 3))
     assert spec.channels == (3 if name in COLOUR else None)
-    assert spec.noise == {"mttv-gamma": "gamma", "vexnet-camera": "camera"}.get(name, "white")
+    assert spec.noise == NOISES.get(name, "white")
     assert spec.tiles == (name != "mttv-gamma")
-    assert bool(spec.export_obstacle) == (name in ("kirchhoff", "biharmonic"))
+    assert bool(spec.export_obstacle) == (name in ("kirchhoff", "biharmonic", "tv2-4"))
 
 
 def test_a_model_means_the_same_by_name_as_a_module_and_as_a_file(tmp_path):

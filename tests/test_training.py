@@ -45,8 +45,8 @@ def gain(path):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_every_config_fits(cli, name):
-    crop = "[8,8,8]" if name == "dmttv-3d" else "[16,16]"
-    data = ("--data.generated", 2, "--data.crop", crop, "--data.drawings", 0)
+    crop = "[8,8,8]" if name.endswith("-3d") else "[16,16]"
+    data = ("--data.generated", 2, "--data.crop", crop, "--data.drawings", 0, "--data.batch_size", 2)
     status, out, error = cli(
         "fit", "--config", f"configs/{name}.yaml", *data, "--trainer.max_steps", 2, "--out", "run"
     )

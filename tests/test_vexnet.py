@@ -1,17 +1,42 @@
 """Robustness of the shipped filter banks."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
-from helpers import fitted, scene
+from helpers import close, fitted, scene
 from PIL import Image, ImageDraw
 
 import torchvex as vx
 
-pytestmark = pytest.mark.parametrize("name", ["vexnet", "vexnet-small", "vexnet-color"])
+every = pytest.mark.parametrize(
+    "name", ["vexnet", "vexnet-small", "vexnet-color", "vexnet2", "vexnet2-color", "vexnet2-any"]
+)
+EXPECTED = np.load(Path(__file__).parent / "formats/vexnet2-expected.npz")  # from the trainer's own code
+
+
+@pytest.mark.parametrize("backend", ["reference", "numba"])
+@pytest.mark.parametrize("name", [key[:-2] for key in EXPECTED if key.endswith(" x")])
+def test_the_second_generation_gives_what_its_trainer_did(name, backend):
+    with vx.backend(backend):
+        close(
+            fitted(name)(torch.from_numpy(EXPECTED[f"{name} x"]), 0.1),
+            torch.from_numpy(EXPECTED[f"{name} y"]),
+            1e-5,
+        )
+
+
+@pytest.mark.parametrize(
+    "options", [{"dimensions": 4}, {"dilations": ()}, {"dilations": (0,)}, {"rings": (2,)}]
+)
+def test_bad_reach_is_named(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        vx.VexNet(**options)
 
 
 @pytest.mark.parametrize("sigma", [0.01, 1, 10, 25])
+@every
 def test_clean_text_does_not_ring(name, sigma):
     page = Image.new("RGB", (96, 48), "white")
     ImageDraw.Draw(page).text((2, 2), "Variable p(x)\nkeeps |edges|", "black")
@@ -22,6 +47,7 @@ def test_clean_text_does_not_ring(name, sigma):
 
 
 @pytest.mark.parametrize("factor", [0.5, 2])
+@every
 def test_a_wrong_sigma_still_helps(name, factor):
     clean = scene(64, 64, channels=3)[None]
     x = clean + 0.1 * torch.randn_like(clean)
@@ -30,6 +56,7 @@ def test_a_wrong_sigma_still_helps(name, factor):
     assert (y - clean).abs().max() < 0.6
 
 
+@every
 def test_borders_are_nearly_as_good_as_the_same_pixels_inside_a_larger_image(name):
     clean = torch.stack([scene(96, 96, channels=3, seed=i) for i in range(4)])
     x, inner, model = clean + 0.1 * torch.randn_like(clean), np.s_[..., 24:71, 24:71], fitted(name)
@@ -42,6 +69,7 @@ def test_borders_are_nearly_as_good_as_the_same_pixels_inside_a_larger_image(nam
     assert cut < 1.2 * whole  # a border pixel has only half the neighbours
 
 
+@every
 def test_each_filter_has_its_own_exponent_map(name):
     state = next(fitted(name).states(scene(32, 32, channels=3)[None]))
     p = state.maps["p_per_filter"]

@@ -25,7 +25,9 @@ _NORM_SAFETY = 1.1  # those iterations approach the norm from below
 
 
 class Operator:
-    """Any linear map T, for `restore` and for the ``operator`` keyword. Only `restore` lets it change the size.
+    """Any linear map T, for `restore` and for the ``operator`` keyword.
+
+    Only `restore` lets it change the size.
 
     Args:
         forward: u ↦ Tu.
@@ -104,11 +106,11 @@ class Mask(nn.Module):
 
 
 class Downsample(nn.Module):
-    """The mean of each block of `factor` pixels a side, as a sensor takes it; after a `Blur`, if there is one.
+    """The mean of each block of `factor` pixels a side, as a sensor takes it.
 
     Args:
         factor: One for the last two axes, or one for each of the last few.
-        blur: Of the optics.
+        blur: The optics, which come first.
 
     Example:
         >>> vx.restore(torch.rand(1, 1, 8, 8), vx.Downsample(2), sigma=0.01).shape

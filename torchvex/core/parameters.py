@@ -95,7 +95,7 @@ class Bounded(Value):
 
 
 class Roomy(Bounded):
-    """One whose upper bound depends on the options. `raw` means nothing without it, so the state dict has it."""
+    """One whose upper bound depends on the options. The state dict holds it, as `raw` needs it."""
 
     def get_extra_state(self) -> Tensor:
         return torch.tensor(self.high, dtype=torch.float32, device=self.raw.device)

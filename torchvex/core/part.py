@@ -25,7 +25,7 @@ def _quadrature(count: int) -> list[tuple[float, float]]:
     return list(zip((roots**2).tolist(), (weights * roots**3).tolist(), strict=True))
 
 
-_NODES = _quadrature(24)
+_NODES = _quadrature(48)
 
 
 class Part(nn.Module):

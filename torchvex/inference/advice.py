@@ -15,6 +15,7 @@ from torchvex.noise import blocks, levels, sampling
 _GLANCE = 96  # pixels; the side of the window that most checks need
 _LITTLE = 0.25  # of the noise's level
 _VISIBLE = 0.02  # of the contrast
+_FEWEST_BLOCKS = 100  # independent ones; in fewer, texture often looks like noise
 _LIKELY = 0.7  # of `Survey.trust`
 _ALIKE = 1.2  # frames differ by at most this multiple of what neighbouring pixels do
 _NOISY = 0.15  # of the image's standard deviation, pixels differ from frame to frame
@@ -37,7 +38,7 @@ def _apparent_noise(windows: list[Tensor]) -> float:
     """The strongest channel's level, if it may be noise and can be seen."""
     found = 0.0
     for bins in map(levels.survey, blocks.of_channels(windows)):
-        if bins is not None and bins.trust() > _LIKELY:
+        if bins is not None and bins.count.sum() >= _FEWEST_BLOCKS and bins.trust() > _LIKELY:
             sigma, _ = levels.curve(bins)
             found = max(found, sigma if sigma > _VISIBLE * np.ptp(bins.brightness) else 0)
     return found

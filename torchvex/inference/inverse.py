@@ -1,4 +1,4 @@
-"""Inverse problems, with a denoiser as the prior: half-quadratic splitting, as in DPIR (Zhang et al. 2021).
+"""Inverse problems, with a denoiser as the prior, by splitting as in DPIR (Zhang et al. 2021).
 
 The settings were chosen on BSDS500's validation images. Images are ``(B, C, *space)``.
 """
@@ -24,8 +24,12 @@ from torchvex.ops import grid
 Linear = Callable[[Tensor], Tensor]
 _FIRST_SIGMA = 0.5  # of the first round, over the image's standard deviation
 _LAST_SIGMA = 0.015  # of the last, at least
-_NOISE_SHARE = 0.9  # and at least this multiple of the noise's
-_PRIOR = 0.19  # its weight
+_NOISE_SHARE = 1.2  # and at least this multiple of the noise's
+_PRIOR = 0.33  # its weight
+_CARRIED_IF_EXACT = 0.85
+_CARRIED_IF_NOISY = 0.15
+_FRESH = 0.85  # of the round's σ
+_AVERAGED = 0.35  # of the rounds
 _LEAST_NOISE = 0.002  # of the image's standard deviation; less would leave the solves badly conditioned
 _SMOOTHNESS = 0.02  # of the start
 _START_ITERATIONS = 60
@@ -80,21 +84,37 @@ def _denoised(model: nn.Module, u: Tensor, sigma: Tensor, turn: int) -> Tensor:
     return u + (change.mT if turn & 4 else change).flip(axes)
 
 
+def _fit_data(normal: Linear, data: Tensor, weight: Tensor, near: Tensor, start: Tensor) -> Tensor:
+    return _solve(lambda u: normal(u) + weight * u, data + weight * near, start, _ITERATIONS)
+
+
 def _rounds(
     normal: Linear, data: Tensor, noise: Tensor, start: Tensor, model: nn.Module, rounds: int
 ) -> Tensor:
-    """In units in which the start's standard deviation is 1. `normal` is T*T, and `data` is T*y."""
-    noise = noise.clamp(min=_LEAST_NOISE)
+    """In units in which the start's standard deviation is 1. `normal` is T*T, and `data` is T*y.
+
+    Exact data is best fitted by carrying what the model removed to the next round, as ADMM does. With noisy
+    data the model gets fresh white noise, which is what it knows, and its last results are averaged.
+    """
     last = (_NOISE_SHARE * noise).clamp(min=_LAST_SIGMA)
     first = last.clamp(min=_FIRST_SIGMA)
+    noisiness = _NOISE_SHARE * noise / last  # from 0 to 1
+    carried_share = _CARRIED_IF_EXACT + noisiness * (_CARRIED_IF_NOISY - _CARRIED_IF_EXACT)
+    generator = torch.Generator().manual_seed(0)
     u = fitted = start
+    carried = torch.zeros_like(start)
+    results = []
     for index in range(rounds):
         sigma = first * (last / first) ** (index / max(rounds - 1, 1))
-        weight = _PRIOR * (noise / sigma) ** 2
         if index:
-            fitted = _solve(lambda x, w=weight: normal(x) + w * x, data + weight * u, u, _ITERATIONS)  # type: ignore[misc]
-        u = _denoised(model, fitted, sigma, index)
-    return u
+            weight = _PRIOR * (noise.clamp(min=_LEAST_NOISE) / sigma) ** 2
+            fitted = _fit_data(normal, data, weight, u - carried, fitted)
+        fresh = torch.randn(start.shape[1:], generator=generator).to(start)  # the same for every image
+        u = _denoised(model, fitted + carried + _FRESH * noisiness * sigma * fresh, sigma, index)
+        carried = carried_share * (carried + fitted - u)
+        if index >= (1 - _AVERAGED) * rounds - 1:
+            results.append(u)
+    return u + noisiness * (torch.stack(results).mean(0) - u)
 
 
 def restore(
@@ -104,9 +124,9 @@ def restore(
     model: Model | None = None,
     *,
     init: Tensor | None = None,
-    rounds: int = 16,
+    rounds: int = 20,
 ) -> Tensor:
-    """Solve y = Tu + noise for u, with a denoiser as the prior. It is differentiable, in `y` and in the model.
+    """Solve y = Tu + noise for u, with a denoiser as the prior. It is differentiable.
 
     Each round fits the data, and then denoises at a σ that falls from round to round. Units do not matter.
 

@@ -1,4 +1,4 @@
-"""Image files. A conversion keeps what the pixels mean, or is refused; a write is checked before it counts."""
+"""Image files. A conversion keeps what the pixels mean or is refused, and a write is checked."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager

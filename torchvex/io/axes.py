@@ -17,14 +17,35 @@ METRES = {
 }
 SECONDS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
 LONG_NAMES = {
-    "m": "meter", "cm": "centimeter", "mm": "millimeter", "µm": "micrometer", "nm": "nanometer", "Å": "angstrom",
-    "pm": "picometer", "km": "kilometer", "in": "inch", "s": "second", "ms": "millisecond", "µs": "microsecond",
-    "ns": "nanosecond", "min": "minute", "h": "hour",
-}  # fmt: skip
+    "m": "meter",
+    "cm": "centimeter",
+    "mm": "millimeter",
+    "µm": "micrometer",
+    "nm": "nanometer",
+    "Å": "angstrom",
+    "pm": "picometer",
+    "km": "kilometer",
+    "in": "inch",
+    "s": "second",
+    "ms": "millisecond",
+    "µs": "microsecond",
+    "ns": "nanosecond",
+    "min": "minute",
+    "h": "hour",
+}
 _SPELLINGS = {name: unit for unit, name in LONG_NAMES.items()} | {
-    "um": "µm", "μm": "µm", "\\u00b5m": "µm", "micron": "µm", "microns": "µm", "å": "Å", "\\u00c5": "Å",
-    "sec": "s", "msec": "ms", "usec": "µs", "us": "µs",
-}  # fmt: skip
+    "um": "µm",
+    "μm": "µm",
+    "\\u00b5m": "µm",
+    "micron": "µm",
+    "microns": "µm",
+    "å": "Å",
+    "\\u00c5": "Å",
+    "sec": "s",
+    "msec": "ms",
+    "usec": "µs",
+    "us": "µs",
+}
 
 
 class Kind(StrEnum):
@@ -40,10 +61,23 @@ class Kind(StrEnum):
 
 
 _NAMES = {
-    "channel": Kind.CHANNEL, "band": Kind.CHANNEL, "time": Kind.TIME, "frame": Kind.TIME, "depth": Kind.Z,
-    "row": Kind.Y, "height": Kind.Y, "lat": Kind.Y, "latitude": Kind.Y, "col": Kind.X, "column": Kind.X,
-    "width": Kind.X, "lon": Kind.X, "longitude": Kind.X, "rgb": Kind.SAMPLE, "sample": Kind.SAMPLE,
-}  # fmt: skip
+    "channel": Kind.CHANNEL,
+    "band": Kind.CHANNEL,
+    "time": Kind.TIME,
+    "frame": Kind.TIME,
+    "depth": Kind.Z,
+    "row": Kind.Y,
+    "height": Kind.Y,
+    "lat": Kind.Y,
+    "latitude": Kind.Y,
+    "col": Kind.X,
+    "column": Kind.X,
+    "width": Kind.X,
+    "lon": Kind.X,
+    "longitude": Kind.X,
+    "rgb": Kind.SAMPLE,
+    "sample": Kind.SAMPLE,
+}
 
 
 def kind_of(name: str) -> Kind:

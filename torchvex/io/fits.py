@@ -75,7 +75,7 @@ def _arrange(picture: Picture, path: Path) -> Picture:
         return picture
     picture = picture.squeezed(keep="XYZ")
     check_axes(picture, "TCZYX")
-    return picture.ordered("ZYX")
+    return picture.ordered("TCZYX")
 
 
 def _new_header(picture: Picture) -> Any:

@@ -23,6 +23,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 logging.getLogger("imagecodecs").setLevel(logging.ERROR)  # it warns about every interlaced file
 _PNG_HEADER = 33  # the signature and the IHDR chunk
+_EXIF_MARK = b"Exif\0\0"
 _JPEG_ERROR = 8  # grey levels, on average; far more than the quality loses
 
 
@@ -101,6 +102,8 @@ def _notes(picture: Picture) -> dict[str, Any]:
     if exif.get(ExifTags.Base.Orientation, 1) != picture.orientation:
         exif[ExifTags.Base.Orientation] = picture.orientation
         notes["exif"] = exif.tobytes()
+    if "exif" in notes:  # WebP stores it without this mark, and JPEG needs it
+        notes["exif"] = _EXIF_MARK + notes["exif"].removeprefix(_EXIF_MARK)
     return notes
 
 

@@ -41,7 +41,7 @@ def _space(x: Tensor) -> list[int]:
 
 
 def change_by(model: nn.Module, x: Tensor, sigma: Tensor) -> Tensor:
-    """``model(x, σ) − x``. One σ for each image divides `x` instead, so that the kernels give its gradient."""
+    """``model(x, σ) − x``. A σ that is no map divides `x` instead, so the kernels give its gradient."""
     if any(length > 1 for length in sigma.shape[2:]):
         return model(x, sigma) - x
     scaled = (x - x.mean(_space(x), keepdim=True)) / sigma.clamp(min=_LEAST_SIGMA)
@@ -49,7 +49,7 @@ def change_by(model: nn.Module, x: Tensor, sigma: Tensor) -> Tensor:
 
 
 class DiffusionBlock(nn.Module):
-    """Diffuses feature maps ``(B, C, H, W)`` or ``(B, C, D, H, W)``, and needs no σ. It is the identity when new.
+    """Diffuses feature maps in 2-D or 3-D, and needs no σ. It is the identity when new.
 
     The result is x + gate·(model(x, σ) − x). σ is `strength` times the standard deviation of that channel in
     that image, so the features' scale does not matter. Each channel learns its own `gate` and `strength`.

@@ -131,7 +131,7 @@ def of_changes(earlier: list[Tensor], later: list[Tensor]) -> list[Blocks]:
         is_whole = (first + second).isfinite().flatten(1).all(1)
         first = first[is_whole]
         second = second[is_whole]
-        kept = _is_unspoiled(first) & _is_unspoiled(second)
+        kept = _is_unspoiled(torch.cat([first, second])).view(2, -1).all(0)
         means = (first + second)[kept].mean((1, 2)).numpy(force=True) / 2
         changes = _transform((first - second)[kept] / math.sqrt(2))
         found.append(replace(changes, mean=means, worth=(stride / _BLOCK) ** 2))

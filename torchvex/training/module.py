@@ -24,7 +24,7 @@ from torchvex.ops.torch_private import add_to_each
 from torchvex.training import inputs, losses, pictures
 from torchvex.training.inputs import Batch
 from torchvex.training.optimizer import Soap
-from torchvex.training.schedule import Schedule
+from torchvex.training.schedule import Schedule, ran_out_of_time
 
 _NUDGE = 0.03  # of σ: the step of the finite difference in Stein's estimate
 _FEW_STEPS = 20
@@ -104,6 +104,7 @@ class Denoiser(LightningModule):
         self._made_for = spec_of(network).noise
         self._made_optimizer = False
         self._schedule: Schedule | None = None
+        self._first_step = 0
         self._scores: dict[str, list[Tensor]] = defaultdict(list)
 
     def forward(self, x: Tensor, sigma: Any = None, **keywords: Any) -> Tensor:
@@ -225,14 +226,16 @@ class Denoiser(LightningModule):
         if self._weight_decay and self._decaying:
             add_to_each(self._decaying, self._decaying, -optimizer.param_groups[0]["lr"] * self._weight_decay)
 
-    def on_train_end(self) -> None:
+    def on_fit_end(self) -> None:
         steps = self.global_step - self._first_step
-        if self._schedule is not None and self._schedule.ran_out_of_time() and steps < _FEW_STEPS:
+        if ran_out_of_time(self.trainer) and steps < _FEW_STEPS:
             warnings.warn(
                 f"max_time ran out after {steps} steps, so little was learned; a first fit spends its first "
                 "minute compiling, so run it again, or allow more time",
                 stacklevel=1,
             )
+
+    def on_train_end(self) -> None:
         if stuck := sorted(self._free - set(naming.free_values(self.model))):
             warnings.warn(
                 f"these values ended against a bound, which therefore decides them: {', '.join(stuck)}; "

@@ -14,6 +14,15 @@ def _share_elapsed(timer: Timer) -> float:
     return elapsed / (elapsed + (timer.time_remaining() or 0))
 
 
+def _timers(trainer: Trainer) -> list[Timer]:
+    callbacks = trainer.callbacks  # type: ignore[attr-defined]
+    return [one for one in callbacks if isinstance(one, Timer) and one.time_remaining() is not None]
+
+
+def ran_out_of_time(trainer: Trainer) -> bool:
+    return any((timer.time_remaining() or 0) <= 0 for timer in _timers(trainer))
+
+
 class Schedule:
     """For one fit, whose warm-up takes at most `warm_up` steps."""
 
@@ -22,9 +31,7 @@ class Schedule:
         callbacks = trainer.callbacks  # type: ignore[attr-defined]
         self._steps = steps if steps > 0 else math.inf
         self._warm_up = warm_up
-        self._timers = [
-            one for one in callbacks if isinstance(one, Timer) and one.time_remaining() is not None
-        ]
+        self._timers = _timers(trainer)
         self._time_used = 0.0
         stops_early = any(isinstance(one, EarlyStopping) for one in callbacks)
         if self._steps == math.inf and not self._timers and not stops_early:
@@ -41,6 +48,3 @@ class Schedule:
         progress = max(step / self._steps, self._share_of_time_used(trainer))
         rising = max(progress / _WARM_UP, step / max(self._warm_up, 0.5))
         return max(0, min(rising, (1 - progress) / (1 - _WARM_UP), 1))
-
-    def ran_out_of_time(self) -> bool:
-        return any((timer.time_remaining() or 0) <= 0 for timer in self._timers)

@@ -17,7 +17,7 @@ _TYPES = {"float32": "float", "float64": "double"} | {
 
 
 def calibration(xml: str, index: int) -> dict[str, Axis]:
-    """Of the image that is the series with this index. tifffile's reader is quick, and takes invalid XML too."""
+    """Of the series with this index. tifffile's reader is quick, and takes invalid XML too."""
     found = tifffile.xml2dict(xml)["OME"]["Image"]
     stored = [
         image["Pixels"]

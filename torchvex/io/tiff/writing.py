@@ -44,10 +44,7 @@ def arrange(picture: Picture, path: Path) -> Picture:
     if picture.data.dtype == bool:
         raise CannotHold("booleans")
     if _native(picture) is None:
-        is_channels_last = picture.letters.endswith("YXC") or (
-            picture.letters.endswith("YXS") and picture.length("S") == 1
-        )
-        picture = picture.ordered("CYX" if is_channels_last else "YXS").squeezed(keep="XYZTCQ")
+        picture = picture.ordered(imagej.ORDER).squeezed(keep="XYZTCQ")
     return picture.ordered(imagej.ORDER) if _flavour(picture, path) == "imagej" else picture
 
 

@@ -41,7 +41,7 @@ def _ome(group: Any) -> dict[str, Any]:
 
 
 def pyramids(folder: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
-    """Each image's group and its description, as in a plate or a converter's container. Labels are no images."""
+    """Each image's group and its description, also in a plate. Labels are no images."""
     if not is_store(folder) or is_array(group := open_node(folder)) or "image-label" in _ome(group):
         return
     if found := _ome(group).get("multiscales"):

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import warnings
 from pathlib import Path
 
 from torchvex.io.zarr.reading import METADATA, is_array, is_store, open_node, pyramids
@@ -50,7 +51,11 @@ def consolidate_like(old: Path, new: Path) -> None:
     if not is_store(old) or is_array(open_node(new)) or is_array(open_node(old)):
         return
     if zarr.open_group(old, mode="r").metadata.consolidated_metadata is not None:
-        zarr.consolidate_metadata(str(new))
+        with warnings.catch_warnings():
+            warnings.simplefilter(
+                "ignore"
+            )  # about other files, and that version 3 has no standard for it yet
+            zarr.consolidate_metadata(str(new))
 
 
 def carry_over(old: Path, new: Path) -> None:

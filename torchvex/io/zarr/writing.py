@@ -1,6 +1,5 @@
-"""From pictures to a store: like the source if that was one; else OME-Zarr if the name says so; else an array."""
+"""From pictures to a store: like the source; or else OME-Zarr if the name says so, or one array."""
 
-import warnings
 import zlib
 from dataclasses import replace
 from pathlib import Path
@@ -148,6 +147,4 @@ def write(path: Path, pictures: list[Picture]) -> None:
     for picture, native in zip(pictures, natives, strict=True):
         _write_levels(path, picture, native)
     replacing.copy_without(store, path, replacing.own_arrays(store))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # that version 3 has no standard for it yet
-        replacing.consolidate_like(store, path)
+    replacing.consolidate_like(store, path)
