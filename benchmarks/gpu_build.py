@@ -19,20 +19,23 @@ from triton.runtime import JITFunction, driver
 
 import torchvex as vx
 from torchvex.ops import bank, dispatch, switch
-from torchvex.ops.kernel import module
 
 SMALLEST_SHARED_MEMORY = (
     99 * 1024
 )  # for one program, on the smallest GPUs that Triton supports (sm_86, sm_89)
 WIDE, NEXT = bank.GPU_WIDEST, bank.GPU_NEXT_WIDEST
+BRIEF = {
+    "kirchhoff": {"outer": 2, "inner": 1, "iterations": 1},
+    "biharmonic": {"iterations": 1},
+    "tv2-4": {"outer": 2, "inner": 1, "iterations": 1},
+}
 
 
 def model_case(name, shape=(2, 1, 512, 512), is_map=False, **options):
     """Inference and a training step. No kernel runs, so the results mean nothing."""
 
     def run():
-        brief = {"kirchhoff": {"outer": 2, "inner": 1, "iterations": 1}, "biharmonic": {"iterations": 1}}
-        model = vx.create_model(name, **brief.get(name, {"steps": 2}) | options)
+        model = vx.create_model(name, **BRIEF.get(name, {"steps": 2}) | options)
         x = torch.ones(shape)
         sigma = torch.ones(1, 1, *shape[2:]) if is_map else 0.1
         with torch.no_grad():
@@ -42,17 +45,13 @@ def model_case(name, shape=(2, 1, 512, 512), is_map=False, **options):
     return run
 
 
-def steps_on_a_volume():
-    ((steps, inputs),) = module("bank.gpu").samples(3, 0, 32, 32, 16, 0)
-    bank.STEPS(steps, *(tensor.requires_grad_() for tensor in inputs))[0].sum().backward()
-
-
 COLOUR, VOLUME = (1, 3, 64, 64), (1, 1, 40, 64, 64)
 CASES = {
     "vexnet": model_case("vexnet"),
     "vexnet-small, σ map": model_case("vexnet-small", is_map=True),
     "vexnet-color": model_case("vexnet-color", COLOUR),
-    "VexNet's steps in 3-D": steps_on_a_volume,
+    "vexnet2-3d": model_case("vexnet2-3d", VOLUME),
+    "vexnet2, σ map": model_case("vexnet2", is_map=True),
     **{name: model_case(name) for name in vx.list_models() if not name.startswith("vexnet")},
     "dmttv, σ map, very long rows": model_case("dmttv", (1, 1, 8, 5000), is_map=True),
     "dmttv in 3-D": model_case("dmttv", VOLUME),

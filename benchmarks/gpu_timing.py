@@ -21,6 +21,8 @@ MODELS = [
     "vexnet-small",
     "vexnet",
     "vexnet-color",
+    "vexnet2",
+    "vexnet2-color",
 ]
 FITS = {"dmttv": 6, "vexnet": 4}  # the batch sizes of their configs
 
@@ -97,7 +99,8 @@ def measure(clock):
     def fitted(name):
         return vx.create_model(name, pretrained=True).to(clock.device)
 
-    found = {name: clock.inference(fitted(name), 3 if "color" in name else 1) for name in MODELS}
+    names = [name for name in MODELS if name in vx.list_models()]  # an earlier commit has fewer
+    found = {name: clock.inference(fitted(name), 3 if "color" in name else 1) for name in names}
     with torch.no_grad():
         found["dmttv-3d"] = {
             "batch": clock.milliseconds(fitted("dmttv-3d"), clock.images(1, 1, 128, 256, 256))

@@ -17,21 +17,19 @@ def _memory(field):
     return 1024 * int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0])
 
 
-def _measure(shape):
+def _measure(shape, model):
     torch.set_num_threads(1)
     random, x = np.random.default_rng(0), np.empty(shape, np.uint16)
+    stripes = 5000 + 2000 * (np.arange(shape[-1]) // 40 % 2)
     for row in x:
-        row[...] = (
-            5000
-            + 2000 * (np.arange(shape[-1]) // 40 % 2)
-            + 300 * random.standard_normal(row.shape, np.float32)
-        )
-    vx.denoise(x[(slice(40),) * x.ndim])  # imports and kernels
+        row[...] = stripes + 300 * random.standard_normal(row.shape, np.float32)
+    vx.denoise(x[(slice(40),) * x.ndim], model=model)  # imports and kernels
     before, start = _memory("VmRSS"), time.perf_counter()
-    y = vx.denoise(x)
+    y = vx.denoise(x, model=model)
     seconds = time.perf_counter() - start
     return [
         "×".join(map(str, shape)),
+        "none" if model is None else f"`{model}`",
         f"{seconds:.0f}",
         f"{seconds / x.size * 1e9:.0f}",
         f"{(_memory('VmHWM') - before - y.nbytes) / 1e6:.0f}",
@@ -39,9 +37,11 @@ def _measure(shape):
 
 
 def large():
+    cases = [((3162, 3162), None), ((256, 256, 256), None), ((256, 256, 256), "vexnet")]
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        rows = list(pool.map(_measure, [(3162, 3162), (10000, 10000), (238, 238, 238), (512, 512, 512)]))
-    publish("large", ["uint16 data", "seconds", "ns per pixel", "MB beyond input, output and imports"], rows)
+        rows = list(pool.map(_measure, *zip(*cases, strict=True)))
+    header = ["uint16 data", "model given", "seconds", "ns per pixel", "MB beyond input, output and imports"]
+    publish("large", header, rows)
 
 
 if __name__ == "__main__":

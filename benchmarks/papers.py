@@ -6,10 +6,13 @@ As in the papers, "best" stops or tunes with the clean image in hand. No shipped
 import itertools
 import time
 
+import nibabel
 import numpy as np
 import skfem
 import torch
+import torch.nn.functional as F
 from matplotlib.figure import Figure
+from PIL import Image
 from scipy import sparse
 from skimage.data import camera
 from skimage.restoration import denoise_tv_chambolle, wiener
@@ -19,7 +22,7 @@ from benchmarks.common import DATA, PICTURES, SIGMA, array_psnr, fitted, images,
 from benchmarks.tables import publish
 from torchvex import plotting
 from torchvex.fem.morley import Morley
-from torchvex.inference.evaluation import corrupt, score
+from torchvex.inference.evaluation import corrupt, score, scores_of
 from torchvex.training import folders
 
 
@@ -32,15 +35,15 @@ def _psnr(u, clean):
 
 
 @torch.no_grad()
-def _best_stop(name, clean, sigma, steps, **options):
+def _iterates(name, clean, sigma, steps, **options):
     """At the paper's constants, which do not follow σ."""
     model = vx.create_model(name, steps=steps, tied=True, **options)
-    return (
-        torch.stack([_psnr(s.u, clean) for s in model.states(corrupt([clean], sigma / 255)[0])])
-        .amax(0)
-        .mean()
-        .item()
-    )
+    return [state.u for state in model.states(corrupt([clean], sigma / 255)[0])]
+
+
+def _best_stop(name, clean, sigma, steps, **options):
+    scores = [_psnr(u, clean) for u in _iterates(name, clean, sigma, steps, **options)]
+    return torch.stack(scores).amax(0).mean().item()
 
 
 def _best_tv(clean, sigma):
@@ -88,11 +91,11 @@ def profile():
     converged = (denoise_tv_chambolle(noisy[0, 0].numpy(), w, 1e-6, 2000) for w in (0.1, 0.15, 0.2, 0.3))
     candidates = {
         "TV (scikit-image)": (torch.from_numpy(u)[None, None] for u in converged),
-        "dmttv": flow("dmttv", 100, eps=100.0, alpha=15.0, beta=10.0),
-        "nonstandard": flow("nonstandard", 600, fidelity=0, tau=0.2, k=0.025, dynamic=True),
-        "hybrid": flow("hybrid", 1000, fidelity=1e-3, dynamic=True),
-        "pq-laplace": flow("pq-laplace", 300),
-        "kirchhoff": (
+        "D-MTTV flow": flow("dmttv", 100, eps=100.0, alpha=15.0, beta=10.0),
+        "nonstandard flow": flow("nonstandard", 600, fidelity=0, tau=0.2, k=0.025, dynamic=True),
+        "hybrid flow": flow("hybrid", 1000, fidelity=1e-3, dynamic=True),
+        "(p, q)-Laplacian flow": flow("pq-laplace", 300),
+        "Kirchhoff equation": (
             vx.Kirchhoff(fidelity=f, inner=1, eps=100.0, gamma=1e-7)(noisy) for f in (0.03, 0.06, 0.1, 0.2)
         ),
     }
@@ -104,7 +107,7 @@ def profile():
         axes.plot(u[0, 0, 32], color="C3", linewidth=1)
         axes.set_title(f"{name}: slope error {(u - clean)[..., 5:90].diff().std() / 0.005:.2f}", fontsize=10)
     figure.suptitle(
-        "A denoised ramp and edge (red) and the truth (grey); slope error is in units of the ramp's slope",
+        "Settings chosen for this image, not the shipped weights. Result in red, truth in grey.",
         fontsize=11,
     )
     figure.savefig(PICTURES / "profile.png")
@@ -124,6 +127,85 @@ def mttv():
         ["`dmttv`, fitted", "–", psnr(fitted("dmttv"), list(boat), 30 / 255)],
     ]
     publish("paper-mttv", ["Boat, σ = 30", "published", "here"], rows)
+
+
+def mttv_measures():
+    """Its Tables III and IV, and its Figure 8. Every flow stops at its best PSNR on each image."""
+    clean = _small()
+    noisy = corrupt([clean], 30 / 255)[0]
+    flows = {
+        "VAREG": ("nonstandard", 150, {"form": "convex", "tau": 0.2, "fidelity": 0}),
+        "IGEDV": ("igedv", 30, {"tau": 0.01}),
+        "ATVDC": ("atvdc", 30, {"tau": 0.015}),
+        "LAADE": ("laade", 30, {"tau": 0.01}),
+        "α(x)-PM": ("alpha-pm", 30, {"tau": 0.2}),
+        "D-α(x)-PM": ("alpha-pm", 30, {"tau": 0.2, "dynamic": True}),
+        "MTTV": ("mttv", 30, {}),
+        "D-MTTV": ("dmttv", 30, {}),
+    }
+    figure = Figure((7, 4), dpi=90, layout="constrained")
+    axes = figure.add_subplot(yscale="log", xlabel="step", ylabel="change in one step (NSDE)")
+    results = {}
+    for label, (name, steps, options) in flows.items():
+        iterates = torch.stack(_iterates(name, clean, 30, steps, **options))
+        best = torch.stack([_psnr(u, clean) for u in iterates]).argmax(0)
+        results[label] = iterates[best, torch.arange(len(clean))]
+        if label in ("ATVDC", "D-MTTV", "D-α(x)-PM"):
+            changes = [vx.metrics.nsde(b, a).mean() for a, b in itertools.pairwise([noisy, *iterates])]
+            (line,) = axes.plot(range(1, steps + 1), changes, label=label)
+            axes.plot(best.median() + 1, changes[best.median()], "o", color=line.get_color())
+    axes.legend(title="a dot marks the best PSNR")
+    figure.savefig(PICTURES / "convergence.png")
+    with torch.no_grad():
+        results['`dmttv`, `pretrained="tv"`'] = vx.create_model("dmttv", pretrained="tv")(noisy, 30 / 255)
+    rows = []
+    for label, u in results.items():
+        scores = scores_of(u.clamp(0, 1), clean, noisy)
+        rows.append(
+            [
+                label,
+                *(scores[key].mean().item() for key in ("psnr", "edge_psnr", "isnr")),
+                f"{scores['mssim'].mean():.3f}",
+            ]
+        )
+    publish(
+        "paper-mttv-measures",
+        ["Set12's seven 256² images, σ = 30", "PSNR", "edge PSNR", "ISNR", "SSIM"],
+        rows,
+    )
+
+
+def _flow_at_its_noise(name, x, sigma, **options):
+    return vx.create_model(name, tied=True, **options).run(x, sigma, until="noise", max_steps=3000)
+
+
+def nonstandard_on_instruments():
+    """Its Figures 4 and 7. With no clean image, every flow removes as much as the noise is strong."""
+    scan = np.float32(nibabel.load(DATA / "real/mri-dipy/test_piesno.nii.gz").dataobj[16:80, 20:76, 7])
+    radar = np.log(np.float32(Image.open(DATA / "real/sar/noisy.png"))[100:356, 500:756])
+    rows = []
+    for label, image in (("MRI", scan), ("radar, logarithm", radar)):
+        x = torch.from_numpy(image)[None, None]
+        sigma = 0.8 * float(np.std(image - vx.denoise(image)))
+        low, high = (
+            _flow_at_its_noise("nonstandard", x, sigma, threshold=t, k=0.025, tau=0.1, fidelity=0)
+            for t in (25, 100)
+        )
+        huber = [
+            _flow_at_its_noise("chambolle-lions", x, sigma, contrast=t / 255, tau=t / 255 / 50)
+            for t in (25, 100)
+        ]
+        total_variation = _flow_at_its_noise("tv", x, sigma, tau=5e-4, eps=1e-3)
+        terraces = [f"{(u.diff().abs() < 0.02 * sigma).float().mean():.0%}" for u in (total_variation, low)]
+        rows.append([label, *terraces, *(float((a - b).std() / sigma) for a, b in ((low, high), huber))])
+    header = [
+        "real image",
+        "flat steps, TV",
+        "flat steps, nonstandard",
+        "change, nonstandard",
+        "change, Chambolle–Lions",
+    ]
+    publish("paper-nonstandard-real", header, rows)
 
 
 @torch.no_grad()
@@ -172,12 +254,7 @@ def hybrid():
     clean, rows = _small(), []
     for sigma in (10, 20):
         x = corrupt([clean], sigma / 255)[0]
-        own = [
-            _psnr(vx.HybridDiffusion(b=b, fidelity=0.01, tied=True).run(x, sigma / 255, until="noise"), clean)
-            .mean()
-            .item()
-            for b in (1, -1)
-        ]
+        own = [_best_stop("hybrid", clean, sigma, 120, b=b) for b in (1, -1)]
         others = (
             _best_stop("bfb", clean, sigma, 40, tau=3e-4),
             _best_tv(clean, sigma),
@@ -189,8 +266,8 @@ def hybrid():
         [
             "σ",
             "noisy",
-            "b = 1, stop rule",
-            "b = −1, stop rule",
+            "b = 1, best stop",
+            "b = −1, best stop",
             "BFB, best stop",
             "TV, best weight",
             "`hybrid`, fitted",
@@ -227,36 +304,76 @@ def hybrid():
 
 def pq_laplace():
     clean = folders.images(next(DATA.glob("BSDS500/images/*/35049.jpg")), 1, 2)[0][None, :, 32:288, 112:368]
-    published = {1: 27.5, 0.75: 27.9, 0.5: 28.2, 0.25: 28.9}
+    published = {1: (27.5, 0.68), 0.75: (27.9, 0.76), 0.5: (28.2, 0.83), 0.25: (28.9, 0.86)}
+    noisy = corrupt([clean], 20 / 255)[0]
+
+    def row(label, theirs, candidates):
+        """At the best SSIM, as in the paper."""
+        u = max(candidates, key=lambda u: vx.metrics.mssim(u.clamp(0, 1), clean)).clamp(0, 1)
+        return [label, theirs[0], _psnr(u, clean).item(), theirs[1], vx.metrics.mssim(u, clean).item()]
+
     rows = [
-        [f"q = {q}", figure, _best_stop("pq-laplace", clean, 20, 500, p=1 + q, q=q, eps=0.004)]
-        for q, figure in published.items()
+        row(f"q = {q}", theirs, _iterates("pq-laplace", clean, 20, 900, p=1 + q, q=q, eps=0.004)[::10])
+        for q, theirs in published.items()
     ]
-    rows += [
-        ["TV, best weight", 27.2, _best_tv(clean, 20)],
-        ["adaptive", 29.2, _best_stop("pq-laplace", clean, 20, 200, eps=0.004)],
-    ]
-    publish("paper-pq", ["BSDS 35049, σ = 20, best stop", "published", "here"], rows)
+    rows.append(row("TV", (27.2, 0.83), [tv(weight)(noisy) for weight in np.arange(0.04, 0.15, 0.01)]))
+    rows.append(row("adaptive", (29.2, 0.87), _iterates("pq-laplace", clean, 20, 300, eps=0.004)[::4]))
+    publish(
+        "paper-pq",
+        ["BSDS 35049, σ = 20", "PSNR, published", "PSNR, here", "SSIM, published", "SSIM, here"],
+        rows,
+    )
 
 
+# Its Table 2: the biharmonic model, p = q = 1.2, TV, and the adaptive model.
+_KIRCHHOFF_TABLE = {
+    "Cameraman": (30.15, 31.26, 32.10, 32.68),
+    "House": (29.45, 30.75, 31.09, 32.23),
+    "Peppers": (30.63, 31.53, 31.73, 32.47),
+    "Starfish": (29.35, 30.45, 30.55, 32.15),
+    "Monarch": (29.51, 30.61, 30.74, 31.81),
+    "Airplane": (30.68, 31.78, 32.02, 32.87),
+    "Parrot": (29.36, 30.24, 32.09, 32.04),
+    "Lena": (30.12, 30.18, 31.87, 32.17),
+    "Barbara": (30.33, 30.67, 32.22, 32.29),
+    "Boat": (29.69, 30.19, 32.14, 32.27),
+    "Man": (30.71, 30.94, 31.85, 31.93),
+    "Couple": (30.04, 30.51, 32.01, 32.12),
+}
+
+
+@torch.no_grad()
 def kirchhoff():
-    clean = _small()
+    clean = torch.stack(
+        [F.avg_pool2d(x, x.shape[1] // 256) for x in images("Set12")]
+    )  # all 256², as in the paper
+    noisy = corrupt([clean], 15 / 255)[0]
 
-    def best(fidelities, **options):
-        return max(
-            psnr(lambda x, _, f=f: vx.Kirchhoff(fidelity=f, **options)(x), list(clean), 15 / 255)
-            for f in fidelities
-        )
+    def best(results):
+        return torch.stack([_psnr(u, clean) for u in results]).amax(0)
 
-    rows = [
-        ["biharmonic", best((5, 8, 12, 18), p=2, q=2, outer=1, inner=1)],
-        ["p = q = 1.2", best((40, 60, 90), p=1.2, q=1.2, outer=1)],
-        ["p = q = 1", best((70, 100, 140), p=1, q=1, outer=1)],
-        ["adaptive", best((20, 40, 70, 100), inner=2, normalize="max")],
-        ["TV", _best_tv(clean, 15)],
-        ["`kirchhoff`, fitted", psnr(fitted("kirchhoff"), list(clean), 15 / 255)],
+    def solved(fidelities, **options):
+        return best(vx.Kirchhoff(fidelity=fidelity, **options)(noisy) for fidelity in fidelities)
+
+    here = [
+        solved((3, 5, 8, 12, 18), p=2, q=2, outer=1, inner=1),
+        solved((30, 50, 80), p=1.2, q=1.2, outer=1),
+        best(tv(weight)(noisy) for weight in (0.03, 0.036, 0.043, 0.052)),
+        solved((10, 20, 40), inner=2, normalize="max"),
+        best([fitted("kirchhoff")(noisy, 15 / 255)]),
     ]
-    publish("paper-kirchhoff", ["Set12's seven 256² images, σ = 15, best weight", "PSNR"], rows)
+    ours = torch.stack(here, 1).tolist()
+    table = [*zip(_KIRCHHOFF_TABLE, _KIRCHHOFF_TABLE.values(), ours, strict=True)]
+    table.append(("**mean**", np.mean(list(_KIRCHHOFF_TABLE.values()), 0), np.mean(ours, 0)))
+    rows = [
+        [name, *(f"{a:.2f} ({b:.2f})" for a, b in zip(own, theirs, strict=False)), float(own[-1])]
+        for name, theirs, own in table
+    ]
+    publish(
+        "paper-kirchhoff",
+        ["σ = 15", "biharmonic", "p = q = 1.2", "TV", "adaptive", "`kirchhoff`, fitted"],
+        rows,
+    )
 
 
 @torch.no_grad()
@@ -298,4 +415,15 @@ def fem():
 
 
 if __name__ == "__main__":
-    main(comparison, profile, mttv, nonstandard, hybrid, pq_laplace, kirchhoff, fem)
+    main(
+        comparison,
+        profile,
+        mttv,
+        mttv_measures,
+        nonstandard,
+        nonstandard_on_instruments,
+        hybrid,
+        pq_laplace,
+        kirchhoff,
+        fem,
+    )

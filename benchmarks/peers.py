@@ -15,9 +15,10 @@ from benchmarks.common import PICTURES, SIGMA, fitted, images, main, on_arrays, 
 from benchmarks.speed import photograph, reference
 from benchmarks.tables import dncnn, publish
 
-OURS = "dmttv", "nonstandard", "hybrid", "pq-laplace", "kirchhoff", "vexnet-small", "vexnet"
-DEEP = "a network of DnCNN's shape"
-LEFT = "dmttv", "nonstandard", "scikit-image TV", "MedPy", "vexnet-small", "vexnet-color (RGB)"  # labels
+OURS = "dmttv", "nonstandard", "hybrid", "pq-laplace", "kirchhoff", "vexnet-small", "vexnet2", "vexnet2-large"
+# BSD68 at σ = 25, as their authors give it. DnCNN's time is that of a network of its shape.
+PUBLISHED = {"BM3D": 28.57, "DnCNN": 29.23}
+LEFT = "dmttv", "nonstandard", "scikit-image TV", "vexnet-small", "vexnet2"  # of their dots, the labels
 
 
 def _itk(conductance, count):
@@ -61,46 +62,45 @@ def peers():
         "DeepInverse TV": _tuned(map(_deepinv, (0.065, 0.08, 0.095))),
         "OpenCV NLM": _tuned(map(_opencv, (21, 24, 25.5, 27, 30))),
         "BM3D": on_arrays(lambda x: bm3d.bm3d(x, SIGMA, profile)),
+        "DnCNN": dncnn(),
     } | {name: fitted(name) for name in OURS}
-    clean, x, y = images("BSD68")[4::11], photograph(), photograph(3)
-    colour, network = fitted("vexnet-color"), dncnn()
-    quality = {name: psnr(model, clean) for name, model in methods.items()}
-    quality["vexnet-color (RGB)"] = psnr(colour, images("CBSD68", 3)[4::11])
-    seconds = race(
-        *(partial(model, x, SIGMA) for model in methods.values()), lambda: colour(y), lambda: network(x)
-    )
-    times = {name: t * 1e3 for name, t in zip([*quality, DEEP], seconds, strict=True)}
-    publish(
-        "peers",
-        ["method", "PSNR (dB)", "time (ms)", "against `dmttv`"],
+    quality = {name: PUBLISHED.get(name) or psnr(model, images("BSD68")) for name, model in methods.items()}
+    seconds = race(*(partial(model, photograph(), SIGMA) for model in methods.values()), rounds=2)
+    times = {name: t * 1e3 for name, t in zip(methods, seconds, strict=True)}
+    rows = [
         [
-            [name, quality.get(name, "–"), f"{t:,.0f}", f"{t / times['dmttv']:.1f}×"]
-            for name, t in times.items()
-        ],
-    )
+            f"`{name}`" if name in OURS else name,
+            f"{quality[name]:.2f}" + ", published" * (name in PUBLISHED),
+            f"{t:,.0f}",
+        ]
+        for name, t in sorted(times.items(), key=lambda item: item[1])
+    ]
+    publish("peers", ["method", "PSNR (dB)", "time (ms)"], rows)
     _draw(quality, times)
 
 
 def _draw(quality, times):
-    figure = Figure((9, 6), dpi=100, layout="constrained")
+    figure = Figure((8.5, 5.5), dpi=100, layout="constrained")
     axes = figure.add_subplot(
-        xscale="log", xlabel="milliseconds per 481×321 image, one thread", ylabel="PSNR (dB) at σ = 25"
+        xscale="log",
+        xlabel="milliseconds for a 481×321 image, on one CPU thread",
+        ylabel="PSNR (dB) on BSD68 at σ = 25",
     )
+    groups = {
+        "torchvex": (OURS, {"color": "C3"}),
+        "others, measured here": (
+            [name for name in quality if name not in (*OURS, *PUBLISHED)],
+            {"color": "C0"},
+        ),
+        "others, with their published PSNR": (PUBLISHED, {"facecolor": "none", "edgecolor": "C0"}),
+    }
+    for label, (names, style) in groups.items():
+        axes.scatter([times[name] for name in names], [quality[name] for name in names], label=label, **style)
     for name, value in quality.items():
-        ours = name.split()[0].startswith(OURS)
-        axes.scatter(times[name], value, color="C3" if ours else "C0", marker="s" if "RGB" in name else "o")
         offset, side = ((-6, -3), "right") if name in LEFT else ((6, -3), "left")
         axes.annotate(name, (times[name], value), offset, textcoords="offset points", ha=side, fontsize=9)
-    axes.axvline(times[DEEP], color="grey", linestyle=":")
-    axes.annotate(
-        "time of a network\nof DnCNN's shape",
-        (times[DEEP], 0.05),
-        (5, 0),
-        xycoords=("data", "axes fraction"),
-        textcoords="offset points",
-        fontsize=9,
-    )
-    axes.set(title="torchvex (red) and its peers (blue) on six BSD68 images", xlim=(3, 3e4))
+    axes.legend(loc="lower right")
+    axes.set_xlim(3, 3e4)
     figure.savefig(PICTURES / "psnr-time.png")
 
 

@@ -1,13 +1,17 @@
-"""The README's picture, and VexNet's filters and exponent maps. The photograph is in the public domain."""
+"""The README's pictures, and VexNet's filters and exponent maps. The photograph is in the public domain."""
 
+import numpy as np
 import torch
 from matplotlib import cbook
 from matplotlib.figure import Figure
 from PIL import Image
+from scipy import ndimage
+from skimage import data as samples
+from skimage.restoration import denoise_tv_chambolle
 from torchvision.transforms.v2.functional import pil_to_tensor
 
-from benchmarks.common import PICTURES, SIGMA, fitted, main
-from torchvex import plotting
+import torchvex as vx
+from benchmarks.common import PICTURES, SIGMA, array_psnr, fitted, main
 from torchvex.inference.evaluation import corrupt
 from torchvex.ops.bank.reference import dense
 
@@ -22,18 +26,54 @@ def _kernels(layer):
     return dense(layer.layout.flow(0).footprint(), layer.weights(torch.float32).analysis)[:, 0]
 
 
+def _show(axes, image, title, **style):
+    shown = axes.imshow(image, **{"cmap": "gray", "vmin": 0, "vmax": 1} | style)
+    axes.set(title=title, xticks=[], yticks=[])
+    return shown
+
+
 @torch.no_grad()
-def readme():
-    *_, state = fitted("dmttv").states(x := _noisy())
-    plotting.draw({"noisy": x, "result: dmttv, 40 parameters": state.u}, state).savefig(
-        PICTURES / "dmttv.png", dpi=85
+def steps():
+    x = _noisy()
+    states = list(vx.create_model("dmttv", pretrained="tv").states(x))
+    figure = Figure((13, 5.6), dpi=80, layout="constrained")
+    images, maps = figure.subplots(2, len(states))
+    for index, (above, below, state) in enumerate(zip(images, maps, states, strict=True), 1):
+        _show(above, state.u[0, 0], f"after step {index}")
+        shown = _show(below, state.p[0, 0], f"p(x) in step {index}", cmap="viridis", vmin=1, vmax=2)
+    figure.colorbar(shown, ax=maps, label="1 keeps edges, 2 smooths", shrink=0.9)
+    figure.savefig(PICTURES / "dmttv.png")
+
+
+def correlated():
+    """scikit-image's cell, which is in the public domain (CC0), under noise like a widefield camera's."""
+    clean = samples.cell()[250:506, 290:546] / 255
+    random = np.random.default_rng(0)
+    blotches = ndimage.gaussian_filter(random.normal(size=clean.shape), 0.9)
+    noisy = clean + 0.12 * np.sqrt(clean) * (
+        blotches / blotches.std() + 0.3 * random.normal(size=clean.shape)
     )
+    tuned = max(
+        (denoise_tv_chambolle(noisy, w) for w in np.geomspace(0.05, 1, 12)),
+        key=lambda u: array_psnr(u, clean),
+    )
+    results = {
+        "noisy": noisy,
+        "scikit-image's TV, tuned": tuned,
+        "vx.denoise, no settings": vx.denoise(noisy),
+    }
+    figure = Figure((12, 3.3), dpi=85, layout="constrained")
+    *panels, last = figure.subplots(1, 4)
+    for axes, (name, u) in zip(panels, results.items(), strict=True):
+        _show(axes, u, f"{name}: {array_psnr(u, clean):.1f} dB", vmax=0.9)
+    _show(last, clean, "without noise", vmax=0.9)
+    figure.savefig(PICTURES / "correlated.png")
 
 
 @torch.no_grad()
 def vexnet():
-    model, figure = fitted("vexnet"), Figure((11, 3.4), dpi=90, layout="constrained")
-    for step, row in zip((0, 3, 7), figure.subplots(3, 12), strict=True):
+    model, figure = fitted("vexnet2"), Figure((11, 3.4), dpi=90, layout="constrained")
+    for step, row in zip((0, 4, 8), figure.subplots(3, 12), strict=True):
         layer = model.layers[step]
         w = layer.weights(torch.float32)
         strongest = (w.analysis * w.synthesis).sum(1).argsort(descending=True)
@@ -63,4 +103,4 @@ def vexnet():
 
 
 if __name__ == "__main__":
-    main(readme, vexnet)
+    main(steps, correlated, vexnet)

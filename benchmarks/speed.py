@@ -46,9 +46,9 @@ def kept(model, x):
     return sum(storages.values())
 
 
-def _row(what, times, target):
+def _row(what, times):
     slow, fast = times
-    return [what, f"{slow * 1e3:.4g} ms", f"{fast * 1e3:.4g} ms", f"{slow / fast:.1f}×", f"{target}×"]
+    return [what, f"{slow * 1e3:.4g} ms", f"{fast * 1e3:.4g} ms", f"{slow / fast:.1f}×"]
 
 
 def _threads(count, model, x):
@@ -64,30 +64,30 @@ def ratios():
             race(lambda y=y: tv(0.07)(y[None]), lambda y=y: dmttv(y[None]), rounds=2)
             for y in corrupt(images("BSD68"), SIGMA)
         ]
-        rows = [_row("`dmttv` against scikit-image's TV, mean over BSD68", np.mean(times, 0), 2.7)]
+        rows = [_row("`dmttv` against scikit-image's TV, mean over BSD68", np.mean(times, 0))]
         wide = vx.create_model("dmttv")
         times = race(lambda: reference(wide)(x), lambda: wide(x), rounds=4)
-        rows.append(_row("`dmttv` at the paper's four scales, against the reference", times, 15))
+        rows.append(_row("`dmttv` at the paper's four scales, against the reference", times))
         for name in ("dmttv", "nonstandard", "hybrid", "pq-laplace", "kirchhoff"):
             model = fitted(name)
             times = race(lambda m=model: reference(m)(x), lambda m=model: m(x), rounds=4)
-            rows.append(_row(f"`{name}` forward against the reference", times, 15 if name == "dmttv" else 4))
+            rows.append(_row(f"`{name}` forward against the reference", times))
         g, out, rate = torch.rand_like(x), np.empty(x.shape, np.float32), np.ones(1, np.float32)
         times = race(
             lambda: lines.reference.solve_axis(x, g, -1),
             lambda: runtime.run_all([aos.along_axis(x.numpy(), g.numpy(), rate, -1, out, 1.0, False)]),
         )
-        rows.append(_row("line solve against the PyTorch loop", times, 20))
-        for name, target in (("vexnet", 5), ("vexnet-small", 15), ("vexnet-color", 4)):
+        rows.append(_row("line solve against the PyTorch loop", times))
+        for name in ("vexnet2", "vexnet2-color", "vexnet-small"):
             y, model = photograph(3 if "color" in name else 1), fitted(name)
             network = dncnn(y.shape[1])
-            times = race(lambda n=network, y=y: n(y), lambda m=model, y=y: [m(y) for _ in range(3)], rounds=7)
-            rows.append(_row(f"`{name}` against DnCNN's shape", (times[0], times[1] / 3), target))
+            times = race(lambda n=network, y=y: n(y), lambda m=model, y=y: [m(y) for _ in range(3)], rounds=4)
+            rows.append(_row(f"`{name}` against DnCNN's shape", (times[0], times[1] / 3)))
 
     def step():
         dmttv(crops).square().mean().backward()
 
-    rows.append(_row("`dmttv` training step, 8×96×96, against the reference", race(reference(step), step), 6))
+    rows.append(_row("`dmttv` training step, 8×96×96, against the reference", race(reference(step), step)))
     before, after = reference(kept)(dmttv, crops), kept(dmttv, crops)
     rows.append(
         [
@@ -95,7 +95,6 @@ def ratios():
             f"{before / 1e6:.1f} MB",
             f"{after / 1e6:.1f} MB",
             f"{before / after:.0f}×",
-            "8×",
         ]
     )
     with torch.no_grad():
@@ -104,7 +103,7 @@ def ratios():
             ("one 2048² image", torch.rand(1, 1, 2048, 2048)),
         ):
             times = race(lambda y=y: _threads(1, dmttv, y), lambda y=y: _threads(2, dmttv, y), rounds=30)
-            rows.append(_row(f"`dmttv`, two threads against one, {what}", times, 1.6))
+            rows.append(_row(f"`dmttv`, two threads against one, {what}", times))
         small, large = torch.rand(1, 1, 1024, 1024), torch.rand(1, 1, 4096, 4096)
         a, b = race(lambda: dmttv(large), lambda: [dmttv(small) for _ in range(16)], rounds=3)
         rows.append(
@@ -113,10 +112,9 @@ def ratios():
                 f"{a / 2**24 * 1e9:.0f} ns",
                 f"{b / 2**24 * 1e9:.0f} ns",
                 f"{a / b:.2f}×",
-                "at most 1.3×",
             ]
         )
-    publish("ratios", ["what", "from", "to", "ratio", "target"], rows)
+    publish("ratios", ["what", "from", "to", "ratio"], rows)
     few = images("BSD68")[::4]
     publish(
         "kernel-psnr",

@@ -213,13 +213,13 @@ def test_at_p_1_the_tv_weights_shrink_a_disc_as_total_variation_does():
     model = vx.MTTV(steps=40, tied=True, contrast=contrast, eps=eps, tau=0.01 / contrast)
     for radius, height in ((10, 1.0), (10, 2.5), (18, 2.5)):
         disc = height * ((radius - distance) / 4 + 0.5).clamp(0, 1)[None, None]
-        lost = (disc - model(disc, exponent=torch.ones_like(disc)))[0, 0, distance < radius - 2].mean()
+        lost = (disc - model(disc, exponent=torch.ones_like(disc)))[0, 0, distance < radius].mean()
         assert lost.item() == pytest.approx(0.4 * 2 / radius, rel=0.2)
 
 
 def test_at_p_1_a_shipped_tv_step_moves_an_edge_by_no_more_however_high_it_is():
     def moved(model, height):
-        edge = height * (torch.arange(64.0) >= 32).expand(1, 1, 4, 64)
+        edge = height * (torch.arange(64.0) >= 32).float().expand(1, 1, 4, 64)
         return next(model.states(edge, exponent=torch.ones_like(edge))).u[..., :32].sum().item()
 
     tv, linear = vx.create_model("dmttv", pretrained="tv"), fitted("dmttv")

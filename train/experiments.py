@@ -1,11 +1,13 @@
-"""Comparisons that need fitting, all through ``torchvex fit``. Timed fits want an idle core."""
+"""Comparisons that need fitting. Timed fits want an idle core."""
 
+import itertools
 import json
 import tempfile
+import warnings
 from pathlib import Path
 
+import lightning
 import numpy as np
-import safetensors.torch
 import torch
 
 import torchvex as vx
@@ -13,86 +15,102 @@ from benchmarks.common import DATA, SIGMA, fitted, images, main, psnr, size
 from benchmarks.tables import publish
 from torchvex import cli
 from torchvex.inference.evaluation import corrupt
-from torchvex.training import bsds, folders
-from train.networks import SmallCNN
+from torchvex.training import Denoiser, Images, bsds, folders
+from torchvex.training.fit import quieten
+from train.networks import NETWORKS
 
 BSDS = "--data.root", DATA / "BSDS500"
+SEEDS = 0, 1, 2
 
 
 def fit(config, *words):
-    """Returns the saved model's path and the number of steps taken."""
+    """Returns the saved model's path."""
     out = Path("runs/experiment")
-    if cli.main(
-        [
-            str(w)
-            for w in (
-                "fit",
-                "--config",
-                config,
-                "--out",
-                out,
-                "--overwrite",
-                "--trainer.enable_progress_bar=false",
-                *words,
-            )
-        ]
-    ):
+    options = "--config", config, "--out", out, "--overwrite", "--trainer.enable_progress_bar=false", *words
+    if cli.main(["fit", *map(str, options)]):
         raise SystemExit(1)
-    return out / "model.safetensors", torch.load(out / "last.ckpt")["global_step"]
+    return out / "model.safetensors"
 
 
-def timed(seconds):
-    return (
-        "--trainer.max_steps=1000000",
-        "--data.steps_per_epoch=1000000",
-        "--trainer.max_time",
-        f"00:00:{seconds // 60:02}:{seconds % 60:02}",
-        "--trainer.limit_val_batches=1",
-    )
-
-
-def ablation():
-    ideas = {
-        "`vexnet-small`": "--model.options.adaptive=pw",
-        "one constant p per filter": "--model.options.adaptive=w",
-        "one constant w per filter": "--model.options.adaptive=p",
-        "both constant": '--model.options={"adaptive": ""}',
-        "5×5 filters with no outer ring": "--model.options.rings=[0]",
-        "Adam at 0.004 instead of SOAP": ["--model.optimizer=adam", "--model.lr=0.004"],
+def _briefly(module, data, **limits):
+    """In this process, and with no files. Returns the number of steps."""
+    quieten()
+    warnings.simplefilter("ignore")
+    quiet = {
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
     }
-    rows = []
-    for name, change in ideas.items():
-        words = [change] if isinstance(change, str) else change
-        path, steps = fit(
-            "vexnet-small", *BSDS, *timed(120), "--data.batch_size=2", "--model.lr=0.008", *words
-        )
-        rows.append([name, steps, psnr(vx.load(path), images("validation"))])
-    publish("ablation", ["two minutes of fitting", "steps", "validation PSNR, σ = 25"], rows)
+    trainer = lightning.Trainer(gradient_clip_val=1.0, limit_val_batches=0, **quiet, **limits)
+    trainer.fit(module, data)
+    return trainer.global_step
+
+
+def _spread(values, digits=".2f"):
+    return f"{np.mean(values):{digits}} ± {np.std(values, ddof=1):{digits}}"
+
+
+def _at_scale(module, factor):
+    return lambda x, sigma: module(factor * x, factor * sigma) / factor
 
 
 def in_network():
+    """Fitted at σ = 25 on intensities from 0 to 1, and then also met with what it never saw."""
+    cases = {
+        "σ = 25": (25, 1),
+        "σ = 10": (10, 1),
+        "σ = 50": (50, 1),
+        "values × 0.2": (25, 0.2),
+        "values × 5": (25, 5),
+    }
+    crops = [x[:, 96:224, 96:224] for x in images("BSD68")]
     rows = []
-    for diffusion in (False, True):
-        spec = {"class_path": "train.networks.SmallCNN", "init_args": {"diffusion": diffusion}}
-        path, steps = fit(
-            "tv",
-            *BSDS,
-            *timed(60),
-            "--model.network",
-            json.dumps(spec),
-            "--model.lr=0.01",
-            "--data.batch_size=4",
-        )
-        safetensors.torch.load_model(network := SmallCNN(diffusion), path)
-        rows.append(
-            [
-                "CNN, then two D-MTTV steps" if diffusion else "CNN alone",
-                size(network),
-                steps,
-                psnr(network, images("BSD68")),
-            ]
-        )
-    publish("in-network", ["one minute of fitting", "parameters", "steps", "BSD68, σ = 25"], rows)
+    for name, make in NETWORKS.items():
+        runs = []
+        for seed in SEEDS:
+            torch.manual_seed(seed)
+            module = Denoiser(network=make(), lr=0.005)
+            module(torch.rand(1, 1, 64, 64), 0.1).sum().backward()  # loads the kernels, outside the time
+            module.zero_grad()
+            data = Images(DATA / "BSDS500", crop=(64, 64), batch_size=4, steps_per_epoch=10**6, seed=seed)
+            data.setup("fit")
+            steps = _briefly(module, data, max_steps=10**6, max_time={"seconds": 25})
+            runs.append(
+                [
+                    steps,
+                    *(psnr(_at_scale(module, scale), crops, sigma / 255) for sigma, scale in cases.values()),
+                ]
+            )
+        steps, *scores = np.transpose(runs)
+        rows.append([name, size(module), round(steps.mean()), *map(_spread, scores)])
+    publish("in-network", ["25 seconds of fitting", "parameters", "steps", *cases], rows)
+
+
+def trends():
+    """One set of values for all steps, so that each has one meaning."""
+    options = {
+        "tied": True,
+        "steps": 4,
+        "contrast": 0.002,
+        "tau": 1.0,
+        "alpha": 15.0,
+        "scale_min": 0.7,
+        "scale_max": 4.0,
+    }
+    sources = {"photographs": {"root": DATA / "BSDS500"}, "generated shapes": {"generated": 30}}
+    names = "k", "scale_min", "scale_max", "alpha", "beta"
+    rows = []
+    for (kind, source), sigma in itertools.product(sources.items(), (10, 25, 50)):
+        found = []
+        for seed in SEEDS:
+            module = Denoiser("dmttv", options | {"frozen": ["eps"]})
+            _briefly(
+                module, Images(**source, sigma=sigma, crop=(64, 64), batch_size=4, seed=seed), max_steps=250
+            )
+            found.append([module.model.describe()[name][0].item() for name in names])
+        rows.append([kind, sigma, *(_spread(values, ".2g") for values in np.transpose(found))])
+    publish("trends", ["images", "σ", "k", "smallest scale", "largest scale", "α", "β"], rows)
 
 
 def self_supervised():
@@ -100,7 +118,7 @@ def self_supervised():
     with tempfile.TemporaryDirectory() as folder:
         for i, x in enumerate(corrupt(clean, SIGMA)):
             np.save(f"{folder}/{i}.npy", x[0].numpy())
-        path, _ = fit("dmttv", "--data.noisy", folder, "--trainer.max_steps=400")
+        path = fit("dmttv", "--data.noisy", folder, "--trainer.max_steps=400")
     rows = [
         ["400 clean images", psnr(fitted("dmttv"), images("BSD68"))],
         ["100 noisy images, σ not given", psnr(vx.load(path), images("BSD68"))],
@@ -112,7 +130,7 @@ def gamma():
     rows = [["`mttv-gamma`", psnr(fitted("mttv-gamma"), images("BSD68"), 1 / 3, kind="gamma")]]
     for p, frozen in ((1.0, ["p"]), (1.5, ["p"]), (2.0, ["p"]), (1.3, [])):
         options = {"exponent": p, "frozen": frozen, "eps": 0.05, "tau": 0.08, "fidelity": 0.3}
-        path, _ = fit("mttv-gamma", *BSDS, "--model.options", json.dumps(options))
+        path = fit("mttv-gamma", *BSDS, "--model.options", json.dumps(options))
         rows.append(
             [
                 f"p = {p:g}" if frozen else "one learned p per step",
@@ -145,4 +163,4 @@ def defaults():
 
 
 if __name__ == "__main__":
-    main(defaults, gamma, self_supervised, in_network, ablation)
+    main(defaults, gamma, self_supervised, in_network, trends)

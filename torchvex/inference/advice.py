@@ -38,7 +38,7 @@ def _apparent_noise(windows: list[Tensor]) -> float:
     """The strongest channel's level, if it may be noise and can be seen."""
     found = 0.0
     for bins in map(levels.survey, blocks.of_channels(windows)):
-        if bins is not None and bins.count.sum() >= _FEWEST_BLOCKS and bins.trust() > _LIKELY:
+        if bins is not None and bins.counts.sum() >= _FEWEST_BLOCKS and bins.trust() > _LIKELY:
             sigma, _ = levels.curve(bins)
             found = max(found, sigma if sigma > _VISIBLE * np.ptp(bins.brightness) else 0)
     return found

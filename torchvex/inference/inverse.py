@@ -28,12 +28,12 @@ _NOISE_SHARE = 1.2  # and at least this multiple of the noise's
 _PRIOR = 0.33  # its weight
 _CARRIED_IF_EXACT = 0.85
 _CARRIED_IF_NOISY = 0.15
-_FRESH = 0.85  # of the round's σ
+_FRESH = 0.75  # of the round's σ
 _AVERAGED = 0.35  # of the rounds
 _LEAST_NOISE = 0.002  # of the image's standard deviation; less would leave the solves badly conditioned
 _SMOOTHNESS = 0.02  # of the start
 _START_ITERATIONS = 60
-_ITERATIONS = 12  # of conjugate gradients in a round, which start from the round before
+_ITERATIONS = 12  # of conjugate gradients in a round
 _SOLVED = 1e-12  # of the squared residual; rounding rules below it
 
 
@@ -84,8 +84,9 @@ def _denoised(model: nn.Module, u: Tensor, sigma: Tensor, turn: int) -> Tensor:
     return u + (change.mT if turn & 4 else change).flip(axes)
 
 
-def _fit_data(normal: Linear, data: Tensor, weight: Tensor, near: Tensor, start: Tensor) -> Tensor:
-    return _solve(lambda u: normal(u) + weight * u, data + weight * near, start, _ITERATIONS)
+def _fit_data(normal: Linear, data: Tensor, weight: Tensor, near: Tensor) -> Tensor:
+    """From `near`, which is already right wherever the data says nothing."""
+    return _solve(lambda u: normal(u) + weight * u, data + weight * near, near, _ITERATIONS)
 
 
 def _rounds(
@@ -108,7 +109,7 @@ def _rounds(
         sigma = first * (last / first) ** (index / max(rounds - 1, 1))
         if index:
             weight = _PRIOR * (noise.clamp(min=_LEAST_NOISE) / sigma) ** 2
-            fitted = _fit_data(normal, data, weight, u - carried, fitted)
+            fitted = _fit_data(normal, data, weight, u - carried)
         fresh = torch.randn(start.shape[1:], generator=generator).to(start)  # the same for every image
         u = _denoised(model, fitted + carried + _FRESH * noisiness * sigma * fresh, sigma, index)
         carried = carried_share * (carried + fitted - u)

@@ -45,7 +45,7 @@ def _upright(picture: Picture) -> Picture:
         data = data.swapaxes(y, x)
         axes[y] = replace(picture.axes[x], kind=Kind.Y)
         axes[x] = replace(picture.axes[y], kind=Kind.X)
-    data = np.flip(data, [picture.letters.index(letter) for letter in backwards])
+    data = np.flip(data, tuple(picture.letters.index(letter) for letter in backwards))
     return replace(picture, data=data, axes=tuple(axes), orientation=1)
 
 

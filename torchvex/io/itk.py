@@ -136,8 +136,10 @@ def _write(writer_name: str, unit: str, path: Path, pictures: list[Picture]) -> 
 
 
 def _format(name: str, suffixes: tuple[str, ...], io_name: str, unit: str = "mm", **declared: Any) -> Format:
-    declared = {"write": partial(_write, io_name, unit), "arrange": _arrange} | declared
-    return Format(name, suffixes, partial(_read, io_name, unit), holds=("spacing", "placement"), **declared)
+    usual: dict[str, Any] = {"write": partial(_write, io_name, unit), "arrange": _arrange}
+    return Format(
+        name, suffixes, partial(_read, io_name, unit), holds=("spacing", "placement"), **usual | declared
+    )
 
 
 NRRD = _format("NRRD", (".nrrd",), "NrrdImageIO")

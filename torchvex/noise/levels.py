@@ -40,7 +40,7 @@ class Survey(NamedTuple):
     """One entry for each bin of brightness, the darkest first."""
 
     brightness: np.ndarray
-    count: np.ndarray  # of independent blocks
+    counts: np.ndarray  # of independent blocks
     power: np.ndarray  # an upper bound on the noise's
     middle: np.ndarray  # in the blocks whose low band is flat
     high: np.ndarray  # in the blocks whose lower bands are flat
@@ -59,7 +59,7 @@ class Survey(NamedTuple):
 
     def median(self, values: np.ndarray) -> float:
         """Over the blocks, from a value for each bin."""
-        return float(np.quantile(values, 0.5, weights=self.count, method="inverted_cdf"))
+        return float(np.quantile(values, 0.5, weights=self.counts, method="inverted_cdf"))
 
     def plain(self) -> np.ndarray:
         """Which bins show no texture."""
@@ -189,7 +189,7 @@ def variances(bins: Survey) -> np.ndarray:
 def curve(bins: Survey) -> tuple[float, LevelCurve]:
     """The typical σ, and the curve in its units."""
     found = variances(bins)
-    typical = float(np.average(found, weights=bins.count))
+    typical = float(np.average(found, weights=bins.counts))
     relative = found / typical if typical else np.ones_like(found)
     return typical**0.5, LevelCurve(bins.brightness, relative, _slope(bins.brightness, relative))
 
@@ -202,6 +202,6 @@ def proportional(bins: Survey) -> tuple[float, LevelCurve]:
             "speckle multiplies the image, which therefore must be positive; use noise='correlated'"
         )
     factor = np.median(np.sqrt(_own_estimates(bins)[lit]) / bins.brightness[lit])
-    typical = float(np.average(bins.brightness[lit], weights=bins.count[lit]))
+    typical = float(np.average(bins.brightness[lit], weights=bins.counts[lit]))
     multiples = np.geomspace(1e-3, 1e4, 100)
     return factor * typical, LevelCurve(typical * multiples, multiples**2, slope=0.0)

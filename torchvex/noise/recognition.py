@@ -38,7 +38,7 @@ def _needs_a_curve(channel: Blocks, bins: Survey) -> bool:
             return True
     else:
         expected = np.full(len(bins.high), channel.variance())
-    misfit = np.sqrt(_MISFIT * np.maximum(_MISFIT, np.exp(_CHANCE / np.sqrt(bins.count))))
+    misfit = np.sqrt(_MISFIT * np.maximum(_MISFIT, np.exp(_CHANCE / np.sqrt(bins.counts))))
     is_far = (bins.high > misfit * expected) | (bins.high < expected / misfit)
     is_white = bins.middle < _EVEN_TEXTURE * bins.high
     is_sure = bins.plain() | (bins.high > misfit**2 * expected)

@@ -26,7 +26,7 @@ def _lowest(ratios: np.ndarray) -> float:
 
 
 def _is_correlated(bins: Survey) -> bool:
-    allowance = np.exp(max(_CHANCE / np.sqrt(bins.count.sum()) - 0.1, 0))
+    allowance = np.exp(max(_CHANCE / np.sqrt(bins.counts.sum()) - 0.1, 0))
     slopes = bins.middle / bins.high
     everywhere = _lowest(slopes / np.sqrt(np.maximum(bins.middle_coupling, 1))) / allowance
     stripes = max(_lowest(bins.rows / bins.columns), _lowest(bins.columns / bins.rows)) / allowance**2

@@ -224,7 +224,9 @@ class Denoiser(LightningModule):
             for group in optimizer.param_groups:
                 group["lr"] = rate
         if self._weight_decay and self._decaying:
-            add_to_each(self._decaying, self._decaying, -optimizer.param_groups[0]["lr"] * self._weight_decay)
+            add_to_each(
+                self._decaying, tuple(self._decaying), -optimizer.param_groups[0]["lr"] * self._weight_decay
+            )
 
     def on_fit_end(self) -> None:
         steps = self.global_step - self._first_step

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import torch
-from lightning.pytorch.loggers import Logger, TensorBoardLogger
+from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
 from torchvex.core.unrolled import Unrolled
@@ -33,7 +33,7 @@ def _pictures(model: nn.Module, batch: Batch, result: Tensor) -> dict[str, Tenso
     return found
 
 
-def log(loggers: Sequence[Logger], model: nn.Module, batch: Batch, result: Tensor, step: int) -> None:
+def log(loggers: Sequence[object], model: nn.Module, batch: Batch, result: Tensor, step: int) -> None:
     for logger in loggers:
         if isinstance(logger, TensorBoardLogger):
             for name, picture in _pictures(model, batch, result).items():

@@ -147,7 +147,11 @@ def _write_series(writer: Any, picture: Picture, description: dict[str, Any], fl
     levels = native.levels if native else []
     writer.write(data, subifds=len(levels) if flavour == "ome" and levels else None, **options | description)
     for size in levels:
-        small = {"subfiletype": 1, "metadata": {} if flavour == "shaped" else None, "extratags": []}
+        small: dict[str, Any] = {
+            "subfiletype": 1,
+            "metadata": {} if flavour == "shaped" else None,
+            "extratags": [],
+        }
         writer.write(_reduced(picture, data, size), **options | small)
 
 

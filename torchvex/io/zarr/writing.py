@@ -107,13 +107,10 @@ def _write_levels(path: Path, picture: Picture, native: Native) -> None:
 
 
 def _write_array(path: Path, picture: Picture) -> None:
-    facts = {
-        "spacing": picture.steps(),
-        "unit": picture.axis("X").unit,
-        "seconds": picture.axis("T").step_in("s"),
-    }
-    if facts["spacing"] is None and picture.axis("X").step and picture.axis("Y").step:
-        facts["spacing"] = picture.axis("Y").step_in(picture.axis("X").unit), picture.axis("X").step
+    unit = picture.axis("X").unit
+    steps = [picture.axis(letter).step_in(unit) for letter in "ZYX"]  # read from the end, so Z may be missing
+    spacing = [step for step in steps if step is not None] if all(steps[1:]) else None
+    facts = {"spacing": spacing, "unit": unit, "seconds": picture.axis("T").step_in("s")}
     target = require("zarr", "zarr").create_array(
         path,
         shape=picture.data.shape,
