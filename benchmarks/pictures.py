@@ -18,7 +18,7 @@ from torchvex.ops.bank.reference import dense
 
 def _noisy():
     photograph = Image.open(cbook.get_sample_data("grace_hopper.jpg")).convert("L")
-    return corrupt([pil_to_tensor(photograph)[None, :, 20:380, 80:440] / 255], SIGMA)[0]
+    return corrupt([pil_to_tensor(photograph)[None, :, 70:330, 130:390] / 255], SIGMA)[0]
 
 
 def _kernels(layer):
@@ -36,12 +36,15 @@ def _show(axes, image, title, **style):
 def steps():
     x = _noisy()
     states = list(vx.create_model("dmttv", pretrained="tv").states(x))
-    figure = Figure((13, 5.6), dpi=80, layout="constrained")
-    images, maps = figure.subplots(2, len(states))
+    figure = Figure((14, 5), dpi=85, layout="constrained")
+    (first, *images), (unused, *maps) = figure.subplots(2, 1 + len(states))
+    _show(first, x[0, 0], "noisy")
+    unused.set_axis_off()
     for index, (above, below, state) in enumerate(zip(images, maps, states, strict=True), 1):
         _show(above, state.u[0, 0], f"after step {index}")
         shown = _show(below, state.p[0, 0], f"p(x) in step {index}", cmap="viridis", vmin=1, vmax=2)
-    figure.colorbar(shown, ax=maps, label="1 keeps edges, 2 smooths", shrink=0.9)
+    key = figure.colorbar(shown, cax=unused.inset_axes((0.8, 0.05, 0.07, 0.9)), ticklocation="left")
+    key.set_ticks([1, 1.5, 2], labels=["p = 1\nkeeps edges", "1.5", "p = 2\nsmooths"])
     figure.savefig(PICTURES / "dmttv.png")
 
 
@@ -62,7 +65,7 @@ def correlated():
         "scikit-image's TV, tuned": tuned,
         "vx.denoise, no settings": vx.denoise(noisy),
     }
-    figure = Figure((12, 3.3), dpi=85, layout="constrained")
+    figure = Figure((12, 3.4), dpi=85, layout="constrained")
     *panels, last = figure.subplots(1, 4)
     for axes, (name, u) in zip(panels, results.items(), strict=True):
         _show(axes, u, f"{name}: {array_psnr(u, clean):.1f} dB", vmax=0.9)

@@ -154,7 +154,7 @@ def test_strength_and_noise_maps():
     np.testing.assert_array_equal(vx.denoise(x, strength=0), x)
 
 
-@pytest.mark.parametrize("model", [None, "dmttv-3d"])
+@pytest.mark.parametrize("model", [None, "vexnet", "dmttv-3d"])
 def test_anisotropic_volume(model):
     denoise = functools.partial(vx.denoise, model=model)
     clean, x = (v[::4] for v in pair(48, 40, 40, sigma=0.1))
@@ -164,7 +164,10 @@ def test_anisotropic_volume(model):
     assert max(errors[0], errors[-1]) < 1.2 * np.mean(errors)
     assert np.mean(errors) < 0.05
     alone = denoise(x, vx.estimate_sigma(x), batch_axis=0)
-    assert rmse(out, alone) < rmse(denoise(x), alone)  # weaker coupling along z
+    if model is None:  # which finds the coupling along z in the image itself
+        assert rmse(out, clean) < rmse(alone, clean)
+    else:
+        assert rmse(out, alone) < rmse(denoise(x), alone)  # weaker coupling along z
 
 
 @pytest.mark.parametrize("sigma", [10, 25, 50])

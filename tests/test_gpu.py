@@ -15,6 +15,7 @@ from helpers import (
     fitted,
     kernels_of,
     kernels_run,
+    lift,
     relative,
     scene,
     short,
@@ -121,6 +122,11 @@ def test_any_vexnet(seed):
 def test_unusual_vexnets(options):
     size = (16, 16) if "rings" in options else (5, 6)
     bank_agrees(vexnet(**options), image(1, 3 if "color" in options else 1, *size), learned_sigma(1))
+
+
+def test_vexnet_on_a_volume():
+    model = vexnet(dimensions=3, rings=(2, 3), dilations=(1, 4))
+    bank_agrees(model, image(1, 1, 3, 4, 5), learned_sigma(1))
 
 
 def test_steps_on_a_volume():
@@ -434,7 +440,7 @@ def test_auto_distrusts_a_faulty_kernel(as_on_a_gpu, monkeypatch, fault):
 @on_a_gpu
 @pytest.mark.parametrize("name", NAMES)
 def test_cuda_graphs_agree_with_the_cpu(name):
-    model, x = short(name).requires_grad_(False), image(2, 3, 37, 41)
+    model, x = short(name).requires_grad_(False), lift(name, image(2, 3, 37, 41))
     wanted, on_gpu, graph = model(x), x.cuda(), torch.cuda.CUDAGraph()
     with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
         model.cuda()(on_gpu)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import BANKS, NAMES, PHYSICAL, fitted, kernels_of, short
+from helpers import BANKS, NAMES, PHYSICAL, fitted, kernels_of, lift, short
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -67,9 +67,8 @@ def test_a_cuda_tensor_reaches_the_kernels_without_a_host_read(name):
     shapes = {key: value.shape for key, value in model.named_parameters()}
     with FakeTensorMode(), torch.no_grad(), Watch() as watch:
         weights = {key: torch.empty(shape, device="cuda") for key, shape in shapes.items()}
-        assert torch.func.functional_call(
-            model, weights, (torch.empty(2, 3, 8, 9, device="cuda"), 0.1)
-        ).is_cuda
+        shape = lift(name, torch.empty(2, 3, 8, 9)).shape
+        assert torch.func.functional_call(model, weights, (torch.empty(shape, device="cuda"), 0.1)).is_cuda
     assert {call.removeprefix("torchvex::") for call in watch.calls if "torchvex" in call} == operators_of(
         name
     )

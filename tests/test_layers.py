@@ -156,7 +156,8 @@ def test_volumes(name):
 def test_wider_spacing_couples_less(name):
     x = 0.5 + 0.05 * torch.randn(1, 1, 12, 1, 1).expand(-1, -1, -1, 4, 4)
     near, far = ((fitted(name)(x, spacing=(h, 1, 1)) - x).norm() for h in (1, 4))
-    assert far < 0.8 * near
+    # Wider steps also flatten the slopes, which raises the edge weight of `atv`.
+    assert far < (0.9 if name == "atv" else 0.8) * near
 
 
 @every

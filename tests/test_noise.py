@@ -370,3 +370,11 @@ def test_each_class_measures_what_it_draws(kind):
     measured = torch.tensor([measuring.level(blocks.of_channels(sampling.windows(x))) for x in noisy])
     assert (claimed / actual).median() == pytest.approx(1, abs=0.12)
     assert (measured / actual).median() == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_correlated_noise_between_dense_edges(random, seed):
+    clean = 255 * scene(160, 160, seed=seed)[0].numpy()
+    x = clean + 12 * blurred_noise(random, clean.shape, 0.9)
+    assert gain(vx.denoise(x), x, clean) > 2
+    assert rmse(vx.denoise(clean), clean) < 0.5

@@ -134,8 +134,7 @@ def restore(
     Args:
         y: The measurements, a batch.
         operator: T, which may change the size: a `Blur`, `Mask`, `Downsample` or `Operator`, a blur kernel,
-            or
-            one of DeepInverse's linear physics. Its adjoint is checked.
+            or one of DeepInverse's linear physics. Its adjoint is checked.
         sigma: The noise's standard deviation in the units of `y`: a number, which may be 0, or one per image.
         model: A name, a saved file, or a module, which can then be fitted through the result. None picks a
             `vexnet2` for the shape of u.

@@ -71,7 +71,7 @@ class White(Noise):
     name = "white"
 
     def level(self, found: list[Blocks]) -> float:
-        return math.sqrt(sum(channel.variance() for channel in found) / len(found))
+        return math.sqrt(sum(map(levels.white_variance, found)) / len(found))
 
     def draw(self, clean: Tensor, sigma: float | Tensor, generator: Generator = None) -> Tensor:
         return clean + sigma * Dice(clean, generator).field()

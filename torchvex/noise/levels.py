@@ -30,6 +30,13 @@ _NEAR_BEST = 1.15
 _CREDIBLE = 1.2  # a bin with more is mostly texture
 _SURE = 1.2  # an image with up to this much is noisy,
 _CLEAN = 1.6  # and one with this much is not
+# Ranges over which a doubt becomes a certainty.
+_STEEP = (11, 17)  # the middle band over the high one
+_UNEVEN = (2, 3.5)  # the middle band of the typical bin over that of the quietest
+_ALL_EDGES = (1.8, 2.4)  # the least coupling
+_ALL_TEXTURE = (1.25, 1.8)  # the least coupling of the high band
+
+_LEFT_IN_TEXTURE = 0.4  # the share of that band which is then taken for noise
 _MOST_COUPLED = 1.6  # more comes from edges, which spare the flat blocks
 _SLACK = 1.5  # of the variance, over the physical bounds on its growth
 _STEEPEST_FALL = 6  # of the variance, from shadows to highlights, as after a camera's tone curve
@@ -86,7 +93,17 @@ class Survey(NamedTuple):
 
     def trust(self) -> float:
         """From 0 for a clean texture to 1 for noise."""
-        return float(np.interp(self.overall_coupling(), [_SURE, _CLEAN], [1, 0]))
+        by_coupling = float(np.interp(self.overall_coupling(), [_SURE, _CLEAN], [1, 0]))
+        return max(by_coupling, self._even_and_steep())
+
+    def _even_and_steep(self) -> float:
+        """Dense edges couple every bin, but they do not lay one steep spectrum under all of them."""
+        slope = np.median((self.middle / self.high)[self.best()])
+        spread = self.median(self.middle) / np.sort(self.middle)[:2].mean()
+        is_steep = np.interp(slope, _STEEP, [0, 1])
+        is_even = np.interp(spread, _UNEVEN, [1, 0])
+        has_flat_blocks = np.interp(self.least_coupling(), _ALL_EDGES, [1, 0])
+        return float(is_steep * is_even * has_flat_blocks)
 
 
 def _flat_and_coupling(band: np.ndarray, chooser: np.ndarray) -> tuple[float, float]:
@@ -148,6 +165,17 @@ def _slope(brightness: np.ndarray, variance: np.ndarray) -> float:
     if len(brightness) < 3 or not centred.any():
         return 0.0
     return max(float(centred @ variance / (centred @ centred)), 0.0)
+
+
+def white_variance(found: Blocks) -> float:
+    """Texture that is everywhere reaches the highest frequencies too, and shows there by its coupling."""
+    bins = None if found.photons or not len(found) or found.flattest().is_plain() else survey(found)
+    if bins is None:
+        return found.variance()
+    coupling = np.sort(bins.high_coupling)[:3].mean()
+    discounted = found.variance() * np.interp(coupling, _ALL_TEXTURE, [1, _LEFT_IN_TEXTURE])
+    under_all = np.sort(bins.top)[:3].mean()  # dense edges couple it too, but leave this floor of noise
+    return float(np.clip(under_all, discounted, found.variance()))
 
 
 def _own_estimates(bins: Survey) -> np.ndarray:

@@ -12,6 +12,7 @@ _MISFIT = 1.8  # of a plain bin's variance, against the one σ or the line that 
 _CHANCE = 4.0  # by which that variance varies with one independent block, at three deviations
 _EVEN_TEXTURE = 1.5  # a bin of a white image whose middle band is this much stronger holds one
 _FEWEST_BINS = 4
+_LINE_FITS = 0.1  # a relative misfit of the variance that is only chance
 _ANY = kinds.Correlated(certain=False)
 
 
@@ -26,7 +27,7 @@ def _is_speckle(bins: Survey, by_line: np.ndarray) -> bool:
         return False
     relative = np.log(bins.high[usable] / bins.brightness[usable] ** 2)
     off_the_line = np.log(bins.high[usable] / by_line[usable].clip(min=bins.high.min() / 10))
-    return bool(relative.std() < off_the_line.std())
+    return bool(max(relative.std(), _LINE_FITS) < off_the_line.std())
 
 
 def _needs_a_curve(channel: Blocks, bins: Survey) -> bool:

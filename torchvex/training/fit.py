@@ -154,6 +154,7 @@ def _report(before: dict[str, float], after: dict[str, float]) -> None:
 def fit(arguments: list[str]) -> None:
     quieten()
     warnings.filterwarnings("ignore", ".*args parameter is intended")
+    warnings.filterwarnings("ignore", category=DeprecationWarning)  # of what LightningCLI calls
     torch.set_flush_denormal(True)  # denormals slow a CPU severalfold
     cli = _parsed(arguments)
     if cli.config.resume:
