@@ -1,13 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
+WAIT := The first time, that downloads about 3 GB on Linux, and takes some minutes.
 
-.PHONY: demo test lint docs notebooks package bench bench-gpu quality comparison experiments weights
+.PHONY: demo test test-slow lowest lint docs notebooks package bench bench-gpu quality comparison experiments weights
 
 demo: .venv/.base
-	$(BIN)/torchvex demo
+	@$(BIN)/torchvex demo
 
 test: .venv/.test
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/.test
+	$(PYTEST) -m slow
+
+lowest: .venv/.dev
+	bash .ci/lowest
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -40,6 +49,8 @@ bench: .venv/.bench
 
 quality: .venv/.bench
 	$(BIN)/python -m benchmarks.quality
+	$(BIN)/python -m benchmarks.instruments
+	$(BIN)/python -m benchmarks.inverse
 	$(BIN)/python -m benchmarks.large
 	$(BIN)/python -m benchmarks.pictures
 
@@ -53,12 +64,14 @@ weights: .venv/.test
 	$(BIN)/python -m train.weights $(NAMES)
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	@$(PYTHON) -m venv .venv
 
 .venv/.base: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install -e .
-	touch $@
+	@echo "Installing torchvex into .venv. $(WAIT)"
+	@$(INSTALL) -e .
+	@touch $@
 
 .venv/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install -e ".[$*]"
-	touch $@
+	@echo "Installing torchvex[$*] into .venv. $(WAIT)"
+	@$(INSTALL) -e ".[$*]"
+	@touch $@

@@ -1,12 +1,14 @@
 site_name: torchvex
 theme: readthedocs
 nav:
-  - Home: index.md
+  - Overview: index.md
   - Choosing a model: choosing.md
-  - Using the layers: layers.md
-  - Back ends and GPUs: backends.md
+  - Real noise: noise.md
   - Files and large data: files.md
+  - Using the layers: layers.md
+  - Restoring: restoring.md
   - Training: training.md
+  - Back ends and GPUs: backends.md
   - Models:
       - MTTV: models/mttv.md
       - Nonstandard growth: models/nonstandard.md
@@ -18,6 +20,7 @@ nav:
   - Benchmarks: benchmarks.md
   - Model cards: model-cards.md
   - API: api.md
+  - Compatibility: compatibility.md
   - Architecture: architecture.md
 plugins:
   - search

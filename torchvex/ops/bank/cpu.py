@@ -3,6 +3,7 @@
 An image is a volume of one plane. Rows are counted through all the planes, each of an even height.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -22,31 +23,70 @@ WEIGHT = 40  # this kernel's work per pixel, against a light one's
 _MANY_TAPS = 48  # between a grey footprint's and a colour one's
 _CACHED = 1 << 18  # floats in a megabyte
 _MOST_KEPT = 1 << 26
+_SHRINK = 2.0**-20  # keeps the product of four of the largest energies within float32
+
+
+def _pooled(product: Tensor) -> Tensor:
+    return product.log() * 0.25 - 0.5 * math.log(_SHRINK)
+
+
+# `reference.flux` in three stages, with one division fewer.
+
+
+def _one_over_sigmoid(logit: Tensor) -> Tensor:
+    return 1 + (-logit).exp()
+
+
+def _unweighted(z: Tensor, energy: Tensor, inverse_decay: Tensor) -> Tensor:
+    return z * (-energy / inverse_decay).exp()
+
+
+def _saturated(y: Tensor, inverse_weight: Tensor) -> Tensor:
+    return y / (inverse_weight * inverse_weight + y * y * bank.SATURATION**-2).sqrt()
+
 
 normalise, _ = lanewise(scaled)
 log_energy, log_energy_gradient = lanewise(bank.log_energy)
 silu, silu_gradient = lanewise(bank.silu)
-sigmoid, _ = lanewise(bank.sigmoid)
-power_law, _ = lanewise(bank.power_law)
-saturated, _ = lanewise(bank.saturated)
+pooled, _ = lanewise(_pooled)
+one_over_sigmoid, _ = lanewise(_one_over_sigmoid)
+unweighted, _ = lanewise(_unweighted)
+saturated, _ = lanewise(_saturated)
 flux, flux_gradient = lanewise(bank.flux)
 
 
 @helper
-def respond(p: Plan, w: Weights, y: int, x: int, again: bool, z: Array, e: Array, to: int) -> None:
-    """A span's filter responses into `z`, and their log energies into ``e[to:]``."""
+def respond(p: Plan, w: Weights, y: int, x: int, z: Array, e: Array) -> None:
+    """A span's filter responses into `z`, and their log energies into `e`. `gather` has run."""
     filters = w.analysis.shape[1]
     pixel = y * p.sigma.shape[1] + x
     gain = 1.0 / load(p.sigma, pixel)
-    recall = again and len(p.kept) > 0
-    if not recall:
+    if len(p.kept) == 0:
         mix(w.analysis, p.zeros, p.padded, corner(p, y, x), p.taps, z, 0)
     for i in range(0, filters * LANES, LANES):
-        value = load(p.kept, pixel * filters + i) if recall else normalise((load(z, i), gain))
-        if len(p.kept) > 0 and not again:
-            store(p.kept, pixel * filters + i, value)
+        value = load(p.kept, pixel * filters + i) if len(p.kept) else normalise((load(z, i), gain))
         store(z, i, value)
-        store(e, to + i, log_energy((value,)))
+        store(e, i, log_energy((value,)))
+
+
+@helper
+def _cell_products(p: Plan, w: Weights, y: int, x: int, z: Array, products: Array, to: int) -> None:
+    """The product of 1 + z² over each 2×2 cell of two spans, so that one logarithm pools it."""
+    size = w.analysis.shape[1] * LANES
+    upper = y * p.sigma.shape[1] + x
+    lower = upper + p.sigma.shape[1]
+    upper_gain = 1.0 / load(p.sigma, upper)
+    lower_gain = 1.0 / load(p.sigma, lower)
+    mix(w.analysis, p.zeros, p.padded, corner(p, y, x), p.taps, z, 0)
+    mix(w.analysis, p.zeros, p.padded, corner(p, y + 1, x), p.taps, z, size)
+    for i in range(0, size, LANES):
+        above = normalise((load(z, i), upper_gain))
+        below = normalise((load(z, size + i), lower_gain))
+        if len(p.kept):
+            store(p.kept, upper * w.analysis.shape[1] + i, above)
+            store(p.kept, lower * w.analysis.shape[1] + i, below)
+        even, odd = simd.deinterleave((above * above + 1.0) * (below * below + 1.0) * _SHRINK)
+        store(products, to + i, even * odd)
 
 
 @kernel
@@ -54,8 +94,7 @@ def gather(start: int, stop: int, p: Plan, w: Weights, hidden: Array, inputs: Ar
     """Pool the energies and mix them with the hidden state. `inputs`, unless empty, keeps what was mixed."""
     filters = w.analysis.shape[1]
     count, channels = w.mix.shape
-    z = scratch(filters * LANES)
-    e = scratch(2 * filters * LANES)
+    z = scratch(2 * filters * LANES)
     out = scratch(channels * LANES)
     spans = p.sigma.shape[1] // (2 * LANES)
     width = hidden.shape[2]
@@ -68,11 +107,9 @@ def gather(start: int, stop: int, p: Plan, w: Weights, hidden: Array, inputs: Ar
             x = span * LANES
             at = (y * spans + span) * count * LANES if len(inputs) else 0
             for half in range(2):
-                for dy in range(2):
-                    respond(p, w, 2 * y + dy, 2 * x + half * LANES, False, z, e, dy * filters * LANES)
-                for i in range(0, filters * LANES, LANES):
-                    even, odd = simd.deinterleave(load(e, i) + load(e, i + filters * LANES))
-                    store(features, at + i + half * HALF, (even + odd) * 0.25)
+                _cell_products(p, w, 2 * y, 2 * x + half * LANES, z, features, at + half * HALF)
+            for i in range(at, at + filters * LANES, LANES):
+                store(features, i, pooled((load(features, i),)))
             for m in range(count - filters):
                 simd.prefetch(hidden, ((y + 1) * channels + m) * width + x)
                 earlier = simd.load_first(hidden, (y * channels + m) * width + x, width - x)
@@ -98,23 +135,20 @@ def remember(start: int, stop: int, p: Plan, w: Weights, hidden: Array, updated:
     """Update the hidden state, and project it to the context that the full grid reads."""
     channels, count = w.context.shape
     width = hidden.shape[2]
-    state = scratch(channels * LANES)
+    columns = p.sigma.shape[1] // 2
+    state = scratch(channels * columns)
     out = scratch(count * LANES)
     for y in range(start, stop):
         line = p.context[y]
-        for x in range(0, p.sigma.shape[1] // 2, LANES):
-            first = cell(p, y, x)
-            for m in range(channels):
+        for m in range(channels):  # along each channel's row, which the CPU reads ahead by itself
+            first = cell(p, y, 0) + m * p.mixed.shape[2]
+            for x in range(0, columns, LANES):
                 at = (y * channels + m) * width + x
-                centre = first + m * p.mixed.shape[2]
-                simd.prefetch(hidden, at + channels * width)
-                simd.prefetch(updated, at + channels * width)
-                for tap in range(7, len(p.neighbours)):  # those that no earlier row has read
-                    simd.prefetch(p.mixed, centre + p.neighbours[tap] + p.mixed[0].size)
-                value = simd.load_first(hidden, at, width - x) + silu((smoothed(p, w, m, centre),))
+                value = simd.load_first(hidden, at, width - x) + silu((smoothed(p, w, m, first + x),))
                 simd.store_first(updated, at, value, width - x)
-                store(state, m * LANES, value)
-            mix(w.context, w.context_bias, state, 0, p.rows, out, 0)
+                store(state, x * channels + m * LANES, value)
+        for x in range(0, columns, LANES):
+            mix(w.context, w.context_bias, state, x * channels, p.rows, out, 0)
             for m in range(count):
                 store(line, m * line.shape[1] + HALF + x, load(out, m * LANES))
         for m in range(count):
@@ -157,11 +191,11 @@ def _to_fluxes(z: Array, e: Array, logits: Array, sigma: simd.Vector) -> None:
     """In place, a stage at a time: the CPU overlaps the turns of short loops, but not those of a long one."""
     size = len(z)
     for i in range(0, 2 * size, LANES):
-        store(logits, i, sigmoid((load(logits, i),)))
+        store(logits, i, one_over_sigmoid((load(logits, i),)))
     for i in range(0, size, LANES):
-        store(z, i, power_law((load(z, i), load(e, i), load(logits, i), load(logits, size + i))))
+        store(z, i, unweighted((load(z, i), load(e, i), load(logits, i))))
     for i in range(0, size, LANES):
-        store(z, i, sigma * saturated((load(z, i),)))
+        store(z, i, sigma * saturated((load(z, i), load(logits, size + i))))
 
 
 @kernel
@@ -177,7 +211,7 @@ def diffuse(start: int, stop: int, parity: int, p: Plan, w: Weights, synthesis: 
         for top in range(0, len(p.sigma), p.plane_rows):
             for y in range(top + band * p.band, top + min((band + 1) * p.band, p.height)):
                 for x in range(0, p.width, LANES):
-                    respond(p, w, y, x, True, z, e, 0)
+                    respond(p, w, y, x, z, e)
                     read_out(p, w, y, x, e, before, after, logits)
                     sigma = simd.load_first(p.sigma, y * p.sigma.shape[1] + x, p.width - x)
                     _to_fluxes(z, e, logits, sigma)

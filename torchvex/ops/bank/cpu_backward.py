@@ -59,7 +59,7 @@ def _through_flux(
             d_before = d_befores[slot * inner :]
             at = (first + slot) * size
             starts[slot] = corner(p, y, x)
-            bank.respond(p, t, y, x, True, z, e, 0)
+            bank.respond(p, t, y, x, z, e)
             bank.read_out(p, t, y, x, e, before, afters[slot * inner :], logit)
             mix(t.synthesis, p.zeros, d_flow, starts[slot], p.taps, work, 0)
             inside = p.width - x if y % p.plane_rows < p.height else 0

@@ -25,21 +25,11 @@ def silu(x: Tensor) -> Tensor:
     return x * x.sigmoid()
 
 
-def sigmoid(logit: Tensor) -> Tensor:
-    return logit.sigmoid()
-
-
-def power_law(z: Tensor, energy: Tensor, decay: Tensor, weight: Tensor) -> Tensor:
-    """w (1 + z²)^((p−2)/2) z, where `decay` is (2 − p)/2."""
-    return z * (-decay * energy).exp() * weight
-
-
-def saturated(y: Tensor) -> Tensor:
-    return y * (1 + y * y * SATURATION**-2).rsqrt()
-
-
 def flux(z: Tensor, energy: Tensor, exponent_logit: Tensor, weight_logit: Tensor) -> Tensor:
-    return saturated(power_law(z, energy, sigmoid(exponent_logit), sigmoid(weight_logit)))
+    """w (1 + z²)^((p−2)/2) z, saturated."""
+    decay = exponent_logit.sigmoid()  # (2 − p)/2
+    y = z * (-decay * energy).exp() * weight_logit.sigmoid()
+    return y * (1 + y * y * SATURATION**-2).rsqrt()
 
 
 def weights(steps: Steps, step: int, parameters: Parameters) -> Weights:
