@@ -250,6 +250,7 @@ def test_gamma_noise_is_estimated_for_its_model():
         ("vexnet-small", (12, 30, 150)),
     ],
 )
+@pytest.mark.slow
 def test_tiles_leave_no_seams(model, shape):
     x = pair(*shape, sigma=0.1)[1]
     assert (
@@ -261,6 +262,7 @@ def test_tiles_leave_no_seams(model, shape):
 
 
 @pytest.mark.parametrize("noise", ["white", "correlated"])
+@pytest.mark.slow
 def test_a_large_volume_streams_in_few_tiles(monkeypatch, capsys, noise):
     x = pair(100, 12, 150, sigma=0.1)[1]
     whole = vx.denoise(x, noise=noise)
@@ -333,6 +335,7 @@ def test_dask_is_lazy_and_equal(noise_map):
     )
 
 
+@pytest.mark.slow
 def test_a_zarr_volume_on_a_cluster(tmp_path):
     from distributed import Client, LocalCluster
 

@@ -52,6 +52,7 @@ def test_a_thread_without_a_block_follows_the_process():
     assert found == [False]
 
 
+@pytest.mark.slow
 def test_a_compiled_model_follows_the_switch():
     torch.compiler.reset()
     model, x = short("heat", steps=1), torch.rand(1, 1, 4, 4)
@@ -126,6 +127,7 @@ print(round(probe(100.0), 3), sum(probe.stats.cache_hits.values()))
 """
 
 
+@pytest.mark.slow
 class TestDiskCache:
     @pytest.fixture
     def install(self, tmp_path):

@@ -78,6 +78,7 @@ def test_inspect(cli, photos, name):
     assert np.asarray(Image.open("0-inspect.png")).std() > 10
 
 
+@pytest.mark.slow
 def test_demo(cli):
     status, out, _ = cli("demo", "--steps", 200, "--out", "here")
     noisy, before, after = (float(line.split()[-2]) for line in out.splitlines() if line.endswith(" dB"))

@@ -256,6 +256,7 @@ def compare(before, after, source, target, warned):
         np.testing.assert_allclose(after.affine, before.affine, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_same_picture_or_a_refusal(cli):
     outcomes = []
 

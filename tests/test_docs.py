@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 
+pytestmark = pytest.mark.slow
 import torchvex as vx
 
 ROOT = Path(__file__).parents[1]

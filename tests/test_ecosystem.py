@@ -7,6 +7,7 @@ from PIL import Image
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
+pytestmark = pytest.mark.slow
 import torchvex as vx
 
 FAMILIES = [

@@ -26,10 +26,12 @@ from torchvex.ops import bank, blur, conjugate, dispatch, lines, switch, trial
 from torchvex.ops.bank.layout import Steps
 from torchvex.ops.kernel import module
 
+pytestmark = pytest.mark.slow
 interpreter = pytest.importorskip("interpreter", reason="Triton is not installed")
 DEVICE = "cpu" if switch.INTERPRETED else "cuda"
 # On a GPU the products are in half precision; in the interpreter they are exact.
 TOLERANCE = 1e-4 if switch.INTERPRETED else 3e-2
+SOLVED = ("kirchhoff", "biharmonic", "tv2-4")  # by conjugate gradients
 BANK = both_ways("bank.gpu")
 on_a_gpu = pytest.mark.skipif(switch.INTERPRETED, reason="there is no GPU")
 interpreted = pytest.mark.skipif(not switch.INTERPRETED, reason="it needs Triton's interpreter")
@@ -294,7 +296,7 @@ def on_triton(name, fused_exponent=True):
 
 
 def briefly(name, **options):
-    if name in ("kirchhoff", "biharmonic"):
+    if name in SOLVED:
         options = {"iterations": 4} | options
     return short(name, **options)
 
@@ -306,7 +308,7 @@ def papers_agree(model, x, sigma, kernels, **keywords):
 
 @pytest.mark.parametrize("name", [name for name in PHYSICAL if name not in ("cmttv", "dmttv-3d", "dmttv")])
 def test_every_papers_model(name):
-    model = briefly(name, **{} if name in ("kirchhoff", "biharmonic") else {"steps": 1})
+    model = briefly(name, **{} if name in SOLVED else {"steps": 1})
     papers_agree(
         model, image(1, 2 if name in ("mmttv", "vector-tv") else 1, 6, 7), learned_sigma(1), on_triton(name)
     )

@@ -17,6 +17,7 @@ from torchvex.ops import bank, blur, coherence, conjugate, dispatch, lines, sten
 from torchvex.ops.kernel import module
 from torchvex.training import Denoiser, Images
 
+pytestmark = pytest.mark.slow
 jit = pytest.importorskip("triton.runtime.jit")
 
 

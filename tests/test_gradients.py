@@ -3,6 +3,7 @@ import torch
 from helpers import BANKS, NAMES, noisy, short
 from torch.func import functional_call
 
+pytestmark = pytest.mark.slow
 import torchvex as vx
 
 VARIANTS = [

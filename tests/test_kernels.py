@@ -146,6 +146,7 @@ def test_buffers_are_checked_on_request():
             read(x, at, count)
 
 
+@pytest.mark.slow
 def test_no_kernel_leaves_its_arrays(tmp_path):
     """The tests of buffers again, with every load and store of the hand-written kernels checked."""
     environment = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "1", "NUMBA_CACHE_DIR": str(tmp_path)}

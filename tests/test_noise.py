@@ -378,3 +378,11 @@ def test_correlated_noise_between_dense_edges(random, seed):
     x = clean + 12 * blurred_noise(random, clean.shape, 0.9)
     assert gain(vx.denoise(x), x, clean) > 2
     assert rmse(vx.denoise(clean), clean) < 0.5
+
+
+@pytest.mark.parametrize("how", ["mask", "nan"])
+def test_a_small_region_of_a_large_image_is_found(random, how):
+    x = np.full((1, 4096, 4096), np.nan if how == "nan" else 0, np.float32)
+    x[:, 3000:3064, 900:964] = random.normal(100, 5, (64, 64))
+    plan = Planner().plan(x, mask=x != 0 if how == "mask" else None)
+    assert plan.sigma.item() == pytest.approx(5, rel=0.1)

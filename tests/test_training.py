@@ -44,6 +44,7 @@ def gain(path):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_every_config_fits(cli, name):
     crop = "[8,8,8]" if name.endswith("-3d") else "[16,16]"
     data = ("--data.generated", 2, "--data.crop", crop, "--data.drawings", 0, "--data.batch_size", 2)
@@ -250,6 +251,7 @@ class Spy(lightning.Callback):
 """
 
 
+@pytest.mark.slow
 def test_two_processes(cli):
     Path("spy.py").write_text(SPY)
     configs = Path(__file__).parents[1] / "configs"

@@ -19,6 +19,7 @@ from torchvex.core.part import first_carry, keywords_of, potential_of
 from torchvex.core.spec import ModelSpec
 from torchvex.core.state import SIGMA_REF, State
 from torchvex.ops import switch
+from torchvex.ops.grid import image_axes
 
 _LEAST_SCALE = 1e-18  # its inverse square still fits in float32
 _ONLY = {
@@ -374,4 +375,4 @@ def _nth(parts: nn.ModuleList, index: int) -> nn.Module:
 
 
 def _mean_square(x: Tensor) -> Tensor:
-    return x.square().mean(tuple(range(1, x.ndim)), keepdim=True)
+    return x.square().mean(image_axes(x), keepdim=True)

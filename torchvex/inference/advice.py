@@ -49,8 +49,8 @@ def _removed_little(plan: Plan, image: Any, result: Any) -> str | None:
     roughness = float((before[..., 2:] - before[..., :-2]).abs().nanmedian())
     if not _root_mean_square(_glance(result) - before) < _LITTLE * roughness:
         return None
-    windows = sampling.windows(image, mask=plan.mask)
-    changes = [(a - b).flatten() for a, b in zip(windows, sampling.windows(result), strict=True)]
+    windows, denoised = sampling.pairs(image, result, mask=plan.mask)
+    changes = [(a - b).flatten() for a, b in zip(windows, denoised, strict=True)]
     removed = _root_mean_square(torch.cat(changes))
     apparent = _apparent_noise(windows)
     if not removed < _LITTLE * apparent:

@@ -22,7 +22,7 @@ def export(model: Unrolled, path: Path, channels: int | None = None, volume: boo
         raise ValueError(f"{spec.export_obstacle} cannot be exported; use another model")
     if path.suffix == ".onnx":
         require("onnxscript", "onnx")
-    space = _EXAMPLE_SPACE if volume else _EXAMPLE_SPACE[1:]
+    space = _EXAMPLE_SPACE if volume or 2 not in spec.dimensions else _EXAMPLE_SPACE[1:]
     x = torch.rand(2, channels or spec.channels or 1, *space)
     example = x, torch.full((2,), 0.1)
     model(*example)  # so that a wrong shape gets the model's own message

@@ -4,7 +4,6 @@ The settings were chosen on BSDS500's validation images. Images are ``(B, C, *sp
 """
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import torch
@@ -14,12 +13,12 @@ from torchvex.core.arguments import Sigma, check_image, noise_level
 from torchvex.core.operators import adjoint_fault, as_operator
 from torchvex.core.parameters import at_least_float32
 from torchvex.core.unrolled import full_precision
-from torchvex.inference.placement import Model
+from torchvex.inference.placement import Model, placed
 from torchvex.models.blocks import change_by
 from torchvex.models.registry import default_name
 from torchvex.models.spec import spec_of
-from torchvex.models.storage import list_models, resolve
 from torchvex.ops import grid
+from torchvex.ops.grid import image_axes, space_axes
 
 Linear = Callable[[Tensor], Tensor]
 _FIRST_SIGMA = 0.5  # of the first round, over the image's standard deviation
@@ -38,7 +37,7 @@ _SOLVED = 1e-12  # of the squared residual; rounding rules below it
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(list(range(1, a.ndim)), keepdim=True)
+    return (a * b).sum(image_axes(a), keepdim=True)
 
 
 def _solve(matrix: Linear, target: Tensor, u: Tensor, iterations: int) -> Tensor:
@@ -57,20 +56,10 @@ def _solve(matrix: Linear, target: Tensor, u: Tensor, iterations: int) -> Tensor
     return u
 
 
-@cache
-def _frozen(name: str, device: torch.device) -> nn.Module:
-    with torch.inference_mode(False):
-        return resolve(name).to(device).requires_grad_(False)
-
-
 def _prior(model: Model | None, like: Tensor) -> nn.Module:
-    name = default_name(True, like.ndim - 2, like.shape[1] == 3, isotropic=True) if model is None else model
-    if isinstance(name, nn.Module):
-        found = name
-    elif str(name) in list_models():
-        found = _frozen(str(name), like.device)
-    else:
-        found = resolve(name).to(like.device).requires_grad_(False)
+    if model is None:
+        model = default_name(True, like.ndim - 2, like.shape[1] == 3, isotropic=True)
+    found = model if isinstance(model, nn.Module) else placed(model, like.device)  # a copy would not learn
     if spec_of(found).noise == "gamma":
         raise ValueError("a model for multiplicative noise cannot be the prior; use 'vexnet2' or 'dmttv'")
     return found
@@ -186,14 +175,14 @@ def _restored(
     transform: Any, data: Tensor, noise: Tensor, init: Tensor | None, model: nn.Module, rounds: int
 ) -> Tensor:
     """The offset, the contrast and the operator's gain are taken out first, and put back at the end."""
-    space = list(range(2, data.ndim))
+    space = space_axes(data)
     of_ones = transform.adjoint(transform(torch.ones_like(data)))
     gain = _gain(transform, data)
     seen = of_ones.sum(space, keepdim=True)
     sees_the_mean = seen > _SOLVED**0.5 * gain * data[0, 0].numel()
     offset = data.sum(space, keepdim=True) / torch.where(sees_the_mean, seen, torch.inf)
     data = (data - offset * of_ones) / gain
-    unit = data.detach().abs().amax(list(range(1, data.ndim)), keepdim=True).clamp(min=1e-30)
+    unit = data.detach().abs().amax(image_axes(data), keepdim=True).clamp(min=1e-30)
     data = data / unit
 
     def normal(u: Tensor) -> Tensor:

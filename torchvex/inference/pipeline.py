@@ -108,9 +108,8 @@ class Pipeline:
 
     def plan(self, request: Request) -> Job:
         space = tuple(request.images.shape[2:])
-        steps = in_pixels(request.spacing, len(space) - request.temporal) or (1.0,) * (
-            len(space) - request.temporal
-        )
+        dimensions = len(space) - request.temporal
+        steps = in_pixels(request.spacing, dimensions) or (1.0,) * dimensions
         steps = (1.0, *steps) if request.temporal else steps
         view = self._view(space, (1.0,) if request.temporal else steps)
         spacing = [steps[axis] for axis in view.axes[view.drops_first :]]

@@ -23,9 +23,12 @@ def pick_device(device: str | torch.device | None) -> torch.device:
         ) from None
 
 
-@cache
-def _shipped(name: str, device: torch.device) -> nn.Module:
-    return resolve(name).to(device)
+def _frozen(name_or_file: str, device: torch.device) -> nn.Module:
+    with torch.inference_mode(False):  # a gradient may pass through it later
+        return resolve(name_or_file).to(device).requires_grad_(False)
+
+
+_shipped = cache(_frozen)  # a file may change
 
 
 def placed(model: Model, device: torch.device) -> nn.Module:
@@ -34,5 +37,5 @@ def placed(model: Model, device: torch.device) -> nn.Module:
         is_there = all(parameter.device == device for parameter in model.parameters())
         return model if is_there else deepcopy(model).to(device)
     if os.path.exists(model):
-        return resolve(model).to(device)
+        return _frozen(str(model), device)
     return _shipped(str(model), device)

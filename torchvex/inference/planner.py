@@ -151,13 +151,9 @@ class Planner:
         """Where a scene has texture everywhere, the noise shows better in the change from frame to frame."""
         if frames.shape[1] < 2 or not any(bins and bins.is_textured() for bins in map(levels.survey, found)):
             return found
-        earlier, later = (
-            arranged.planes(
-                sampling.windows(frames[:, some], self._device, None if mask is None else mask[:, some])
-            )
-            for some in (slice(None, -1), slice(1, None))
-        )
-        changes = blocks.of_changes(earlier, later)
+        in_both = None if mask is None else mask[:, :-1] & mask[:, 1:]
+        earlier, later = sampling.pairs(frames[:, :-1], frames[:, 1:], self._device, in_both)
+        changes = blocks.of_changes(arranged.planes(earlier), arranged.planes(later))
         return [change if change.variance() > 0 else own for own, change in zip(found, changes, strict=True)]
 
     def _kind(self, found: list[blocks.Blocks], color: bool, is_raw: bool) -> kinds.Noise:

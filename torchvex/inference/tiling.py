@@ -56,9 +56,8 @@ def _core_sizes(plan: Plan, budget: Budget, shape: Sequence[int], margins: Seque
     def saving(axis: int) -> float:
         """Of one more cut along it: the memory that it frees, against the overlap that it adds."""
         finer = [count + (i == axis) for i, count in enumerate(pieces)]
-        freed = _load(plan, budget, shape, cores_of(pieces), margins) / _load(
-            plan, budget, shape, cores_of(finer), margins
-        )
+        now = _load(plan, budget, shape, cores_of(pieces), margins)
+        freed = now / _load(plan, budget, shape, cores_of(finer), margins)
         return (freed - 1) * (space[axis] + 2 * margins[axis] * (pieces[axis] - 1)) / (margins[axis] + 1)
 
     while not fits(plan, budget, shape, cores := cores_of(pieces), margins):

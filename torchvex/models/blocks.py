@@ -11,6 +11,7 @@ from torchvex.core.state import SIGMA_REF
 from torchvex.core.unrolled import full_precision
 from torchvex.models.spec import spec_of
 from torchvex.models.storage import FREE_OPTIONS, create_model
+from torchvex.ops.grid import is_map, space_axes
 
 _MOST_GATE = 2.0  # beyond 1 the layer is exaggerated, and below 0 it sharpens
 _FEATURE_NOISE = 0.4  # of a channel's standard deviation, at the start
@@ -36,15 +37,11 @@ def _gate() -> Bounded:
     return Bounded(0, -_MOST_GATE, _MOST_GATE, "gate")
 
 
-def _space(x: Tensor) -> list[int]:
-    return list(range(2, x.ndim))
-
-
 def change_by(model: nn.Module, x: Tensor, sigma: Tensor) -> Tensor:
     """``model(x, σ) − x``. A σ that is no map divides `x` instead, so the kernels give its gradient."""
-    if any(length > 1 for length in sigma.shape[2:]):
+    if is_map(sigma):
         return model(x, sigma) - x
-    scaled = (x - x.mean(_space(x), keepdim=True)) / sigma.clamp(min=_LEAST_SIGMA)
+    scaled = (x - x.mean(space_axes(x), keepdim=True)) / sigma.clamp(min=_LEAST_SIGMA)
     return (model(scaled, 1.0) - scaled) * sigma
 
 
@@ -86,7 +83,7 @@ class DiffusionBlock(nn.Module):
             )
         with full_precision(features):
             x = at_least_float32(features)
-            spread = (x.var(_space(x), correction=0, keepdim=True) + _LEAST_VARIANCE).sqrt()
+            spread = (x.var(space_axes(x), correction=0, keepdim=True) + _LEAST_VARIANCE).sqrt()
             change = change_by(self.model, x, self.strength.like(x) * spread)
             return (x + self.gate.like(x) * change).to(features.dtype)
 

@@ -14,6 +14,7 @@ from torchvex.noise.dice import Dice
 from torchvex.noise.photons import fit_line
 from torchvex.noise.treatment import PLAIN, Treatment
 from torchvex.noise.whiteness import is_correlated
+from torchvex.ops.grid import image_axes
 from torchvex.ops.torch_private import standard_gamma
 
 Generator = torch.Generator | None
@@ -173,7 +174,7 @@ class Correlated(Noise):
 
 
 def _root_mean_square(images: Tensor) -> Tensor:
-    return images.square().mean(list(range(1, images.ndim)), keepdim=True).sqrt()
+    return images.square().mean(image_axes(images), keepdim=True).sqrt()
 
 
 @dataclass(frozen=True)

@@ -51,11 +51,12 @@ def air(found: Blocks) -> Blocks:
 
 def sigma_of_air(found: Blocks) -> float | None:
     """σ, if the darkest blocks are Rayleigh noise."""
-    ground = air(found) if len(found) else found
-    if not len(ground) or np.quantile(found.mean, _AIR_SHARE / 5) < _EVEN * np.quantile(
-        found.mean, _AIR_SHARE
-    ):
+    if not len(found):
         return None
+    darkest, dark = np.quantile(found.mean, [_AIR_SHARE / 5, _AIR_SHARE])
+    if darkest < _EVEN * dark:
+        return None
+    ground = air(found)
     from_mean = float(np.median(ground.mean)) / _AIR_MEAN
     variance = (9 * ground.low + 33 * ground.middle + 21 * ground.high) / 63  # by their coefficients
     from_variance = math.sqrt((np.median(variance) + ground.mean.var()) / AIR_VARIANCE)

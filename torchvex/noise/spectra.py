@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchvex.core import opponent
 from torchvex.noise.dice import Dice
+from torchvex.ops.grid import space_axes
 
-_OPPONENT = ((3**-0.5,) * 3, (2**-0.5, 0, -(2**-0.5)), (6**-0.5, -2 * 6**-0.5, 6**-0.5))
 _UNBLURRED = 0.2  # pixels; a Gaussian this narrow does nothing
 
 
@@ -33,7 +34,7 @@ def frequencies(like: Tensor) -> Frequencies:
 
 def filtered(images: Tensor, response: Tensor) -> Tensor:
     """With periodic borders. `response` lies on the grid of `frequencies`."""
-    space = list(range(2, images.ndim))
+    space = space_axes(images)
     return torch.fft.irfftn(torch.fft.rfftn(images, dim=space) * response, images.shape[2:], dim=space)
 
 
@@ -65,7 +66,7 @@ def random_response(dice: Dice) -> Tensor:
     radius = f.in_plane()
     ramp = (radius + 0.1) ** (dice.uniform(0.2, 1) * dice.chance(0.15))  # tomography, sharpening
     body = (_blur(f, dice) * ramp) ** 2
-    body = body / body.mean(list(range(2, body.ndim)), keepdim=True)
+    body = body / body.mean(space_axes(body), keepdim=True)
     white_floor = 10 ** dice.uniform(-3.5, 0.5) * dice.chance(0.7)
     blotch_shape = (-((dice.uniform(1.2, 3) * radius) ** 2)).exp()
     blotches = blotch_shape * 10 ** dice.uniform(-0.5, 1) * dice.chance(0.15)
@@ -78,11 +79,7 @@ def _in_colour(seed: Tensor, dice: Dice, white: Tensor) -> Tensor:
     """Luminance and chroma each have a spectrum and a strength of their own."""
     luma = random_response(dice)
     chroma = torch.where(dice.chance(0.5), luma, random_response(dice)) * 10 ** dice.uniform(-0.6, 0.2)
-    opponent = filtered(seed, torch.where(white, 1.0, torch.cat([luma, chroma, chroma], 1))).unbind(1)
-    red, green, blue = (
-        opponent[0] * a + opponent[1] * b + opponent[2] * c for a, b, c in zip(*_OPPONENT, strict=True)
-    )
-    return torch.stack([red, green, blue], 1)
+    return opponent.to_rgb(filtered(seed, torch.where(white, 1.0, torch.cat([luma, chroma, chroma], 1))))
 
 
 def random_noise(dice: Dice, white: Tensor) -> Tensor:

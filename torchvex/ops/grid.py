@@ -35,6 +35,15 @@ def axes(h: Spacing) -> range:
     return range(-len(h), 0)
 
 
+def space_axes(x: Tensor) -> tuple[int, ...]:
+    return tuple(range(2, x.ndim))
+
+
+def image_axes(x: Tensor) -> tuple[int, ...]:
+    """All but the batch."""
+    return tuple(range(1, x.ndim))
+
+
 def is_map(sigma: Tensor) -> bool:
     """Whether a value ``(B, C, *space or ones)`` varies over the image."""
     return any(length > 1 for length in sigma.shape[2:])

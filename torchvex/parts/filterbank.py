@@ -11,15 +11,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchvex.core import opponent
 from torchvex.core.part import Step
 from torchvex.core.state import SIGMA_REF, State
 from torchvex.ops import bank
 from torchvex.ops.bank import reference
 from torchvex.ops.bank.layout import Footprint, Parameters, Steps, Weights
 
-# Luminance, red against blue, green against magenta; orthonormal, so white noise stays white.
-_TO_OPPONENT = ((3**-0.5,) * 3, (2**-0.5, 0, -(2**-0.5)), (6**-0.5, -2 * 6**-0.5, 6**-0.5))
-_FROM_OPPONENT = tuple(zip(*_TO_OPPONENT, strict=True))
 _CHROMA_SHARE = 5  # one filter in this many starts on each chroma channel
 _FIRST_TAU = 1.3 / 25  # a fit's starting point: about the stability bound of 25 orthonormal filters
 
@@ -47,13 +45,6 @@ def _starting_filters(footprint: Footprint, channel: int, count: int) -> Tensor:
 
 def _random_matrix(shape: tuple[int, int], gain: float = 1.0) -> nn.Parameter:
     return nn.Parameter(torch.randn(shape) * gain / math.sqrt(shape[1]))
-
-
-def _rotate(x: Tensor, matrix: Sequence[Sequence[float]]) -> Tensor:
-    # Python numbers, since a constant tensor would be a transfer from the host.
-    first, second, third = x.unbind(1)
-    rotated = [(first * row[0]).add(second, alpha=row[1]).add(third, alpha=row[2]) for row in matrix]
-    return torch.stack(rotated, 1)
 
 
 class _Carry(NamedTuple):
@@ -119,7 +110,7 @@ class BankStep(Step):
         u = state.u
         sigma = SIGMA_REF / state.gain
         if self.layout.color:
-            planes = _rotate(u, _TO_OPPONENT)
+            planes = opponent.from_rgb(u)
             sigma = sigma if sigma.shape[1] == 1 else sigma.square().mean(1, keepdim=True).sqrt()
         else:
             planes = u.flatten(0, 1)[:, None]
@@ -145,7 +136,7 @@ class BankStep(Step):
         """Back from planes. In colour only the change is rotated, so a pixel that has none keeps its bits."""
         if not self.layout.color:
             return planes.view_as(state.f)
-        return state.f + _rotate(planes - state._step_carry.f, _FROM_OPPONENT)
+        return state.f + opponent.to_rgb(planes - state._step_carry.f)
 
     def _exponent_maps(self, state: State) -> dict[str, Tensor]:
         """No kernel writes them out, so they come from the reference."""

@@ -10,6 +10,7 @@ from torchvex.core.part import Diffusivity, Step, Term, keywords_of, potential_o
 from torchvex.core.state import State
 from torchvex.ops import conjugate, grid, lines
 from torchvex.ops.conjugate import system
+from torchvex.ops.grid import space_axes
 from torchvex.ops.stencil import evaluate, evaluate_several, flows
 from torchvex.parts.diffusivities import power_potential
 
@@ -18,13 +19,9 @@ _DARKEST = 1e-3
 _LEAST_BRIGHTNESS = 1e-18
 
 
-def _space(x: Tensor) -> tuple[int, ...]:
-    return tuple(range(2, x.ndim))
-
-
 def brightness(f: Tensor) -> Tensor:
     """The mean magnitude of each image and channel of ``(B, C, *space)``, in that rank."""
-    return f.abs().mean(_space(f), keepdim=True).clamp(min=_LEAST_BRIGHTNESS)
+    return f.abs().mean(space_axes(f), keepdim=True).clamp(min=_LEAST_BRIGHTNESS)
 
 
 def _misfit(state: State) -> Tensor:
@@ -78,9 +75,8 @@ class AOS(Step):
         density = potential_of(self.diffusivity, state)
         if self.fidelity is None:
             return density
-        return density + self.fidelity.like(state.u) * (_gamma_misfit if self.multiplicative else _misfit)(
-            state
-        )
+        misfit = _gamma_misfit(state) if self.multiplicative else _misfit(state)
+        return density + self.fidelity.like(state.u) * misfit
 
 
 class Explicit(Step):
@@ -200,7 +196,7 @@ class FixedPoint(Step):
         defect = evaluate(system.defect, h, u, evaluate(system.bending, h, u, wp), wq, mass, state.f)
         change = conjugate.solve(h, self.iterations, self.tolerance, defect, wp, wq, mass)
         # The exact solution has the mean of f.
-        shift = evaluate(flows.shortfall, h, u, change, state.f).mean(_space(u), keepdim=True)
+        shift = evaluate(flows.shortfall, h, u, change, state.f).mean(space_axes(u), keepdim=True)
         return replace(state, u=evaluate(flows.changed, h, u, change, shift), maps={"p": p, "q": q})
 
     def potential(self, state: State) -> Tensor:

@@ -90,11 +90,16 @@ class Maker:
 
     def mixture(self, count: int, scans: Sequence[Tensor], photographs: Sequence[Tensor]) -> list[Tensor]:
         """Of the three kinds, as far as there is something to make them from."""
+
+        def cut() -> Tensor:
+            return self.cut(scans[self._one_of(len(scans))])
+
+        def drifting() -> Tensor:
+            return self.drifting(photographs[self._one_of(len(photographs))])
+
         makers: list[Callable[[], Tensor]] = [self.grown] * _SHARES["grown"]
         if scans:
-            makers += [lambda: self.cut(scans[self._one_of(len(scans))])] * _SHARES["cut"]
+            makers += [cut] * _SHARES["cut"]
         if photographs:
-            makers += [lambda: self.drifting(photographs[self._one_of(len(photographs))])] * _SHARES[
-                "drifting"
-            ]
+            makers += [drifting] * _SHARES["drifting"]
         return [makers[self._one_of(len(makers))]().clamp(0, 1) for _ in range(count)]

@@ -19,25 +19,10 @@ _LOSSLESS = ("NONE", "LZW", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "ZSTD", "LZM
 _JPEGS = (COMPRESSION.JPEG, COMPRESSION.OJPEG)  # whose decoders give RGB
 EXIF_TAGS = (271, 272, 306, 315, 33432)  # make, model, date, artist, copyright
 _GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
-# Names, position, computer, white point, primaries, inks, YCbCr, XMP, IPTC, Photoshop, GDAL.
-_KEPT_TAGS = (
-    *EXIF_TAGS,
-    *_GEO_TAGS,
-    269,
-    285,
-    286,
-    287,
-    316,
-    318,
-    319,
-    332,
-    333,
-    529,
-    700,
-    33723,
-    34377,
-    42112,
-)
+_DESCRIPTIVE_TAGS = (269, 285, 286, 287, 316)  # names, position, computer
+_COLOUR_TAGS = (318, 319, 332, 333, 529)  # white point, primaries, inks, YCbCr
+_FOREIGN_TAGS = (700, 33723, 34377, 42112)  # XMP, IPTC, Photoshop, GDAL
+_KEPT_TAGS = EXIF_TAGS + _GEO_TAGS + _DESCRIPTIVE_TAGS + _COLOUR_TAGS + _FOREIGN_TAGS
 _WRITTEN_ANEW = (34675, NO_DATA, 50838, 50839)  # the ICC profile, and ImageJ's
 _FIRST_PRIVATE = 32768
 _FINEST_PRINT = 2540  # dots per inch; a finer resolution is a microscope's

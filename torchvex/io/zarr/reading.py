@@ -82,9 +82,8 @@ def _image(store: Path, folder: Path, pyramid: dict[str, Any]) -> Picture:
     array = open_node(store / levels[0])
     # Before 0.4 an axis is a letter, and before 0.3 there are always five.
     stated = [{"name": one} if isinstance(one, str) else one for one in pyramid.get("axes", "tczyx")]
-    transforms = pyramid["datasets"][0].get("coordinateTransformations", []) + pyramid.get(
-        "coordinateTransformations", []
-    )
+    finest = pyramid["datasets"][0]
+    transforms = finest.get("coordinateTransformations", []) + pyramid.get("coordinateTransformations", [])
     scales = _of_kind(transforms, "scale")
     found = []
     for index, one in enumerate(stated):
@@ -115,9 +114,7 @@ def _axes_of(array: Any) -> tuple[Axis, ...]:
 def read(path: Path, limit: int) -> list[Picture]:
     """A large one is lazy, so `limit` does not apply."""
     if is_array(root := open_node(path)):
-        scale = Scale(
-            root.attrs.get("scale_factor", 1.0), root.attrs.get("add_offset", 0.0)
-        )  # as xarray has it
+        scale = Scale(root.attrs.get("scale_factor", 1.0), root.attrs.get("add_offset", 0.0))  # xarray's
         return [Picture(_data(root), _axes_of(root), Color.UNSTATED, scale=scale, native=Native(path, [""]))]
     pictures = [_image(path, folder, pyramid) for folder, pyramid in pyramids(path)]
     if not pictures:

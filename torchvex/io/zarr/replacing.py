@@ -8,6 +8,8 @@ from pathlib import Path
 from torchvex.io.zarr.reading import METADATA, is_array, is_store, open_node, pyramids
 
 _CHUNK = re.compile(r"c?[\d.]*")
+_OME_KEYS = ("ome", "multiscales", "omero")
+_LAYOUT = (*_OME_KEYS, "_ARRAY_DIMENSIONS", "spacing", "unit", "seconds", "scale_factor", "add_offset")
 
 
 def own_arrays(store: Path) -> set[Path]:
@@ -52,9 +54,7 @@ def consolidate_like(old: Path, new: Path) -> None:
         return
     if zarr.open_group(old, mode="r").metadata.consolidated_metadata is not None:
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore"
-            )  # about other files, and that version 3 has no standard for it yet
+            warnings.simplefilter("ignore")  # about other files, and that version 3 has no standard for it
             zarr.consolidate_metadata(str(new))
 
 
@@ -62,21 +62,10 @@ def carry_over(old: Path, new: Path) -> None:
     copy_without(old, new, own_arrays(old))
     if is_store(old):
         successor = open_node(new, "r+")
-        layout = (
-            "ome",
-            "multiscales",
-            "omero",
-            "_ARRAY_DIMENSIONS",
-            "spacing",
-            "unit",
-            "seconds",
-            "scale_factor",
-            "add_offset",
-        )
         others = {
             key: value
             for key, value in open_node(old).attrs.items()
-            if key not in (*successor.attrs, *layout)
+            if key not in (*successor.attrs, *_LAYOUT)
         }
         if others:
             successor.attrs.update(others)

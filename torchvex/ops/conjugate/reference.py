@@ -10,18 +10,18 @@ from torch import Tensor
 from torchvex.ops import switch, torch_private
 from torchvex.ops.conjugate import system
 from torchvex.ops.conjugate.system import Options
-from torchvex.ops.grid import concrete
+from torchvex.ops.grid import concrete, space_axes
 from torchvex.ops.stencil import evaluate
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(tuple(range(2, a.ndim)), keepdim=True)
+    return (a * b).sum(space_axes(a), keepdim=True)
 
 
 def _iterate(options: Options, b: Tensor, wp: Tensor, wq: Tensor, mass: Tensor) -> Tensor:
     """Each image and channel is solved for itself, and stops changing once it has converged."""
     h = options.spacing
-    size = b.abs().amax(tuple(range(2, b.ndim)), keepdim=True).clamp(min=system.LEAST_SIZE)
+    size = b.abs().amax(space_axes(b), keepdim=True).clamp(min=system.LEAST_SIZE)
     scaling = evaluate(system.inverse_diagonal, h, wp, wq, mass)
     residual = b / size
     x = torch.zeros_like(residual)
