@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 import torch
 
-pytestmark = pytest.mark.slow
 import torchvex as vx
 
+pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
 PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))] if "```python" in p.read_text()]
 MODULES = [p for p in sorted(ROOT.glob("torchvex/**/*.py")) if ">>> " in p.read_text()]

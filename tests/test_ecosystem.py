@@ -7,9 +7,9 @@ from PIL import Image
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-pytestmark = pytest.mark.slow
 import torchvex as vx
 
+pytestmark = pytest.mark.slow
 FAMILIES = [
     "dmttv",
     "mmttv",

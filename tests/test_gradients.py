@@ -3,9 +3,9 @@ import torch
 from helpers import BANKS, NAMES, noisy, short
 from torch.func import functional_call
 
-pytestmark = pytest.mark.slow
 import torchvex as vx
 
+pytestmark = pytest.mark.slow
 VARIANTS = [
     ("dmttv", {"presmooth": 0.6, "fidelity": 0.5}),
     ("dmttv", {"scale_rule": "separate", "normalize": "minmax"}),
