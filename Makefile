@@ -74,4 +74,4 @@ $(BIN)/python:
 .venv/.%: pyproject.toml | $(BIN)/python
 	@echo "Installing torchvex[$*] into .venv. $(WAIT)"
 	@$(INSTALL) -e ".[$*]"
-	@touch $@
+	@touch $@ .venv/.base $(if $(filter dev,$*),.venv/.test)

@@ -26,7 +26,7 @@ def _plane(x: Tensor) -> np.ndarray:
 
 
 def draw(images: Mapping[str, Tensor], state: State | None = None, residual: bool = False) -> Figure:
-    """Images on the last one's grey scale, then the first minus the last, then the state's maps."""
+    """Images on the last one's grey scale, then the first minus the last, then the last step's maps."""
     planes = {title: _plane(x) for title, x in images.items()}
     first = planes[next(iter(planes))]
     last = planes[next(reversed(planes))]
@@ -43,7 +43,7 @@ def draw(images: Mapping[str, Tensor], state: State | None = None, residual: boo
     maps = {} if state is None else state.maps
     for name in [n for n in _TITLES if n in maps and (n != "g" or "p" not in maps)]:
         style = {"cmap": _DIRECTION, "vmin": 1, "vmax": 2} if name == "direction" else {"cmap": "viridis"}
-        panels.append((_TITLES[name], np.atleast_3d(_plane(maps[name])).mean(2), style))
+        panels.append((f"{_TITLES[name]}, last step", np.atleast_3d(_plane(maps[name])).mean(2), style))
     aspect = min(max(last.shape[0] / last.shape[1], 0.3), 2)
     figure = Figure((3.6 * len(panels), 3.5 * aspect + 1.0), dpi=110, layout="constrained")
     for i, (axes, (title, plane, style)) in enumerate(
