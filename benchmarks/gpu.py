@@ -22,12 +22,13 @@ FIRST_RELEASE = "752cbd5"
 DEEP = "DnCNN's shape, at PyTorch's defaults"
 PEERS = [DEEP, "the same, compiled in half precision", "Kornia's bilateral filter, 7×7"]
 ABSENT = "not measured"
+CUDA_TESTS = "tests/test_gpu.py", "tests/test_cuda.py"
 
 
 def tests_pass():
     """In several processes, since most of the time goes into compiling kernels."""
     pytest = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider"]
-    listing = subprocess.check_output([*pytest, "--collect-only", "tests/test_gpu.py"], cwd=ROOT, text=True)
+    listing = subprocess.check_output([*pytest, "--collect-only", *CUDA_TESTS], cwd=ROOT, text=True)
     tests = [line for line in listing.splitlines() if "::" in line]
     count = min(os.cpu_count(), 12)
     with ThreadPoolExecutor(count) as pool:

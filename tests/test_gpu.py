@@ -7,7 +7,6 @@ import warnings
 import pytest
 import torch
 from helpers import (
-    NAMES,
     PHYSICAL,
     agree,
     both_ways,
@@ -15,9 +14,7 @@ from helpers import (
     fitted,
     kernels_of,
     kernels_run,
-    lift,
     relative,
-    scene,
     short,
 )
 
@@ -33,7 +30,6 @@ DEVICE = "cpu" if switch.INTERPRETED else "cuda"
 TOLERANCE = 1e-4 if switch.INTERPRETED else 3e-2
 SOLVED = ("kirchhoff", "biharmonic", "tv2-4")  # by conjugate gradients
 BANK = both_ways("bank.gpu")
-on_a_gpu = pytest.mark.skipif(switch.INTERPRETED, reason="there is no GPU")
 interpreted = pytest.mark.skipif(not switch.INTERPRETED, reason="it needs Triton's interpreter")
 
 
@@ -437,74 +433,3 @@ def test_auto_distrusts_a_faulty_kernel(as_on_a_gpu, monkeypatch, fault):
         )
     with pytest.warns(UserWarning, match="lines.gpu failed on .* so the reference runs"):
         close(model(x), wanted, 1e-5)
-
-
-@on_a_gpu
-@pytest.mark.parametrize("name", NAMES)
-def test_cuda_graphs_agree_with_the_cpu(name):
-    model, x = short(name).requires_grad_(False), lift(name, image(2, 3, 37, 41))
-    wanted, on_gpu, graph = model(x), x.cuda(), torch.cuda.CUDAGraph()
-    with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
-        model.cuda()(on_gpu)
-        with torch.cuda.graph(graph):
-            y = model(on_gpu)
-    graph.replay()
-    assert relative(y.cpu() - x, wanted - x) < 5e-3  # half precision, or TF32
-
-
-@on_a_gpu
-def test_a_training_step_as_a_cuda_graph_follows_the_weights():
-    model, x, graph = vexnet().cuda(), image(2, 1, 37, 41).cuda(), torch.cuda.CUDAGraph()
-
-    def gradients():
-        return torch.autograd.grad(model(x).square().sum(), list(model.parameters()))
-
-    gradients()
-    with torch.cuda.graph(graph):
-        found = gradients()
-    model.layers[0].log_tau.data += 0.5
-    graph.replay()
-    assert all(map(torch.equal, found, gradients()))
-
-
-@on_a_gpu
-@pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.float16, torch.float64])
-def test_denoise_on_the_device(dtype):
-    x = torch.poisson(30 + 100 * scene(256, 256)[0] ** 2).to(dtype)
-    found = vx.denoise(x.cuda())
-    assert (found.device.type, found.dtype) == ("cuda", dtype)
-    close(found.cpu().double(), vx.denoise(x).double(), 1.01)
-
-
-@on_a_gpu
-@pytest.mark.parametrize("name", ["dmttv", "vexnet-small"])
-def test_a_fits_step_replays_as_a_cuda_graph(name):
-    pytest.importorskip("lightning")
-    from torchvex.training import Denoiser
-    from torchvex.training.optimizer import Soap
-
-    clean = scene(48, 48)[None].cuda()
-    batch = {
-        "clean": clean,
-        "noisy": clean + 0.1 * torch.randn_like(clean),
-        "sigma": clean.new_full([1] * 4, 0.1),
-    }
-    fit, graph = Denoiser(name).cuda(), torch.cuda.CUDAGraph()
-    optimizer = Soap(fit.parameters(), torch.tensor(fit.lr, device="cuda"))
-
-    def step():
-        optimizer.zero_grad()
-        loss = fit._errors(batch)[1].mean()
-        loss.backward()
-        optimizer.step()
-        return loss.detach()
-
-    with torch.cuda.stream(torch.cuda.Stream()):
-        first = step()
-    torch.cuda.synchronize()
-    with torch.cuda.graph(graph):
-        last = step()
-    for _ in range(40):
-        graph.replay()
-        optimizer.refresh()
-    assert last < first

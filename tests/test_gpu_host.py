@@ -150,7 +150,7 @@ def test_the_gpu_table_can_be_made():
 import sys
 sys.modules.update(dict.fromkeys("lightning numba scipy hypothesis kornia PIL torchvision".split()))
 sys.path.insert(0, "tests")
-import conftest, test_gpu
+import conftest, test_cuda, test_gpu
 from benchmarks import gpu, gpu_timing
 clock = gpu_timing.Clock("cpu", small=True)
 now = gpu_timing.measure(clock) | gpu.peers(clock)

@@ -41,6 +41,7 @@ def test_agreement_can_fail(monkeypatch):
         agree(model, x, 0.1, kernels_of("vexnet"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dmttv", "nonstandard", "hybrid", "pq-laplace", "kirchhoff"])
 @pytest.mark.parametrize("shape", [(1, 2, 5, 6, 35), (1, 2, 1, 1, 4), (1, 2, 3, 4, 1), (2, 2, 9, 33)])
 def test_spacing_noise_maps_and_per_channel_parameters(name, shape):
@@ -61,6 +62,7 @@ def test_buffers_hold_a_wide_context(context):
     agree(vx.VexNet(steps=2, context=context), 0.3 * torch.rand(1, 1, 32, 32), 0.1, kernels_of("vexnet"))
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     size=st.tuples(st.integers(1, 70), st.integers(1, 140))
@@ -84,6 +86,7 @@ def test_buffers_of_any_vexnet(size, is_map, **options):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     size=st.tuples(st.integers(1, 30), st.integers(1, 40), st.integers(1, 40)),
@@ -105,6 +108,7 @@ def test_buffers_of_any_streamed_volume(size, is_map, **options):
     assert ran == {"bank.cpu_stream", "stencil.cpu"}
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     size=st.tuples(st.integers(1, 40), st.integers(1, 140))
@@ -125,6 +129,7 @@ def test_buffers_of_any_mttv(size, spacing, is_map, **options):
     agree(vx.MTTV(steps=1, **options), x, noise_level(x, is_map), kernels, spacing=spacing[: len(size)])
 
 
+@pytest.mark.slow
 @given(size=st.lists(st.integers(1, 35), min_size=2, max_size=3))
 def test_buffers_of_any_kirchhoff_solve(size):
     torch.manual_seed(0)

@@ -280,6 +280,7 @@ def test_per_channel_parameters(name):
     assert change[:2].max() < 2e-4 or name in COUPLED
 
 
+@pytest.mark.slow
 @every
 def test_no_host_transfer_or_branch_on_values(name):
     """On the reference, tensors without data raise on anything that would stall a GPU or break its graph."""

@@ -8,6 +8,8 @@ from helpers import close, rmse, scene
 import torchvex as vx
 from torchvex import io
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def clean():
