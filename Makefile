@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
-INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
+INSTALL := $(BIN)/pip install --quiet --quiet --disable-pip-version-check
 WAIT := The first time, that downloads about 3 GB on Linux, and takes some minutes.
 
 .PHONY: demo test test-slow lowest lint docs notebooks package bench bench-gpu quality comparison experiments weights
