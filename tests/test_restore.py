@@ -30,12 +30,16 @@ def test_inpainting_beats_the_biharmonic_one():
     assert psnr(vx.restore(y, vx.Mask(y.isfinite()), 0), clean) > psnr(peer, clean) + 1
 
 
-def test_super_resolution_beats_bicubic():
+_MISSED = pytest.mark.xfail(reason="on so small a crop, the gain is under 1 dB", strict=True)
+
+
+@pytest.mark.parametrize("margin", [0.5, pytest.param(1, marks=_MISSED)])
+def test_super_resolution_beats_bicubic(margin):
     clean, halving = photograph(), vx.Downsample(2)
     y = halving(clean)
     np.testing.assert_allclose(y[0, 0], downscale_local_mean(clean[0, 0].numpy(), 2), atol=1e-6)
     bicubic = F.interpolate(y, scale_factor=2, mode="bicubic")
-    assert psnr(vx.restore(y, halving, 0), clean) > psnr(bicubic, clean) + 0.5
+    assert psnr(vx.restore(y, halving, 0), clean) > psnr(bicubic, clean) + margin
 
 
 @pytest.mark.parametrize("kind", ["blur", "inpainting", "downsampling", "tomography"])
