@@ -18,14 +18,8 @@ from benchmarks.tables import dncnn, publish
 OURS = "dmttv", "nonstandard", "hybrid", "pq-laplace", "kirchhoff", "vexnet-small", "vexnet2", "vexnet2-large"
 # BSD68 at σ = 25, as their authors give it. DnCNN's time is that of a network of its shape.
 PUBLISHED = {"BM3D": 28.57, "DnCNN": 29.23}
-LEFT = (
-    "dmttv",
-    "nonstandard",
-    "scikit-image TV",
-    "DeepInverse TV",
-    "vexnet-small",
-    "vexnet2",
-)  # of their dots, the labels
+# These labels go to the left of their dots.
+LEFT = "dmttv", "nonstandard", "scikit-image TV", "DeepInverse TV", "vexnet-small", "vexnet2"
 
 
 def _itk(conductance, count):

@@ -30,6 +30,18 @@ def short(name, **options):
     return vx.create_model(name, **length | options)
 
 
+def vexnet(steps=2, **options):
+    """With no parameter left at zero, which would hide its term."""
+    model = vx.VexNet(steps=steps, **{"filters": 6, "hidden": 3, "context": 2} | options)
+    for parameter in model.parameters():
+        parameter.data += 0.1 * torch.randn_like(parameter)
+    return model
+
+
+def image(*shape):
+    return 0.3 * torch.rand(shape)
+
+
 @cache
 def _scene(shape, channels, seed):
     return scenes.dead_leaves(

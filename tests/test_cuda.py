@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import NAMES, close, fitted, kernels_run, lift, noisy, relative, scene, short
+from helpers import NAMES, close, fitted, image, kernels_run, lift, noisy, relative, scene, short, vexnet
 from torch import nn
 
 import torchvex as vx
@@ -16,10 +16,6 @@ pytestmark = [
     pytest.mark.filterwarnings("error:the Triton kernel"),  # a failed trial would hide behind the reference
 ]
 EXPECTED = np.load(Path(__file__).parent / "formats/vexnet2-expected.npz")
-
-
-def image(*shape):
-    return 0.3 * torch.rand(shape)
 
 
 @pytest.mark.parametrize("name", [key[:-2] for key in EXPECTED if key.endswith(" x")])
@@ -57,7 +53,7 @@ def test_cuda_graphs_agree_with_the_cpu(name):
 
 
 def test_a_training_step_as_a_cuda_graph_follows_the_weights():
-    model, x, graph = short("vexnet").cuda(), image(2, 1, 37, 41).cuda(), torch.cuda.CUDAGraph()
+    model, x, graph = vexnet().cuda(), image(2, 1, 37, 41).cuda(), torch.cuda.CUDAGraph()
 
     def gradients():
         return torch.autograd.grad(model(x).square().sum(), list(model.parameters()))

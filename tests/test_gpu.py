@@ -12,10 +12,12 @@ from helpers import (
     both_ways,
     close,
     fitted,
+    image,
     kernels_of,
     kernels_run,
     relative,
     short,
+    vexnet,
 )
 
 import torchvex as vx
@@ -31,18 +33,6 @@ TOLERANCE = 1e-4 if switch.INTERPRETED else 3e-2
 SOLVED = ("kirchhoff", "biharmonic", "tv2-4")  # by conjugate gradients
 BANK = both_ways("bank.gpu")
 interpreted = pytest.mark.skipif(not switch.INTERPRETED, reason="it needs Triton's interpreter")
-
-
-def vexnet(steps=2, **options):
-    """With no parameter left at zero, which would hide its term."""
-    model = vx.VexNet(steps=steps, **{"filters": 6, "hidden": 3, "context": 2} | options)
-    for parameter in model.parameters():
-        parameter.data += 0.1 * torch.randn_like(parameter)
-    return model
-
-
-def image(*shape):
-    return 0.3 * torch.rand(shape)
 
 
 def learned_sigma(*shape):

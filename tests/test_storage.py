@@ -77,11 +77,8 @@ def test_parameter_budgets(name, most):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_state_dict_gives_the_same_output_or_does_not_load(name):
-    shipped, new, x = (
-        vx.create_model(name, pretrained=True),
-        vx.create_model(name),
-        lift(name, torch.rand(1, 3, 9, 10)),
-    )
+    shipped, new = vx.create_model(name, pretrained=True), vx.create_model(name)
+    x = lift(name, torch.rand(1, 3, 9, 10))
     if name in ("nonstandard", "hybrid", "pq-laplace", "kirchhoff"):  # they ship with fewer steps
         with pytest.raises(RuntimeError, match="Missing key"):
             new.load_state_dict(shipped.state_dict())

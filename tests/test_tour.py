@@ -51,7 +51,6 @@ def test_a_figure(cli, tmp_path, noisy):
     assert io.read(tmp_path / "a-inspect.png").data.std() > 10
 
 
-@pytest.mark.slow
 def test_onnx(cli):
     import onnxruntime
 

@@ -43,6 +43,10 @@ _STEEPEST_FALL = 6  # of the variance, from shadows to highlights, as after a ca
 _SMOOTHING = 2.0  # pixels; the width of the Gaussian that gives a pixel's brightness
 
 
+def _mean_of_least(values: np.ndarray, count: int) -> float:
+    return np.sort(values)[:count].mean()
+
+
 class Survey(NamedTuple):
     """One entry for each bin of brightness, the darkest first."""
 
@@ -73,7 +77,7 @@ class Survey(NamedTuple):
         return (self.high_coupling < _UNCOUPLED) & (self.coupling() < _UNCOUPLED * _NEAR_BEST)
 
     def least_coupling(self) -> float:
-        return float(np.sort(self.coupling())[:3].mean())
+        return float(_mean_of_least(self.coupling(), 3))
 
     def best(self) -> np.ndarray:
         """Which bins are most nearly noise alone."""
@@ -99,7 +103,7 @@ class Survey(NamedTuple):
     def _even_and_steep(self) -> float:
         """Dense edges couple every bin, but they do not lay one steep spectrum under all of them."""
         slope = np.median((self.middle / self.high)[self.best()])
-        spread = self.median(self.middle) / np.sort(self.middle)[:2].mean()
+        spread = self.median(self.middle) / _mean_of_least(self.middle, 2)
         is_steep = np.interp(slope, _STEEP, [0, 1])
         is_even = np.interp(spread, _UNEVEN, [1, 0])
         has_flat_blocks = np.interp(self.least_coupling(), _ALL_EDGES, [1, 0])
@@ -172,9 +176,9 @@ def white_variance(found: Blocks) -> float:
     bins = None if found.photons or not len(found) or found.flattest().is_plain() else survey(found)
     if bins is None:
         return found.variance()
-    coupling = np.sort(bins.high_coupling)[:3].mean()
+    coupling = _mean_of_least(bins.high_coupling, 3)
     discounted = found.variance() * np.interp(coupling, _ALL_TEXTURE, [1, _LEFT_IN_TEXTURE])
-    under_all = np.sort(bins.top)[:3].mean()  # dense edges couple it too, but leave this floor of noise
+    under_all = _mean_of_least(bins.top, 3)  # dense edges couple it too, but leave this floor of noise
     return float(np.clip(under_all, discounted, found.variance()))
 
 

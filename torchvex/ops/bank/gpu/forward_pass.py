@@ -9,7 +9,7 @@ from torchvex.ops.bank.gpu import images, step, weights
 from torchvex.ops.bank.gpu.geometry import Geometry, by_tile, geometry_of
 from torchvex.ops.bank.gpu.sizes import tiles_of
 from torchvex.ops.bank.layout import Steps
-from torchvex.ops.grid import is_map
+from torchvex.ops.grid import image_axes, is_map
 
 
 class Buffers(NamedTuple):
@@ -69,7 +69,7 @@ def _load_sigma(geometry: Geometry, buffers: Buffers, u: Tensor, sigma: Tensor) 
         return buffers.sigma.copy_(sigma.reshape(-1))
     levels = sigma.expand_as(u[:, :1])
     geometry.pad(levels, buffers.sigma)
-    return levels.amax(tuple(range(1, u.ndim)))
+    return levels.amax(image_axes(u))
 
 
 def _load_state(
