@@ -22,6 +22,7 @@ _HOMES = {
     "State": "core.state",
     "Unrolled": "core.unrolled",
     "VexNet": "models.vexnet",
+    "assess": "inference.assessment",
     "backend": "ops.switch",
     "create_model": "models.storage",
     "denoise": "inference.arrays",

@@ -9,6 +9,7 @@ from .core.state import State as State
 from .core.unrolled import Unrolled as Unrolled
 from .inference.arrays import denoise as denoise
 from .inference.arrays import estimate_sigma as estimate_sigma
+from .inference.assessment import assess as assess
 from .inference.inverse import restore as restore
 from .inference.transform import Denoise as Denoise
 from .models.blocks import DiffusionBlock as DiffusionBlock

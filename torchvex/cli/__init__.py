@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NoReturn
 
 _NOISES = ["auto", "white", "poisson", "camera", "correlated", "speckle", "rician"]
+_DEVICE_HELP = "cpu, cuda, cuda:1, … (default: the GPU if there is one)"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -23,6 +24,22 @@ def _count(text: str) -> int:
     return int(float(text))
 
 
+def _describe_data(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--sigma", type=float, help="the noise level in the file's own units (default: estimated)"
+    )
+    command.add_argument(
+        "--noise", choices=_NOISES, default="auto", help="rician also removes the bias of a magnitude image"
+    )
+    command.add_argument("--axes", help="a letter per axis, such as TZYX: C channels, S colour, T time")
+    command.add_argument("--spacing", type=float, nargs="+", help="voxel size as Z Y X (default: the file's)")
+    command.add_argument("--temporal", action="store_true", help="take the frames of a series together")
+    command.add_argument("--mask", type=Path, metavar="FILE", help="work only where this image is not 0")
+    command.add_argument(
+        "--max-pixels", type=_count, default=10**9, help="refuse larger files (default: 1e9)"
+    )
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="torchvex", description="Denoise with variable-exponent diffusion.")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -31,7 +48,7 @@ def _parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str, batches: bool = False) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary)
         if batches:
-            sub.add_argument("--device", help="cpu, cuda, cuda:1, … (default: the GPU if there is one)")
+            sub.add_argument("--device", help=_DEVICE_HELP)
             sub.add_argument("--batch-size", type=_count, default=4, help="images run together (default: 4)")
         return sub
 
@@ -62,24 +79,29 @@ def _parser() -> argparse.ArgumentParser:
     denoise.add_argument("inputs", type=Path, nargs="+", metavar="INPUT")
     denoise.add_argument("-o", "--output", type=Path, required=True, help="a file, or a folder for several")
     denoise.add_argument("--model", help=f"{model_help} (default: chosen for the image and its noise)")
-    denoise.add_argument(
-        "--sigma", type=float, help="the noise level in the file's own units (default: estimated)"
-    )
-    denoise.add_argument(
-        "--noise", choices=_NOISES, default="auto", help="rician also removes the bias of a magnitude image"
-    )
+    _describe_data(denoise)
     denoise.add_argument("--strength", type=float, default=1.0, help="multiplies the noise level")
-    denoise.add_argument("--axes", help="a letter per axis, such as TZYX: C channels, S colour, T time")
-    denoise.add_argument("--spacing", type=float, nargs="+", help="voxel size as Z Y X (default: the file's)")
-    denoise.add_argument("--temporal", action="store_true", help="denoise the frames of a series together")
-    denoise.add_argument("--mask", type=Path, metavar="FILE", help="denoise only where this image is not 0")
+    denoise.add_argument(
+        "--preserve", action="store_true", help="keep what stands out of the noise, such as faint spots"
+    )
+    denoise.add_argument("--format", metavar="EXT", help="of the results, such as tif (default: each file's)")
     denoise.add_argument("--dtype", help="of the result, such as float32 (default: the file's)")
     denoise.add_argument("--tile", type=_count, help="the size of a tile's core (default: automatic)")
-    denoise.add_argument(
-        "--max-pixels", type=_count, default=10**9, help="refuse larger files (default: 1e9)"
-    )
     denoise.add_argument("--compare", action="store_true", help="also draw before, after and p(x)")
-    denoise.add_argument("--overwrite", action="store_true", help="replace files that exist")
+    denoise.add_argument(
+        "--report", action="store_true", help="also draw what was removed, as RESULT.report.png"
+    )
+    existing = denoise.add_mutually_exclusive_group()
+    existing.add_argument("--overwrite", action="store_true", help="replace files that exist")
+    existing.add_argument("--skip-existing", action="store_true", help="pass over inputs whose result exists")
+
+    assess = command("assess", "check any denoiser's result for lost signal; exit 1 if there are problems")
+    assess.add_argument("noisy", type=Path, metavar="NOISY", help="the denoiser's input")
+    assess.add_argument("result", type=Path, metavar="RESULT", help="its output")
+    assess.add_argument("-o", "--output", type=Path, metavar="FIGURE", help="draw it, as .png, .pdf or .svg")
+    _describe_data(assess)
+    assess.add_argument("--device", help=_DEVICE_HELP)
+    assess.add_argument("--overwrite", action="store_true", help="replace the figure if it exists")
 
     inspect = command("inspect", "print a model's parameters, and draw what it does to an image")
     inspect.add_argument("model", metavar="MODEL", help=model_help)

@@ -1,16 +1,21 @@
 """What the commands share."""
 
+from argparse import Namespace
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from torchvex.cli import masks
 from torchvex.inference import conversion, passes
+from torchvex.inference.boxes import Box
 from torchvex.inference.pipeline import Request
-from torchvex.inference.plan import Box, Plan
+from torchvex.inference.plan import Plan
+from torchvex.io.conversion import in_real_units
 from torchvex.io.picture import Color, Picture
 
 _SHOWN = {2: (768, 768), 3: (17, 192, 192)}  # the largest part of an image, or a volume, that is drawn
@@ -40,6 +45,25 @@ def request_for(
         series=len(images) > 1 and len(images) == picture.length("Z" if temporal else "T"),
         temporal=temporal,
     )
+
+
+def described(picture: Picture, arguments: Namespace, mask: Picture | None) -> Request:
+    """By the flags that describe the data. `mask` has been read from ``--mask``."""
+    if arguments.temporal and "T" not in picture.letters:
+        raise ValueError(
+            f"--temporal needs a time axis, but the axes are {picture.letters}; name it, as in --axes TYX"
+        )
+    request = request_for(picture, arguments.sigma, arguments.spacing, arguments.temporal)
+    if mask is None:
+        return request
+    inside = masks.for_images(mask, arguments.mask, picture, arguments.temporal)
+    return replace(request, mask=inside if request.mask is None else inside & request.mask)
+
+
+def with_true_zero(picture: Picture, arguments: Namespace) -> Picture:
+    """Where the kind of noise needs it."""
+    needs_it = arguments.noise in ("rician", "speckle") and arguments.sigma is None
+    return in_real_units(picture) if needs_it and picture.scale.intercept else picture
 
 
 def _middle(shape: Sequence[int]) -> Box:

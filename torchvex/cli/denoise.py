@@ -11,13 +11,16 @@ from tqdm import tqdm
 
 from torchvex import io
 from torchvex._arrays import is_lazy
-from torchvex.cli import EXPECTED, complain, destinations, masks, warn
-from torchvex.cli.common import check_free, explain, request_for
+from torchvex.cli import EXPECTED, compiling, complain, destinations, warn
+from torchvex.cli.common import check_free, described, explain, with_true_zero
 from torchvex.cli.destinations import Source
+from torchvex.cli.summary import Summary
 from torchvex.inference import advice
-from torchvex.inference.pipeline import Job, Pipeline
+from torchvex.inference.advice import Advice
+from torchvex.inference.job import Job
+from torchvex.inference.pipeline import Pipeline
 from torchvex.inference.planner import Planner
-from torchvex.io import conversion, dicom
+from torchvex.io import dicom
 from torchvex.io.picture import Picture
 
 _HELD = 20_000_000  # samples of files waiting for a batch to fill
@@ -41,8 +44,18 @@ def _dtype(name: str | None) -> np.dtype | None:
     return np.dtype(name)
 
 
-def _figure(target: Path) -> Path:
-    return target.with_name(f"{target.name}.compare.png")
+def _figure(target: Path, kind: str) -> Path:
+    return target.with_name(f"{target.name}.{kind}.png")
+
+
+def _draw_report(path: Path, advices: list[Advice]) -> None:
+    """Of the series about which there is most to say."""
+    from torchvex import plotting
+    from torchvex.inference.checks import figure
+
+    remarks, inspection = max(advices, key=lambda one: len(one.remarks))
+    assert inspection is not None
+    plotting.write(figure.draw(inspection, remarks), path)
 
 
 def _progress_of(result: Any) -> AbstractContextManager:
@@ -55,40 +68,33 @@ def _progress_of(result: Any) -> AbstractContextManager:
 
 
 class _Command:
-    def __init__(self, arguments: Namespace) -> None:
+    def __init__(self, arguments: Namespace, summary: Summary) -> None:
+        self._summary = summary
         self._arguments = arguments
         self._dtype = _dtype(arguments.dtype)
         planner = Planner(arguments.model or None, arguments.noise, arguments.strength, arguments.device)
-        self._pipeline = Pipeline(planner, arguments.tile, _BAR_AFTER)
+        self._pipeline = Pipeline(planner, arguments.tile, _BAR_AFTER, arguments.preserve)
         self._mask = io.read(arguments.mask) if arguments.mask else None
         self.done_with: dict[Path, Path] = {}  # files that were read as a part of another
 
     def _job(self, picture: Picture) -> Job:
-        arguments = self._arguments
-        if arguments.temporal and "T" not in picture.letters:
-            raise ValueError(
-                f"--temporal needs a time axis, but the axes are {picture.letters}; name it, as in --axes TYX"
-            )
-        request = request_for(picture, arguments.sigma, arguments.spacing, arguments.temporal)
-        if self._mask is not None:
-            inside = masks.for_images(self._mask, arguments.mask, picture, arguments.temporal)
-            request = replace(request, mask=inside if request.mask is None else inside & request.mask)
+        request = described(picture, self._arguments, self._mask)
         return self._pipeline.plan(replace(request, dtype=self._dtype))
 
     def open(self, source: Source, target: Path) -> _File:
         """All that can refuse a file comes before any work on it."""
         arguments = self._arguments
         check_free(target, arguments.overwrite)
-        if arguments.compare:
-            check_free(_figure(target), arguments.overwrite)
+        for kind, is_drawn in {"compare": arguments.compare, "report": arguments.report}.items():
+            if is_drawn:  # a figure without its result is left from a run that was cut short
+                check_free(_figure(target, kind), arguments.overwrite or arguments.skip_existing)
         pictures = io.read_all(source.path, arguments.max_pixels, arguments.axes, source.slices)
         members = {member.resolve() for picture in pictures for member in picture.members}
         if target.resolve() in members:
             raise ValueError(
                 f"{target} is one of {len(members)} files that belong together; write to another folder"
             )
-        if arguments.noise in ("rician", "speckle") and arguments.sigma is None:  # which need the true zero
-            pictures = [conversion.in_real_units(one) if one.scale.intercept else one for one in pictures]
+        pictures = [with_true_zero(picture, arguments) for picture in pictures]
         lost = io.check(
             pictures, dicom.DICOM if source.slices else io.known(source.path), target, self._dtype
         )
@@ -107,46 +113,58 @@ class _Command:
             )
         return picture.with_images(result, temporal)
 
-    def _report(self, file: _File, results: list[Any]) -> None:
+    def _announce(self, file: _File, picture: Picture, job: Job) -> None:
         arguments = self._arguments
-        for picture, job, result in zip(file.pictures, file.jobs, results, strict=True):
-            is_shared = all(plan.sigma is job.plans[0].sigma for plan in job.plans)
-            more = "" if is_shared else f" (first of {len(job.plans)} images)"
-            tqdm.write(f"{file.source} -> {file.target}: axes {picture.letters}; {job.plans[0]}{more}")
-            for remark in advice.on_result(job, result, arguments.strength):
-                warn(f"{file.source}: {remark}")
-            may_go_together = (
-                not arguments.temporal and arguments.strength and len(job.plans) == picture.length("T")
-            )
-            if may_go_together and not is_lazy(job.images) and (hint := advice.on_series(job.images)):
-                tqdm.write(f"{file.source}: {hint}")
-        if file.lost:
-            warn(f"{file.target} does not keep the {', '.join(file.lost)} of {file.source}")
+        more = "" if job.shares_one_estimate() else f" (first of {len(job.plans)} images)"
+        tqdm.write(f"{file.source} -> {file.target}: axes {picture.letters}; {job.plans[0]}{more}")
+        may_go_together = (
+            not arguments.temporal and arguments.strength and len(job.plans) == picture.length("T")
+        )
+        if may_go_together and not is_lazy(job.images) and (hint := advice.on_series(job.images)):
+            tqdm.write(f"{file.source}: {hint}")
 
     def _write(self, file: _File, results: list[Any]) -> None:
-        if self._arguments.compare:
-            explain(file.jobs[0].plans[0], file.jobs[0].images[0], _figure(file.target), residual=False)
+        """The figures come first, so that ``--skip-existing`` finds no result without them."""
+        arguments = self._arguments
+        advices = [
+            advice.on_result(job, result, always=arguments.report)
+            for job, result in zip(file.jobs, results, strict=True)
+        ]
+        if arguments.report:
+            _draw_report(_figure(file.target, "report"), advices)
+        if arguments.compare:
+            explain(
+                file.jobs[0].plans[0], file.jobs[0].images[0], _figure(file.target, "compare"), residual=False
+            )
         with _progress_of(results[0]):
             io.write(file.target, list(map(self._denoised, file.pictures, results)))
-        self._report(file, results)
+        for picture, job in zip(file.pictures, file.jobs, strict=True):
+            self._announce(file, picture, job)
+        warnings = [f"{file.source}: {remark}" for one in advices for remark in one.remarks]
+        if file.lost:
+            warnings.append(f"{file.target} does not keep the {', '.join(file.lost)} of {file.source}")
+        for warning in warnings:
+            warn(warning)
+        self._summary.add_written(file.source, has_warnings=bool(warnings))
 
-    def finish(self, files: list[_File]) -> int:
-        """Denoise and write; returns the number of failures."""
+    def finish(self, files: list[_File]) -> None:
+        """Denoise and write."""
         try:
             results = iter(self._pipeline.run([job for file in files for job in file.jobs]))
         except EXPECTED as error:
-            if len(files) > 1:  # find out whose fault it is
-                return sum(self.finish([file]) for file in files)
-            complain(f"{files[0].source}: {error}")
-            return 1
-        failures = 0
+            if len(files) == 1:
+                complain(f"{files[0].source}: {error}")
+                self._summary.failed.append(files[0].source)
+                return
+            for file in files:  # find out whose fault it is
+                self.finish([file])
+            return
         for file in files:
             try:
                 self._write(file, [next(results) for _ in file.jobs])
             except EXPECTED as error:
                 complain(f"{file.source} -> {file.target}: {error}")
-                failures += 1
-        return failures
+                self._summary.failed.append(file.source)
 
 
 def _is_ready(waiting: list[_File], batch_size: int) -> bool:
@@ -154,23 +172,35 @@ def _is_ready(waiting: list[_File], batch_size: int) -> bool:
     return len(waiting) >= batch_size or sum(one.size for one in images) > _HELD or any(map(is_lazy, images))
 
 
-def run(arguments: Namespace) -> int:
-    pairs = destinations.pairs(arguments.inputs, arguments.output)
-    command = _Command(arguments)
+def _denoise_all(pairs: list[tuple[Source, Path]], arguments: Namespace) -> Summary:
+    summary = Summary()
+    command = _Command(arguments, summary)
     waiting: list[_File] = []
-    failures = 0
     for source, target in tqdm(pairs, unit="file", disable=None if len(pairs) > 1 else True):
         if first := command.done_with.get(source.path.resolve()):
             tqdm.write(f"{source.path}: a part of {first}, whose result holds it too")
+            continue
+        # An input is not its own result, and is refused below.
+        if arguments.skip_existing and target.exists() and target.resolve() != source.path.resolve():
+            summary.skipped += 1
             continue
         try:
             waiting.append(command.open(source, target))
         except EXPECTED as error:
             complain(error)
-            failures += 1
+            summary.failed.append(source.path)
             continue
         if _is_ready(waiting, arguments.batch_size):
-            failures += command.finish(waiting)
+            command.finish(waiting)
             waiting = []
-    failures += command.finish(waiting)
-    return 1 if failures else 0
+    command.finish(waiting)
+    return summary
+
+
+def run(arguments: Namespace) -> int:
+    pairs = destinations.pairs(arguments.inputs, arguments.output, arguments.format)
+    with compiling.announced():
+        summary = _denoise_all(pairs, arguments)
+    if len(pairs) > 1 or summary.skipped:
+        print(summary)
+    return 1 if summary.failed else 0

@@ -57,8 +57,23 @@ def _below(place: Path, output: Path) -> list[tuple[Source, Path]]:
     return [(one, one.path.parent.relative_to(place) / _result_name(one.path)) for one in _with_series(found)]
 
 
-def pairs(inputs: list[Path], output: Path) -> list[tuple[Source, Path]]:
+def _suffix(name: str) -> str:
+    """From ``--format``."""
+    suffix = f".{name.lstrip('.')}"
+    if io.suffix(Path(f"result{suffix}")) is None:
+        known = (one for each in io.FORMATS if each.write for one in each.suffixes)
+        raise ValueError(f"--format {name} is unknown; we write {' '.join(known)}")
+    io.writable(Path(f"result{suffix}"))
+    return suffix
+
+
+def pairs(inputs: list[Path], output: Path, format_name: str | None) -> list[tuple[Source, Path]]:
     named = [pair for place in inputs for pair in _below(place, output)]
+    if format_name is not None:
+        suffix = _suffix(format_name)
+        named = [(source, name.with_name(io.stem(name) + suffix)) for source, name in named]
+        if io.suffix(output) and not _is_folder(output) and not output.name.lower().endswith(suffix.lower()):
+            raise ValueError(f"--format {format_name} contradicts the output {output}; leave one of them out")
     is_one = len(named) == 1 and (not _is_folder(inputs[0]) or bool(named[0][0].slices and io.suffix(output)))
     if is_one and not _is_folder(output) and output.suffix:
         io.writable(output)

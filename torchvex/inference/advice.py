@@ -1,26 +1,29 @@
-"""What a user should hear about a result. Each function gives a sentence, or None."""
+"""What a user should hear about a result of ours."""
 
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchvex._arrays import as_tensor, is_lazy, torch_dtype
-from torchvex.inference.pipeline import Job
+from torchvex.inference.checks.inspection import MISSING, Inspection, merged
+from torchvex.inference.job import Job
 from torchvex.inference.plan import Plan
-from torchvex.noise import blocks, levels, sampling
+from torchvex.inference.recognition import recognise
+from torchvex.noise.sampling import Sample
+from torchvex.noise.statistics import root_mean_square
 
 _GLANCE = 96  # pixels; the side of the window that most checks need
 _LITTLE = 0.25  # of the noise's level
-_VISIBLE = 0.02  # of the contrast
-_FEWEST_BLOCKS = 100  # independent ones; in fewer, texture often looks like noise
-_LIKELY = 0.7  # of `Survey.trust`
 _ALIKE = 1.2  # frames differ by at most this multiple of what neighbouring pixels do
 _NOISY = 0.15  # of the image's standard deviation, pixels differ from frame to frame
 _FEWEST_FRAMES = 4
-_MOST_CHECKED = 8  # images of a job
+_MOST_CHECKED = 8  # images of a job, for whether the settings miss their noise
+
+
+class Advice(NamedTuple):
+    remarks: list[str]  # a sentence each
+    inspection: Inspection | None
 
 
 def _glance(image: Any) -> Tensor:
@@ -30,34 +33,32 @@ def _glance(image: Any) -> Tensor:
     return as_tensor(image[:, *(length // 2 for length in depth), *box]).cpu().double()
 
 
-def _root_mean_square(values: Tensor) -> float:
-    return math.sqrt(values.square().nanmean())
-
-
-def _apparent_noise(windows: list[Tensor]) -> float:
-    """The strongest channel's level, if it may be noise and can be seen."""
-    found = 0.0
-    for bins in map(levels.survey, blocks.of_channels(windows)):
-        if bins is not None and bins.counts.sum() >= _FEWEST_BLOCKS and bins.trust() > _LIKELY:
-            sigma, _ = levels.curve(bins)
-            found = max(found, sigma if sigma > _VISIBLE * np.ptp(bins.brightness) else 0)
-    return found
-
-
 def _removed_little(plan: Plan, image: Any, result: Any) -> str | None:
+    """Against the noise that is found with no settings."""
     before = _glance(image)
     roughness = float((before[..., 2:] - before[..., :-2]).abs().nanmedian())
-    if not _root_mean_square(_glance(result) - before) < _LITTLE * roughness:
+    if not root_mean_square(_glance(result) - before) < _LITTLE * roughness:
         return None
-    windows, denoised = sampling.pairs(image, result, mask=plan.mask)
-    changes = [(a - b).flatten() for a, b in zip(windows, denoised, strict=True)]
-    removed = _root_mean_square(torch.cat(changes))
-    apparent = _apparent_noise(windows)
-    if not removed < _LITTLE * apparent:
+    sample = Sample(image, plan.runner.device, plan.mask)
+    changes = [(a - b).flatten() for a, b in zip(sample.windows, sample.of(result), strict=True)]
+    removed = root_mean_square(torch.cat(changes))
+    finding = recognise(sample.windows, sample.beside(), False, None, plan.runner.device)
+    found = max((choice.explanation for choice in finding.choices), key=lambda one: one.sigma)
+    if not removed < _LITTLE * found.sigma:
         return None
     return (
-        f"almost nothing was removed ({removed:.2g}) from an image that looks noisy (about {apparent:.2g}); "
-        "if that is noise, set noise to 'correlated', with no sigma, or give sigma in the image's own units"
+        f"almost nothing was removed ({removed:.2g}) from an image that seems to have {found.story} "
+        f"(about {found.sigma:.2g}); leave model, noise and sigma unset, or give sigma in the image's own units"
+    )
+
+
+def _settings_miss_the_noise(job: Job, result: Any) -> str | None:
+    if job.is_automatic or is_lazy(result) or job.plans[0].strength < 1:
+        return None
+    results = job.view.enter(result)
+    checked = range(0, len(job.plans), 1 + len(job.plans) // _MOST_CHECKED)
+    return next(
+        filter(None, (_removed_little(job.plans[i], job.images[i], results[i]) for i in checked)), None
     )
 
 
@@ -70,15 +71,34 @@ def _rounding(job: Job) -> str | None:
     )
 
 
-def on_result(job: Job, result: Any, strength: float) -> list[str]:
-    """`result` is laid out like the request. A lazy one is not looked at."""
-    remarks = [_rounding(job)]
-    if not is_lazy(result) and strength >= 1:
-        results = job.view.enter(result)
-        checked = range(0, len(job.plans), 1 + len(job.plans) // _MOST_CHECKED)
-        little = (_removed_little(job.plans[i], job.images[i], results[i]) for i in checked)
-        remarks.append(next(filter(None, little), None))
-    return [remark for remark in remarks if remark]
+def doubts(job: Job) -> list[str]:
+    """About the kind of noise. The frames of a series share theirs."""
+    plans = job.plans[:1] if job.shares_one_estimate() else job.plans
+    return list(merged([{"doubt": plan.doubt} if plan.doubt else {} for plan in plans]).values())
+
+
+def _problems(inspection: Inspection, preserved: bool) -> list[str]:
+    found = inspection.problems()
+    if MISSING in found:
+        remedy = "lower the strength" if preserved else "use --preserve, or preserve=True"
+        found[MISSING] += f"; to keep it, {remedy}"
+    return list(found.values())
+
+
+def on_result(job: Job, result: Any, always: bool = False) -> Advice:
+    """`result` is laid out like the request. A lazy one stays uncomputed.
+
+    Unless it is to be inspected `always`, that is left out where nothing can be missing, and where it would read
+    a lazy image that planning did not read.
+    """
+    has_strength = job.plans[0].strength > 0
+    is_inspected = always or (has_strength and (job.is_measured or not is_lazy(result)))
+    inspection = Inspection.of(job, result, is_ours=True) if is_inspected else None
+    if not has_strength:
+        return Advice([], inspection)
+    problems = _problems(inspection, job.preserves) if inspection else []
+    remarks = [_rounding(job), *doubts(job), *problems, _settings_miss_the_noise(job, result)]
+    return Advice([remark for remark in remarks if remark], inspection)
 
 
 def on_series(frames: Any) -> str | None:
@@ -87,9 +107,9 @@ def on_series(frames: Any) -> str | None:
         return None
     middle = len(frames) // 2
     some = torch.stack([_glance(frames[index]) for index in range(middle - 2, middle + 2)])
-    in_time = _root_mean_square(some.diff(dim=0))
-    in_space = _root_mean_square(some[..., 2:] - some[..., :-2])
-    spread = _root_mean_square(some - some.nanmean((2, 3), keepdim=True))
+    in_time = root_mean_square(some.diff(dim=0))
+    in_space = root_mean_square(some[..., 2:] - some[..., :-2])
+    spread = root_mean_square(some - some.nanmean((2, 3), keepdim=True))
     if not _NOISY * spread < in_time < _ALIKE * in_space:
         return None
     return "its frames are noisy and alike, so --temporal would remove more; that can blur fast events"

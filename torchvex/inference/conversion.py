@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torchvex._arrays import as_tensor, torch_dtype
-from torchvex.inference.plan import Box, Channel, Plan
+from torchvex.inference.boxes import Box
+from torchvex.inference.plan import Channel, Plan
 from torchvex.noise import holes
 
 _SLAB = 1_000_000  # samples of a volume that are in float64 at a time
@@ -50,7 +51,7 @@ def _slabs(stored: Tensor) -> Iterator[Box]:
             yield channel, slice(first, first + thickness), whole, whole
 
 
-def _holes(plan: Plan, stored: Tensor) -> Tensor | None:
+def holes_in(plan: Plan, stored: Tensor) -> Tensor | None:
     """Where there is no data, or it is outside the mask; None if nowhere."""
     known = holes.has_data(stored) if stored.is_floating_point() else None
     if plan.mask is not None:
@@ -74,7 +75,7 @@ def for_model(plan: Plan, stored: Tensor) -> Input:
     if any(channel.treatment.varies for channel in plan.channels):
         sigma = sigma.expand_as(x).clone()
     for box in _slabs(stored):
-        missing = _holes(plan.within(box), stored[box])
+        missing = holes_in(plan.within(box), stored[box])
         level = _prepare(plan.channels[box[0].start], stored[box], missing, x[box])
         if level is not None:
             sigma[box] *= level
@@ -113,13 +114,34 @@ def _restore(out: Tensor, stored: Tensor, where: Tensor) -> None:
 
 def _staying(plan: Plan, channel: Channel, stored: Tensor) -> Iterator[Tensor | None]:
     """Each kind of pixel that is left as it is."""
-    yield _holes(plan, stored)
+    yield holes_in(plan, stored)
     if not plan.sigma.all():
         yield torch.from_numpy(plan.sigma == 0).to(stored.device)
     if channel.treatment.rescales:
         yield channel.treatment.is_padding(stored.double())
     if channel.blank is not None:
         yield holes.blank(stored.double(), channel.blank)
+    if channel.ground is not None:
+        yield stored.double() == channel.ground.value
+
+
+def left_alone(plan: Plan, channel: Channel, stored: Tensor) -> Tensor:
+    """Where pixels of one channel stay as they are."""
+    found = torch.zeros_like(stored, dtype=torch.bool)
+    for where in _staying(plan, channel, stored):
+        if where is not None:
+            found |= where
+    return found
+
+
+def _write(plan: Plan, channel: Channel, values: Tensor, stored: Tensor, out: Tensor) -> None:
+    """One channel's result, in the image's units."""
+    if channel.ground is not None and channel.ground.is_lowest:
+        values = values.clamp(min=stored.double().clamp(max=channel.ground.value).to(values.dtype))
+    out.copy_(_saturated(values, out.dtype).to(out.dtype))
+    for where in _staying(plan, channel, stored):
+        if where is not None:
+            _restore(out, stored, where)
 
 
 def from_model(plan: Plan, result: Tensor, stored: Tensor, dtype: Any) -> Tensor:
@@ -130,8 +152,13 @@ def from_model(plan: Plan, result: Tensor, stored: Tensor, dtype: Any) -> Tensor
         values = result[box].to(stored.device)
         if not channel.is_plain():
             values = channel.leave(values.double())
-        out[box] = _saturated(values, out.dtype).to(out.dtype)
-        for where in _staying(plan.within(box), channel, stored[box]):
-            if where is not None:
-                _restore(out[box], stored[box], where)
+        _write(plan.within(box), channel, values, stored[box], out[box])
+    return out
+
+
+def from_values(plan: Plan, values: Tensor, stored: Tensor, dtype: Any) -> Tensor:
+    """The same for a result that is in those units already."""
+    out = stored.new_empty(stored.shape, dtype=torch_dtype(dtype))
+    for box in _slabs(stored):
+        _write(plan.within(box), plan.channels[box[0].start], values[box], stored[box], out[box])
     return out

@@ -31,6 +31,7 @@ class Layout:
                 f"channel_axis, batch_axis and time_axis must be different axes of an image of shape {shape}"
             )
         self._shape = shape
+        self.has_time = time_axis is not None
         self._spatial = [axis for axis in range(rank) if axis not in named]
         _check_space(shape, [shape[axis] for axis in self._spatial], has_channels=channel_axis is not None)
         self.by_slices = time_axis is not None and len(self._spatial) == 3

@@ -8,9 +8,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
-from torchvex._arrays import broadcast, is_lazy, permuted
+from torchvex._arrays import broadcast, is_lazy, permuted, torch_dtype
 from torchvex.inference import conversion, memory, overlap, passes, progress, tiling
+from torchvex.inference.checks import preserving
+from torchvex.inference.job import Job, View
 from torchvex.inference.plan import Plan
 from torchvex.inference.planner import Planner, in_pixels
 
@@ -41,34 +44,6 @@ class Request:
     dtype: Any = None
 
 
-class View(NamedTuple):
-    """The axes of space, in the order in which the model gets them."""
-
-    axes: list[int]
-    drops_first: bool = False  # it has the length 1
-
-    def enter(self, array: Any) -> Any:
-        if np.ndim(array) == 0:
-            return array
-        ordered = permuted(array, [0, 1, *(2 + axis for axis in self.axes)])
-        return ordered[:, :, 0] if self.drops_first else ordered
-
-    def leave(self, array: Any) -> Any:
-        ordered = array[:, :, None] if self.drops_first else array
-        return permuted(ordered, [0, 1, *(2 + np.argsort(self.axes)).tolist()])
-
-
-@dataclass(frozen=True)
-class Job:
-    """A request's images as the model sees them, and a plan for each."""
-
-    images: Any
-    plans: list[Plan]
-    view: View
-    dtype: Any
-    into: Any = None  # where the result goes, laid out like the request; by default, a new array
-
-
 class _Task(NamedTuple):
     plan: Plan
     image: Any
@@ -85,14 +60,22 @@ class Pipeline:
         planner: The settings for the noise and the model.
         tile: The size of a tile's core. None tiles only large images.
         bar_after: Seconds after which a progress bar appears; None for never.
+        preserve: As in `denoise`.
     """
 
-    def __init__(self, planner: Planner, tile: int | None = None, bar_after: float | None = None) -> None:
+    def __init__(
+        self,
+        planner: Planner,
+        tile: int | None = None,
+        bar_after: float | None = None,
+        preserve: bool = False,
+    ) -> None:
         if tile is not None and not (isinstance(tile, int | np.integer) and tile >= 1):
             raise ValueError(f"tile must be a whole number of pixels, at least 1, not {tile!r}")
         self.planner = planner
         self._tile = tile
         self._bar_after = bar_after
+        self._preserve = preserve
         self._overlaps: dict[tuple, list[int]] = {}
 
     def _view(self, space: Sequence[int], steps: Sequence[float]) -> View:
@@ -138,19 +121,26 @@ class Pipeline:
             ]
         if mask is not None:
             plans = [replace(plan, mask=mask[i]) for i, plan in enumerate(plans)]
-        return Job(images, plans, view, images.dtype if request.dtype is None else request.dtype)
+        dtype = images.dtype if request.dtype is None else request.dtype
+        is_measured = sigma is None
+        is_automatic = is_measured and self.planner.is_automatic()
+        return Job(images, plans, view, dtype, is_measured, is_automatic, self._preserve)
 
     def run(self, jobs: Sequence[Job]) -> list[Any]:
         """Each job's result, laid out like its request; lazy if that is. Small images share passes."""
+        if not self._preserve:
+            return self._denoise(jobs)
+        unrounded = self._denoise([_unrounded(job) for job in jobs])
+        return list(map(_preserved, jobs, unrounded))
+
+    def _denoise(self, jobs: Sequence[Job]) -> list[Any]:
         results = []
         tasks = []
         for job in jobs:
             if is_lazy(job.images):
                 result = self._lazily(job)
             else:
-                result = (
-                    np.empty_like(job.images, job.dtype) if job.into is None else job.view.enter(job.into)
-                )
+                result = _out(job)
                 tasks += list(map(_Task, job.plans, job.images, result))
             results.append(job.view.leave(result))
         if tasks:
@@ -210,6 +200,30 @@ class Pipeline:
                     chunks.overlapping(plan, image, job.dtype, self._tile, self._overlap(plan, image.shape))
                 )
         return np.stack(results)
+
+
+def _out(job: Job) -> Any:
+    if job.into is not None:
+        return job.view.enter(job.into)
+    if isinstance(job.images, torch.Tensor):
+        return torch.empty_like(job.images, dtype=torch_dtype(job.dtype))
+    return np.empty_like(job.images, job.dtype)
+
+
+def _unrounded(job: Job) -> Job:
+    """With a result in floating point that holds the image's values."""
+    is_wide = any(channel.offset or channel.scale != 1 for plan in job.plans for channel in plan.channels)
+    return replace(job, dtype=np.dtype(np.float64 if is_wide else np.float32), into=None)
+
+
+def _preserved(job: Job, unrounded: Any) -> Any:
+    images = zip(job.plans, job.images, job.view.enter(unrounded), strict=True)
+    if is_lazy(job.images):
+        return job.view.leave(np.stack([preserving.lazily(*one, job.dtype) for one in images]))
+    result = _out(job)
+    for one, out in zip(images, result, strict=True):
+        preserving.fill(*one, out)
+    return job.view.leave(result)
 
 
 def _likeness(plan: Plan) -> tuple:

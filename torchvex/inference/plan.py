@@ -9,10 +9,11 @@ from torch import Tensor, nn
 
 from torchvex.core.spec import ModelSpec
 from torchvex.inference.arrangement import Arrangement
+from torchvex.inference.boxes import Box
+from torchvex.noise.ground import Ground
 from torchvex.noise.treatment import PLAIN, Treatment
 
 _SHOWN_CHANNELS = 4
-Box = tuple[slice, ...]  # the channels, then space
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,8 @@ class Channel:
     treatment: Treatment
     offset: float
     scale: float
-    blank: float | None  # regions that vary by no more than this stay as they are; None if none do
+    blank: float | None = None  # regions that vary by no more than this stay as they are
+    ground: Ground | None = None  # pixels that have its value stay too
 
     def is_plain(self) -> bool:
         return self.treatment is PLAIN and self.offset == 0 and self.scale == 1
@@ -56,11 +58,18 @@ class Plan:
     arrangement: Arrangement = field(default_factory=Arrangement)
     mask: Any = None  # shaped like the image; pixels outside it stay as they are
     few_levels: bool = False  # whether the image is noisy, and holds so few values that rounding spoils it
+    is_white: bool = True  # the noise, after the channels' treatments
+    strength: float = 1.0  # `sigma` is this multiple of the noise's
+    doubt: str | None = None  # a sentence, if another explanation of the noise fits too
 
     @property
     def stride(self) -> int:
         """Tiles start at its multiples."""
         return self.runner.spec.stride * (2 if self.arrangement.mosaic else 1)
+
+    def at_full_strength(self) -> Self:
+        """With the noise's own σ. A strength of 0 has left no trace of it."""
+        return replace(self, sigma=self.sigma / np.float32(self.strength or 1), strength=1.0)
 
     def within(self, box: Box) -> Self:
         """For that part of the image."""
@@ -71,7 +80,7 @@ class Plan:
             self, sigma=self.sigma[tuple(sides)], mask=None if self.mask is None else self.mask[box]
         )
 
-    def __str__(self) -> str:
+    def noise_in_words(self) -> str:
         levels = np.broadcast_to(channel_means(self.sigma), len(self.channels))
         described = [
             channel.treatment.describe(float(level) * channel.scale)
@@ -79,10 +88,13 @@ class Plan:
         ]
         distinct = list(dict.fromkeys(described))
         listed = ", ".join(distinct[:_SHOWN_CHANNELS]) + (", …" if len(distinct) > _SHOWN_CHANNELS else "")
-        spacing = f", spacing {' '.join(f'{step:.3g}' for step in self.spacing)}" if self.spacing else ""
         found = {"grey in three channels; ": self.arrangement.grey, "Bayer mosaic; ": self.arrangement.mosaic}
         remarks = "".join(remark for remark, holds in found.items() if holds)
-        return f"{remarks}{self.noise} noise, {listed}; model {self.runner.name}{spacing}"
+        return f"{remarks}{self.noise} noise, {listed}"
+
+    def __str__(self) -> str:
+        spacing = f", spacing {' '.join(f'{step:.3g}' for step in self.spacing)}" if self.spacing else ""
+        return f"{self.noise_in_words()}; model {self.runner.name}{spacing}"
 
 
 def channel_means(sigma: np.ndarray) -> np.ndarray:

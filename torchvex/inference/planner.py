@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,17 @@ from torchvex.core.unrolled import Unrolled
 from torchvex.inference import arrangement
 from torchvex.inference.placement import Model, pick_device, placed
 from torchvex.inference.plan import Channel, Plan, Runner, channel_means
+from torchvex.inference.recognition import Finding, recognise
+from torchvex.inference.trial import suits_a_color_model
 from torchvex.models.registry import default_name
 from torchvex.models.spec import spec_of
-from torchvex.noise import blocks, holes, kinds, levels, sampling
+from torchvex.noise import ground, holes, kinds
 from torchvex.noise.kinds import Measured
-from torchvex.noise.recognition import recognise
+from torchvex.noise.sampling import Sample
 from torchvex.noise.treatment import PLAIN, Treatment
 
 NOISES = ("auto", "white", "poisson", "camera", "correlated", "speckle", "rician")
 _SAME_STEP = 1.01  # steps of a grid within this factor count as equal
-_SAME_LEVEL = 1.5  # a colour model takes one σ, so the channels' may differ by this factor at most
 _ORDINARY_SIGMA = 1e9  # from its inverse up to this, a model needs no other unit
 _BLANK = 1e-3  # of σ
 _FEW_LEVELS = 24  # from the darkest pixel to the brightest, outliers aside
@@ -45,6 +47,9 @@ class Planner:
         self._device = pick_device(device)
         self._given = None if model is None else self._load(model)
         self._defaults: dict[str, Runner] = {}
+
+    def is_automatic(self) -> bool:
+        return self._given is None and self._noise == "auto"
 
     def takes_planes(self) -> bool:
         """Whether a volume of one plane is better given as an image. A user's network may not take one."""
@@ -79,16 +84,16 @@ class Planner:
         needs_offset = self._needs_offset(image.dtype)
         may_be_arranged = self._given is None and (sigma is None or len(image) in (3, 4))
         needs_windows = sigma is None or needs_offset or may_be_arranged
-        windows = sampling.windows(image, self._device, mask) if needs_windows else []
+        sample = Sample(image, self._device, mask) if needs_windows else None
+        windows = sample.windows if sample else []
         arranged = arrangement.find(windows, color) if may_be_arranged else arrangement.Arrangement()
         color = color and not arranged.grey and len(image) - arranged.alpha == 3
 
-        if sigma is None:
-            found = blocks.of_channels(arranged.planes(windows))
-            if image.ndim > 1 + dimensions:
-                found = self._of_series(found, image, mask, arranged)
-            is_photograph = color and dimensions == 2
-            measured = self._kind(found, is_photograph, arranged.mosaic).measure(found, is_photograph)
+        doubt = None
+        if sample and sigma is None:
+            finding = self._recognise(sample, arranged, is_photograph=color and dimensions == 2)
+            measured = finding.measured()
+            doubt = finding.doubt()
             treatments = arranged.for_each_channel(measured.treatments, PLAIN)
             sigmas = np.reshape(arranged.for_each_channel(measured.sigma, 0.0), (-1, *[1] * dimensions))
         else:
@@ -99,7 +104,7 @@ class Planner:
                 sigmas = sigmas * np.reshape([1, 1, 1, 0], (-1, *[1] * dimensions))
 
         means = np.broadcast_to(channel_means(sigmas), len(image))
-        color = color and means[:3].max() <= _SAME_LEVEL * means[:3].min()
+        color = color and suits_a_color_model(means[:3])
         runner = self._given or self._default(
             default_name(measured.is_white, dimensions, color, steps is None)
         )
@@ -108,9 +113,13 @@ class Planner:
         # Whoever gives both the model and σ gets just what that layer does.
         keeps_blanks = (sigma is None or self._given is None) and not holes.is_sparse(windows)
         channels = [
-            _channel(treatment, offset, scale, float(mean) if keeps_blanks else None)
-            for treatment, offset, mean in zip(treatments, offsets, means, strict=True)
+            _channel(treatment, offset, scale) for treatment, offset in zip(treatments, offsets, strict=True)
         ]
+        if keeps_blanks:
+            channels = [
+                _keeping_blanks(channel, [window[index] for window in windows], float(means[index]))
+                for index, channel in enumerate(channels)
+            ]
         units = (
             np.reshape([channel.scale for channel in channels], (-1, *[1] * dimensions)) if scale != 1 else 1
         )
@@ -123,6 +132,9 @@ class Planner:
             None if ignores_spacing else steps,
             arranged,
             few_levels=bool(means.any()) and self.strength > 0 and _has_few_levels(windows),
+            is_white=measured.is_white,
+            strength=self.strength,
+            doubt=doubt,
         )
 
     def _load(self, model: Model) -> Runner:
@@ -145,18 +157,14 @@ class Planner:
         means = np.broadcast_to(channel_means(sigmas), channels).tolist()
         return Measured(kind.name, means, list(map(kind.treatment, means)), kind.is_white)
 
-    def _of_series(
-        self, found: list[blocks.Blocks], frames: Any, mask: Any, arranged: arrangement.Arrangement
-    ) -> list[blocks.Blocks]:
-        """Where a scene has texture everywhere, the noise shows better in the change from frame to frame."""
-        if frames.shape[1] < 2 or not any(bins and bins.is_textured() for bins in map(levels.survey, found)):
-            return found
-        in_both = None if mask is None else mask[:, :-1] & mask[:, 1:]
-        earlier, later = sampling.pairs(frames[:, :-1], frames[:, 1:], self._device, in_both)
-        changes = blocks.of_changes(arranged.planes(earlier), arranged.planes(later))
-        return [change if change.variance() > 0 else own for own, change in zip(found, changes, strict=True)]
+    def _recognise(self, sample: Sample, arranged: arrangement.Arrangement, is_photograph: bool) -> Finding:
+        beside = sample.beside()
+        planes = arranged.planes(sample.windows)
+        kind = self._kind(is_raw=arranged.mosaic)
+        return recognise(planes, beside and arranged.planes(beside), is_photograph, kind, self._device)
 
-    def _kind(self, found: list[blocks.Blocks], color: bool, is_raw: bool) -> kinds.Noise:
+    def _kind(self, is_raw: bool) -> kinds.Noise | None:
+        """None if it may be any."""
         made_for = self._given.spec.noise if self._given else "any"
         if made_for == "gamma":  # its σ has no other meaning
             return kinds.KINDS[made_for]
@@ -167,7 +175,7 @@ class Planner:
         if self._noise != "auto":
             return kinds.KINDS[self._noise]
         if made_for == "any":
-            return recognise(found, color)
+            return None
         return kinds.UNCORRELATED if made_for == "white" else kinds.KINDS[made_for]
 
 
@@ -198,10 +206,14 @@ def _unit(sigma: np.ndarray, treatments: list[Treatment]) -> float:
     return 2.0 ** round(math.log2(largest))
 
 
-def _channel(treatment: Treatment, offset: float, scale: float, sigma: float | None) -> Channel:
-    if treatment.rescales:
-        return Channel(treatment, 0.0, 1.0, None if sigma is None else _BLANK * treatment.quantum())
-    return Channel(treatment, offset, scale, None if sigma is None else _BLANK * sigma)
+def _channel(treatment: Treatment, offset: float, scale: float) -> Channel:
+    return Channel(treatment, 0.0, 1.0) if treatment.rescales else Channel(treatment, offset, scale)
+
+
+def _keeping_blanks(channel: Channel, planes: list[Tensor], sigma: float) -> Channel:
+    treatment = channel.treatment
+    blank = _BLANK * (treatment.quantum() if treatment.rescales else sigma)
+    return replace(channel, blank=blank, ground=ground.find(planes, treatment, sigma))
 
 
 def _medians(windows: list[Tensor]) -> list[float]:

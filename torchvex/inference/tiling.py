@@ -3,7 +3,6 @@
 A tile's *core* is the part that it writes. Its *box* is the core with the margins that it reads.
 """
 
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -11,9 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchvex.inference import conversion, memory, passes
+from torchvex.inference import boxes, conversion, memory, passes
+from torchvex.inference.boxes import Box, grown, within
 from torchvex.inference.memory import Budget
-from torchvex.inference.plan import Box, Plan
+from torchvex.inference.plan import Plan
 from torchvex.inference.progress import SILENT, Progress
 from torchvex.noise import holes
 
@@ -72,24 +72,6 @@ def on_stride(plan: Plan, size: int) -> int:
     return math.ceil(size / plan.stride) * plan.stride
 
 
-def _cores(shape: Sequence[int], sizes: Sequence[int]) -> Iterator[Box]:
-    cuts = [[slice(0, shape[0])]]
-    for length, size in zip(shape[1:], sizes, strict=True):
-        cuts.append([slice(start, min(start + size, length)) for start in range(0, length, size)])
-    return itertools.product(*cuts)
-
-
-def _grown(box: Box, margins: Sequence[int]) -> Box:
-    channels, *sides = box
-    grown = [slice(max(side.start - by, 0), side.stop + by) for side, by in zip(sides, margins, strict=True)]
-    return channels, *grown
-
-
-def _within(inner: Box, outer: Box) -> Box:
-    """`inner`, counted from the corner of `outer`."""
-    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(inner, outer, strict=True))
-
-
 def _slabs(box: Box, axis: int, size: int) -> Iterator[Box]:
     start = box[axis].start
     stop = box[axis].stop
@@ -103,12 +85,12 @@ def _slab_result(
     plan: Plan, budget: Budget, image: Any, slab: Box, axis: int, margins: Sequence[int]
 ) -> Tensor:
     """Parallel planes need no overlap."""
-    box = _grown(slab, [0 if i == axis else margin for i, margin in enumerate(margins, 1)])
-    read = _grown(box, _CONTEXT)
+    box = grown(slab, [0 if i == axis else margin for i, margin in enumerate(margins, 1)])
+    read = grown(box, _CONTEXT)
     x, sigma = conversion.for_model(plan.within(read), conversion.load(plan, image[read]))
-    inside = slice(None), *_within(box, read)
+    inside = slice(None), *within(box, read)
     levels = sigma.expand_as(x)[inside] if sigma[0, 0].numel() > 1 else sigma
-    return passes.across(plan, x[inside], levels, axis + 1, budget.slab)[0][_within(slab, box)]
+    return passes.across(plan, x[inside], levels, axis + 1, budget.slab)[0][within(slab, box)]
 
 
 def _fill_by_planes(
@@ -118,20 +100,20 @@ def _fill_by_planes(
     total = torch.zeros(out[core].shape, dtype=torch.float32, device=plan.runner.device)
     for axis in (1, 2, 3):
         for slab in _slabs(core, axis, budget.slab):
-            total[_within(slab, core)] += _slab_result(plan, budget, image, slab, axis, margins)
+            total[within(slab, core)] += _slab_result(plan, budget, image, slab, axis, margins)
     for slab in _slabs(core, 1, budget.slab):
-        read = _grown(slab, _CONTEXT)
+        read = grown(slab, _CONTEXT)
         stored = conversion.load(plan, image[read])
         denoised = total.new_zeros(stored.shape)
-        denoised[_within(slab, read)] = total[_within(slab, core)]
+        denoised[within(slab, read)] = total[within(slab, core)]
         result = conversion.from_model(plan.within(read), denoised, stored, out.dtype)
-        conversion.store(result[_within(slab, read)], out[slab])
+        conversion.store(result[within(slab, read)], out[slab])
 
 
 def _fill_core(plan: Plan, budget: Budget, image: Any, out: Any, core: Box, margins: Sequence[int]) -> None:
-    box = _grown(core, margins)
+    box = grown(core, margins)
     (result,) = passes.run([plan.within(box)], [image[box]], [out.dtype], budget.slab)
-    conversion.store(result[_within(core, box)], out[core])
+    conversion.store(result[within(core, box)], out[core])
 
 
 def fill(
@@ -143,6 +125,6 @@ def fill(
     else:
         sizes = [budget.tile] * len(margins)
     fill_one = _fill_by_planes if passes.goes_by_planes(plan, len(margins)) else _fill_core
-    for core in _cores(image.shape, [on_stride(plan, size) for size in sizes]):
+    for core in boxes.cores(image.shape, [on_stride(plan, size) for size in sizes]):
         with progress.piece(math.prod(out[core].shape)):
             fill_one(plan, budget, image, out, core, margins)

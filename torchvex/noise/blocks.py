@@ -16,7 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvex.noise import events, holes
+from torchvex.noise import holes
+from torchvex.noise.statistics import quantile
 
 _BLOCK = 8
 _WANTED_BLOCKS = 15_000  # blocks overlap as far as it takes to have this many
@@ -39,11 +40,8 @@ _ENOUGH_WHOLE = 0.2  # of the usable blocks; with fewer, holes are scattered, an
 _LEAST_KNOWN = 0.4  # of a usable block's pixels
 _FAINT = 1e-4  # of a rough block's roughness; a block with less is a mask that was resampled
 
-_QUIET_PATCHES = 0.03
-_CHI_SQUARED_THERE = 0.0817  # that quantile of χ²₃/3
 
-
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Blocks:
     """One channel's usable blocks: the mean of each, and its mean squared coefficient in several bands."""
 
@@ -56,7 +54,6 @@ class Blocks:
     columns: np.ndarray
     worth: float = 1.0  # of one block, in independent ones; less where they overlap
     with_floor: "Blocks | None" = None  # also those that are clipped at black, if many are
-    photons: events.Events | None = None  # if the image is single ones
 
     def __len__(self) -> int:
         return len(self.mean)
@@ -77,6 +74,10 @@ class Blocks:
 
     def independent(self) -> float:
         return len(self) * self.worth
+
+    def pixels(self) -> float:
+        """About how many they cover."""
+        return self.independent() * _BLOCK**2
 
     def power(self) -> np.ndarray:
         """What σ² means for noise of any spectrum. For white noise it is the variance."""
@@ -105,8 +106,6 @@ class Blocks:
         """Of white noise."""
         if not len(self):
             return 0.0
-        if self.photons:
-            return float(self.high.mean())
         flat = self.flattest()
         # Where even the flattest blocks have texture, it spares only the very highest frequencies.
         return float((flat.high if flat.is_plain() else flat.top).mean())
@@ -151,25 +150,10 @@ def _of_planes(planes: list[Tensor]) -> Blocks:
     found = everything[is_unspoiled.numpy(force=True)]
     if min(cells.shape[1:]) == 1 or not len(found):
         return found
-    if photons := events.find(planes):
-        return replace(everything, photons=photons)
-    if holes.is_sparse(planes):
-        is_starved = (cells == cells.min()).double().mean() > _STARVED
-        found = everything if is_starved else replace(found, with_floor=everything)
-    # Sparse photons lie between flat patches too, but they are white.
-    variance = None if found.is_plain() else _between_edges(cells[is_unspoiled])
-    if variance is None or (variance == 0 and found.flattest().is_plain()):
+    if not holes.is_sparse(planes):
         return found
-    return _from_bands(found.mean.mean(keepdims=True), np.full((6, 1), variance))
-
-
-def _quantile(values: Tensor, share: float) -> float:
-    """As NumPy's. `torch.quantile` sorts, which is far slower."""
-    rank = share * (values.numel() - 1)
-    flat = values.flatten()
-    below = float(flat.kthvalue(math.floor(rank) + 1).values)
-    above = float(flat.kthvalue(math.ceil(rank) + 1).values)
-    return below + (above - below) * (rank - math.floor(rank))
+    is_starved = (cells == cells.min()).double().mean() > _STARVED
+    return everything if is_starved else replace(found, with_floor=everything)
 
 
 def _whole_blocks(planes: list[Tensor], stride: int) -> tuple[Tensor, float]:
@@ -212,9 +196,9 @@ def _is_unspoiled(cells: Tensor) -> Tensor:
     constant_columns = (cells == cells[:, :1]).all(1).sum(1)
     constant_rows = (cells == cells[:, :, :1]).all(2).sum(1)
     roughness = cells[:, :4, :4].diff(dim=1).diff(dim=2).abs().sum((1, 2))
-    padded = (constant_columns > 1) | (constant_rows > 1) | (roughness < _FAINT * _quantile(roughness, 0.9))
+    padded = (constant_columns > 1) | (constant_rows > 1) | (roughness < _FAINT * quantile(roughness, 0.9))
     spoiled = clipped.sum((1, 2)) + pixels * padded
-    return spoiled <= max(1, _quantile(spoiled, _LEAST_SPOILED))
+    return spoiled <= max(1, quantile(spoiled, _LEAST_SPOILED))
 
 
 def _cosine_basis(n: int) -> np.ndarray:
@@ -232,6 +216,12 @@ def _band_weights(height: int, width: int) -> np.ndarray:
     columns = (y == 0) & (x >= _FINE)
     bands = np.stack([low, middle, frequency >= _HIGH, frequency >= _TOP, rows, columns])
     return bands / bands.sum(1, keepdims=True).clip(min=1)
+
+
+def power_weights() -> np.ndarray:
+    """What `Blocks.power` gives to each sum of a coefficient's two indices."""
+    weights = _SHARES @ _band_weights(_BLOCK, _BLOCK)[:3]
+    return np.bincount(np.indices((_BLOCK, _BLOCK)).sum(0).ravel(), weights)
 
 
 def _transform(cells: Tensor) -> Blocks:
@@ -258,23 +248,3 @@ def _on_device(height: int, width: int, device: torch.device, dtype: torch.dtype
     basis = np.kron(_cosine_basis(height), _cosine_basis(width))
     weights = _SHARES @ _band_weights(height, width)[:3]
     return torch.tensor(basis, dtype=dtype, device=device), torch.tensor(weights, dtype=dtype, device=device)
-
-
-def _between_edges(cells: Tensor) -> float | None:
-    """If edges cross nearly every block, as in print, the variance in the 2×2 patches between them."""
-    rows = cells.shape[1] // 2
-    columns = cells.shape[2] // 2
-    corners = torch.stack([cells[:, y::2, x::2][:, :rows, :columns] for y, x in np.ndindex(2, 2)])
-    patches = (corners - corners.mean(0)).square_().sum(0) / 3
-    between = _quantile(patches, _QUIET_PATCHES) / _CHI_SQUARED_THERE
-    on_edges = _quantile(patches.mean((1, 2)), 0.1)  # even the quieter blocks have this much
-
-    values = cells[:: 1 + len(cells) // 500].unique()
-    contrast = float(values[-1] - values[0])
-    finest_step = float(values.diff().min()) if len(values) > 1 else math.inf
-    # Faint noise has flat patches too, from rounding. Blotchy noise has fewer, and less contrast than ink.
-    rounding = min(finest_step, contrast / 50)
-    has_blank_paper = float((patches < on_edges / 20).double().mean()) > 0.3
-    has_strong_ink = on_edges > (contrast / 12) * (contrast / 12)
-    stands_out = on_edges > 6 * max(between, rounding * rounding)
-    return between if (has_blank_paper or has_strong_ink) and stands_out else None

@@ -1,25 +1,18 @@
-"""Images that are single photons on a constant floor. A block holds too few of them to be measured."""
+"""Images that may be single photons on a constant floor. A block holds too few of them to be measured."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from torchvex.noise.photons import VarianceLine
+from torchvex.noise.statistics import MAD_TO_DEVIATION
+
+SIGMA = 0.75  # the transform leaves single photons less than variance 1; set on generated cells
 _MOST_PIXELS = 300_000
-_DEVIATION = 1.4826  # of a Gaussian, in median absolute deviations
 _STANDS_OUT = 4  # deviations of the floor
 _FEWEST = 40
-_RAREST = 0.002  # of the pixels; rarer events are hot pixels or cosmic rays
-_OF_THE_VARIANCE = 0.7  # the events hold at least this share
-_UNEVEN = 2.0  # of E[a⁴] E[a²] / E[a³]²; exponential pulses have 1.33, and stars far more
-_SCENE = 0.2  # the correlation between rows beyond which events are things, and no photons
-
-
-class Events(NamedTuple):
-    floor: float
-    read_variance: float
-    gain: float  # the variance that a unit of light adds, summed along a scan line's lag
-    pixels: Tensor  # a sample
+_OF_THE_VARIANCE = 0.5  # with less in the events, the floor's noise is the image's
 
 
 def _covariance(centred: list[Tensor], axis: int) -> float:
@@ -31,28 +24,33 @@ def _covariance(centred: list[Tensor], axis: int) -> float:
     return float(torch.cat([pair.flatten() for pair in pairs]).nanmean())
 
 
-def find(planes: list[Tensor]) -> Events | None:
+def _keeping_light(line: VarianceLine, pixels: Tensor) -> VarianceLine:
+    """The inverse counts on equal pulses. What real ones add to the light, or take from it, is measured."""
+    dark = line.dark_level()
+    kept = float(line.invert(line.stabilise(pixels).mean())) - dark
+    return replace(line, light=(float(pixels.mean()) - dark) / kept) if kept > 0 else line
+
+
+def line_of(planes: list[Tensor]) -> VarianceLine | None:
+    """If the events in these planes ``(h, w)`` are photons. None if there are too few to matter."""
     pixels = torch.cat([plane.flatten() for plane in planes])
     pixels = pixels[:: 1 + len(pixels) // _MOST_PIXELS]
     pixels = pixels[pixels.isfinite()]
     if len(pixels) < _FEWEST:
         return None
-    floor = pixels[::7].median()
-    deviation = _DEVIATION * (pixels[::7] - floor).abs().median()
-    heights = pixels[pixels > floor + _STANDS_OUT * deviation] - floor
-    variance = pixels.var()
-    if len(heights) < max(_FEWEST, _RAREST * len(pixels)):
+    floor = float(pixels[::7].median())
+    read_noise = MAD_TO_DEVIATION * float((pixels[::7] - floor).abs().median())
+    heights = pixels[pixels > floor + _STANDS_OUT * read_noise] - floor
+    variance = float(pixels.var())
+    if len(heights) < _FEWEST or heights.square().sum() < _OF_THE_VARIANCE * variance * len(pixels):
         return None
-    if heights.square().sum() < _OF_THE_VARIANCE * variance * len(pixels):
-        return None
-    relative = heights / heights.max()
-    if (relative**4).sum() * (relative**2).sum() > _UNEVEN * (relative**3).sum() ** 2:
-        return None
-    mean = pixels.mean()
+    mean = float(pixels.mean())
     centred = [plane - mean for plane in planes]
+    # What rows share is the scene. What neighbours in a row share beyond that is a detector's lag.
     scene = _covariance(centred, 0)
-    if not (scene < _SCENE * variance and mean > floor):
-        return None
     lag = max(_covariance(centred, 1) - scene, 0)
-    gain = (variance - scene + 2 * lag - deviation**2) / (mean - floor)
-    return Events(float(floor), float(deviation**2), float(gain), pixels)
+    of_photons = variance - scene + 2 * lag - read_noise**2
+    if not (of_photons > 0 and mean > floor):
+        return None
+    gain = of_photons / (mean - floor)
+    return _keeping_light(VarianceLine(gain, read_noise**2 - gain * floor), pixels)

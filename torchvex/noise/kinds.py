@@ -19,11 +19,8 @@ from torchvex.ops.torch_private import standard_gamma
 
 Generator = torch.Generator | None
 _QUIET = 0.1  # the share of the blocks on which a camera's noise is measured
-_FAINT = 0.012  # of a photograph's brightness; this and the next were set on PolyU's training pairs
-_DOUBTFUL = (1.7, 2.2)  # the coupling over which even that is less and less likely to be noise
 _READ_NOISE = 0.02  # the brightness whose photons are as noisy as a drawn detector's electronics
 _MOST_PHOTONS = 1e8  # beyond which float32 could not hold their transform, and the line is flat
-_STARVED_SIGMA = 0.75  # the transform leaves single photons less than variance 1; set on generated cells
 _MID_GREY = 0.5  # where the level of drawn noise that grows is σ
 
 
@@ -34,6 +31,12 @@ class Measured(NamedTuple):
     sigma: list[float]  # for each channel, or one for all; in the units that its treatment leaves
     treatments: list[Treatment]  # for each channel
     is_white: bool = True  # after them; else it takes a model for any spectrum
+
+    def spread(self, x: Tensor) -> Tensor:
+        """σ at each pixel of ``(C, …, H, W)``, in the image's units. `x` has no holes."""
+        levels = np.broadcast_to(self.sigma, len(x)).tolist()
+        channels = zip(levels, self.treatments, x, strict=True)
+        return torch.stack([sigma * treatment.spread(channel) for sigma, treatment, channel in channels])
 
 
 class Drawn(NamedTuple):
@@ -97,14 +100,9 @@ class PoissonGaussian(White):
         has_slope = fit.line.gain * _MOST_PHOTONS**0.5 > channel.variance() ** 0.5
         return fit.line if fit.matters or (self.certain and has_slope) else PLAIN
 
-    def _sigma(self, channel: Blocks, line: Treatment) -> float:
-        if not line.rescales:
-            return self.level([channel])
-        return _STARVED_SIGMA if channel.photons else 1.0
-
     def measure(self, found: list[Blocks], color: bool) -> Measured:
         lines = [self._line(channel) for channel in found]
-        sigma = list(map(self._sigma, found, lines))
+        sigma = [1.0 if line.rescales else self.level([one]) for one, line in zip(found, lines, strict=True)]
         return Measured(self.name if any(line.rescales for line in lines) else White.name, sigma, lines)
 
     def treatment(self, sigma: float) -> Treatment:
@@ -125,11 +123,9 @@ class Correlated(Noise):
     """Noise of any spectrum, whose level is any curve over brightness. σ² is `Blocks.power`.
 
     Attributes:
-        certain: If not, what looks like texture is left in the image.
         white_share: Of the images that are drawn.
     """
 
-    certain: bool
     white_share: float = 0.0
     name = "correlated"
     is_white = False
@@ -141,8 +137,7 @@ class Correlated(Noise):
         bins = levels.survey(channel.down_to_black())
         if bins is None:
             return math.sqrt(channel.variance()), PLAIN
-        sigma, curve = self._curve(bins)
-        return sigma * (1 if self.certain else bins.trust()), curve
+        return self._curve(bins)
 
     def level(self, found: list[Blocks]) -> float:
         return math.sqrt(np.mean(np.square(self.measure(found, color=False).sigma)))
@@ -182,34 +177,21 @@ class Camera(Noise):
     """What demosaicing, sharpening and compression leave of a sensor's noise. `training.camera` draws it.
 
     Attributes:
-        certain: If not, what looks like texture is left in the image.
         factor: On the level of the quiet blocks; the model was fitted to it.
     """
 
-    certain: bool
     factor: float = 1.8 / 1.6
     name = "camera"
     is_white = False
 
     def level(self, found: list[Blocks]) -> float:
         quiet = [np.quantile(channel.power(), _QUIET) for channel in found if len(channel)]
-        sigma = self.factor * math.sqrt(np.mean(quiet)) if quiet else 0.0
-        return sigma if self.certain else _unless_texture(sigma, found)
+        return self.factor * math.sqrt(np.mean(quiet)) if quiet else 0.0
 
     def measure(self, found: list[Blocks], color: bool) -> Measured:
         if color:
             return Measured(self.name, [self.level(found)], [PLAIN] * len(found), is_white=False)
         return super().measure(found, color)
-
-
-def _unless_texture(sigma: float, found: list[Blocks]) -> float:
-    """Compression couples the bands of faint noise, so that gets the benefit of the doubt."""
-    bins = levels.survey(found[len(found) // 2])
-    if bins is None:
-        return sigma
-    doubt = float(np.interp(bins.overall_coupling(), _DOUBTFUL, [1, 0]))
-    faint = _FAINT * np.abs(bins.brightness).max()
-    return max(sigma * bins.trust(), min(sigma, faint) * doubt)
 
 
 class Gamma(Noise):
@@ -262,7 +244,7 @@ class Rician(White):
         correlated = is_correlated([channel])
         sigma = magnitudes.sigma_of_air(channel)
         if sigma is None:  # no air, so the noise is nearly Gaussian
-            sigma = (Correlated(certain=True) if correlated else White()).level([channel])
+            sigma = (Correlated() if correlated else White()).level([channel])
             return sigma, sigma
         if not correlated:
             return sigma, sigma
@@ -286,10 +268,10 @@ KINDS: dict[str, Noise] = {
     "white": White(),
     "gaussian": White(),  # as training and evaluation call it
     "poisson": PoissonGaussian(certain=True),
-    "camera": Camera(certain=True, factor=1.8),  # as `vexnet-camera` takes it
-    "camera2": Camera(certain=True),  # as the second generation does
-    "correlated": Correlated(certain=True),
-    "speckle": Speckle(certain=True, white_share=0.3),
+    "camera": Camera(factor=1.8),  # as `vexnet-camera` takes it
+    "camera2": Camera(),  # as the second generation does
+    "correlated": Correlated(),
+    "speckle": Speckle(white_share=0.3),
     "rician": Rician(unbiased=True),
     "gamma": Gamma(),
 }

@@ -6,6 +6,7 @@ on generated cells, under generated noise.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -28,14 +29,8 @@ _ORDINARY = (0.3, 0.6)  # the blocks that the flat ones are compared with, by ra
 _UNCOUPLED = 1.1  # chance alone gives noise this much
 _NEAR_BEST = 1.15
 _CREDIBLE = 1.2  # a bin with more is mostly texture
-_SURE = 1.2  # an image with up to this much is noisy,
-_CLEAN = 1.6  # and one with this much is not
-# Ranges over which a doubt becomes a certainty.
-_STEEP = (11, 17)  # the middle band over the high one
-_UNEVEN = (2, 3.5)  # the middle band of the typical bin over that of the quietest
-_ALL_EDGES = (1.8, 2.4)  # the least coupling
-_ALL_TEXTURE = (1.25, 1.8)  # the least coupling of the high band
 
+_ALL_TEXTURE = (1.25, 1.8)  # the least coupling of the high band, from none to all
 _LEFT_IN_TEXTURE = 0.4  # the share of that band which is then taken for noise
 _MOST_COUPLED = 1.6  # more comes from edges, which spare the flat blocks
 _SLACK = 1.5  # of the variance, over the physical bounds on its growth
@@ -88,26 +83,8 @@ class Survey(NamedTuple):
             np.minimum(self.coupling(), np.maximum(self.high_coupling, 1 / self.high_coupling)) < _CREDIBLE
         )
 
-    def overall_coupling(self) -> float:
-        """Noise shows in every bin, and plainly in some."""
-        return max(self.least_coupling(), 1) ** 0.4 * self.median(self.coupling()) ** 0.6
-
     def is_textured(self) -> bool:
         return self.median(self.coupling()) > _CREDIBLE
-
-    def trust(self) -> float:
-        """From 0 for a clean texture to 1 for noise."""
-        by_coupling = float(np.interp(self.overall_coupling(), [_SURE, _CLEAN], [1, 0]))
-        return max(by_coupling, self._even_and_steep())
-
-    def _even_and_steep(self) -> float:
-        """Dense edges couple every bin, but they do not lay one steep spectrum under all of them."""
-        slope = np.median((self.middle / self.high)[self.best()])
-        spread = self.median(self.middle) / _mean_of_least(self.middle, 2)
-        is_steep = np.interp(slope, _STEEP, [0, 1])
-        is_even = np.interp(spread, _UNEVEN, [1, 0])
-        has_flat_blocks = np.interp(self.least_coupling(), _ALL_EDGES, [1, 0])
-        return float(is_steep * is_even * has_flat_blocks)
 
 
 def _flat_and_coupling(band: np.ndarray, chooser: np.ndarray) -> tuple[float, float]:
@@ -128,6 +105,7 @@ def _entry(group: Blocks) -> tuple[float, ...]:
     return group.mean.mean(), group.independent(), power, *bands, middle_coupling, high_coupling
 
 
+@lru_cache(16)  # each explanation of an image asks for it
 def survey(found: Blocks) -> Survey | None:
     """None if there are too few blocks."""
     if found.independent() < FEWEST_INDEPENDENT:
@@ -173,7 +151,7 @@ def _slope(brightness: np.ndarray, variance: np.ndarray) -> float:
 
 def white_variance(found: Blocks) -> float:
     """Texture that is everywhere reaches the highest frequencies too, and shows there by its coupling."""
-    bins = None if found.photons or not len(found) or found.flattest().is_plain() else survey(found)
+    bins = None if not len(found) or found.flattest().is_plain() else survey(found)
     if bins is None:
         return found.variance()
     coupling = _mean_of_least(bins.high_coupling, 3)

@@ -19,6 +19,7 @@ _EVEN = 0.85  # the darkest fifth of them are at least this bright, against the 
 _AIR_FITS = (0.9, 1.15)  # σ from the air's mean, over σ from its variance
 _TISSUE = 3  # σ; brighter blocks have nearly the whole variance
 _TISSUE_FITS = (0.7, 1.5)  # their variance over σ²
+_APART = 1.2  # a ratio of variances that a bin can show
 _UNBIASED = 12.0  # σ; from here on the mean is √(A² + σ²)
 
 
@@ -41,6 +42,9 @@ class RicianBias(Treatment):
         # The square of the mean exceeds that of the signal by a number that varies slowly.
         excess = (means**2 - signals**2)[torch.bucketize(mean, means).clamp(max=len(means) - 1)]
         return self.sigma * (mean.clamp(min=0) ** 2 - excess).clamp(min=0).sqrt()
+
+    def expected(self, result: Tensor) -> Tensor:
+        return self.sigma * _mean(result / self.sigma)
 
 
 def air(found: Blocks) -> Blocks:
@@ -65,10 +69,24 @@ def sigma_of_air(found: Blocks) -> float | None:
     return from_mean if fits else None
 
 
+def _variance(mean: np.ndarray) -> np.ndarray:
+    """Of a Rician variable with this mean; both in units of σ."""
+    signals = torch.linspace(0, _UNBIASED, 100, dtype=torch.float64)
+    means = _mean(signals)
+    return np.interp(mean, means.numpy(), (2 + signals**2 - means**2).numpy())
+
+
 def tissue_agrees(bins: Survey) -> bool:
     """Photon noise and speckle can look like air too, but they go on growing with brightness."""
-    is_tissue = bins.brightness > _TISSUE / _AIR_MEAN * bins.brightness[0]
-    variances = bins.high[is_tissue] / bins.high[0] * AIR_VARIANCE
-    plain = variances[bins.plain()[is_tissue]]
+    brightness = _AIR_MEAN * bins.brightness / bins.brightness[0]
+    variance = AIR_VARIANCE * bins.high / bins.high[0]
+    is_tissue = brightness > _TISSUE
     low, high = _TISSUE_FITS
-    return len(variances) > 0 and bool(variances.min() > low and (plain < high).all())
+    if not is_tissue.any() or variance[is_tissue].min() <= low:
+        return False
+    # Texture adds variance, so the least is nearest to the noise's. Photons would give no less than their line.
+    of_photons = AIR_VARIANCE * brightness / _AIR_MEAN
+    between = np.sqrt(_variance(brightness) * of_photons)
+    tells_them_apart = between > _APART * _variance(brightness)
+    has_levelled_off = (variance < between)[tells_them_apart].any()
+    return bool(has_levelled_off and (variance[is_tissue & bins.plain()] < high).all())

@@ -1,13 +1,13 @@
 """Noise whose variance grows along a line with brightness, and the transform that makes it white."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
+from torchvex.noise import holes
 from torchvex.noise.blocks import Blocks
-from torchvex.noise.events import Events
 from torchvex.noise.treatment import Treatment
 
 # Set on the validation splits and on generated pictures.
@@ -24,6 +24,9 @@ _LARGEST_SCATTER = 0.12
 _LEAST_GROWTH = 1.7  # of the variance from the darkest bin to the brightest; with less, white noise will do
 _DARK = 0.02  # the quantile of brightness down to which the line has to hold
 _PADDING = 5  # photons below the dark level, beyond which a pixel is padding or a mask
+_SMOOTHING = 3.0  # pixels; the width of the Gaussian that gives a pixel's light
+_LEAST_LIGHT = 0.02  # photons; two under that Gaussian
+_UNEVEN_PULSES = 1.5  # the skew of exponential pulses, over that of equal ones with the same variance
 _ROOT = 1.5**0.5  # the transform of no light
 
 
@@ -55,6 +58,13 @@ class VarianceLine(Treatment):
         counts = d**2 / 4 + _ROOT / 4 / d - 11 / 8 / d**2 + 5 * _ROOT / 8 / d**3 - 1 / 8
         return self.light * self.gain * counts + self.dark_level()
 
+    def spread(self, x: Tensor) -> Tensor:
+        photons = holes.smoothed(((x - self.dark_level()) / self.gain)[None, None].float(), _SMOOTHING)[0, 0]
+        return self.gain * photons.clamp(min=_LEAST_LIGHT).sqrt().to(x.dtype)
+
+    def skew(self, sigma: Tensor) -> Tensor:
+        return _UNEVEN_PULSES * self.gain / sigma
+
     def is_padding(self, x: Tensor) -> Tensor:
         """Where pixels are too dark to be photons, so that the transform clips them."""
         return x < self.dark_level() - _PADDING * self.gain
@@ -76,18 +86,8 @@ def _noise_alone(group: Blocks) -> Blocks | None:
     return flat if flat.is_plain() or flat.high.mean() < _SMOOTH * flat.top.mean() else None
 
 
-def _of_single_photons(found: Events) -> VarianceLine:
-    """The inverse counts on equal pulses. What real ones add to the light, or take from it, is measured."""
-    line = VarianceLine(found.gain, found.read_variance - found.gain * found.floor)
-    dark = line.dark_level()
-    kept = float(line.invert(line.stabilise(found.pixels).mean())) - dark
-    return replace(line, light=(float(found.pixels.mean()) - dark) / kept) if kept > 0 else line
-
-
 def fit_line(channel: Blocks) -> Fit | None:
     """None if there is too little to fit it to."""
-    if channel.photons:
-        return Fit(_of_single_photons(channel.photons), matters=True)
     found = channel.down_to_black()
     if len(found) < _FEWEST_BLOCKS:
         return None

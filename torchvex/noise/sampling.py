@@ -78,9 +78,25 @@ def windows(image: Any, device: torch.device | None = None, mask: Any = None) ->
     return list(_with_data(image, device, mask).values())
 
 
-def pairs(
-    image: Any, other: Any, device: torch.device | None = None, mask: Any = None
-) -> tuple[list[Tensor], list[Tensor]]:
-    """The `windows` of an image, and those of another at the same places."""
-    found = _with_data(image, device, mask)
-    return list(found.values()), _at(other, list(found), device, mask)
+class Sample:
+    """The `windows` of an image, and what else can be read at their places."""
+
+    def __init__(self, image: Any, device: torch.device | None = None, mask: Any = None) -> None:
+        self._image = image
+        self._device = device
+        self._mask = mask
+        found = _with_data(image, device, mask)
+        self._corners = list(found)
+        self.windows = list(found.values())
+
+    def of(self, other: Any) -> list[Tensor]:
+        """From another image of the same shape."""
+        return _at(other, self._corners, self._device, self._mask)
+
+    def beside(self) -> list[Tensor] | None:
+        """From the next frame or slice, or the last but one. None if the image has no other."""
+        if self._image.ndim == 3 or self._image.shape[1] == 1:
+            return None
+        last = self._image.shape[1] - 1
+        corners = [(plane + 1 if plane < last else last - 1, *rest) for plane, *rest in self._corners]
+        return _at(self._image, corners, self._device, self._mask)

@@ -1,5 +1,6 @@
 """What is done to one channel around the model, so that the model sees noise that it knows."""
 
+import torch
 from torch import Tensor
 
 
@@ -22,6 +23,18 @@ class Treatment:
     def level(self, x: Tensor) -> Tensor:
         """If it `varies`: a map by which σ is multiplied. `x` has no holes."""
         raise NotImplementedError
+
+    def spread(self, x: Tensor) -> Tensor:
+        """At each pixel, what a σ of 1 is in the image's units. `x` has no holes."""
+        return self.level(x).to(x.dtype) if self.varies else torch.ones_like(x)
+
+    def skew(self, sigma: Tensor) -> Tensor:
+        """Of noise with this σ in the image's units, as far as its kind tells."""
+        return torch.zeros_like(sigma)
+
+    def expected(self, result: Tensor) -> Tensor:
+        """The mean of noisy images whose truth is this."""
+        return result
 
     def is_padding(self, x: Tensor) -> Tensor:
         """If it `rescales`: where pixels cannot be noisy ones, and have to stay as they are."""

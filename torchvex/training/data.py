@@ -160,7 +160,7 @@ class Images(LightningDataModule):
         self._steps_per_epoch = steps_per_epoch
         self._seed = seed
 
-        kind = Correlated(certain=True, white_share=white) if noise == "correlated" else KINDS[noise]
+        kind = Correlated(white_share=white) if noise == "correlated" else KINDS[noise]
         operator = Blur.gaussian(blur) if blur else None
         self._corrupt = Corruption(kind, low, high, noise_maps, operator, by_ratio, softened)
         middle = (low * high) ** 0.5 if by_ratio else (low + high) / 2

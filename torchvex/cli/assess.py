@@ -1,0 +1,90 @@
+"""``torchvex assess``."""
+
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torchvex import io
+from torchvex.cli import compiling
+from torchvex.cli.common import check_free, described, with_true_zero
+from torchvex.inference.assessment import problems_of
+from torchvex.inference.checks.inspection import Inspection
+from torchvex.inference.pipeline import Pipeline
+from torchvex.inference.planner import Planner
+from torchvex.io.picture import Picture
+
+_FIGURES = (".png", ".pdf", ".svg", ".jpg")
+
+
+class _Series(NamedTuple):
+    inspection: Inspection
+    problems: list[str]
+
+
+def _images_like(noisy: Picture, result: Picture, arguments: Namespace) -> Any:
+    """The result's images, laid out like the noisy ones and in their stored units."""
+    if result.orientation != noisy.orientation:
+        raise ValueError(
+            f"{arguments.result} is stored another way up than {arguments.noisy}; save both upright"
+        )
+    # Other programs often drop the names of the axes, and their calibration.
+    is_unnamed = result.data.shape == noisy.data.shape and sorted(result.letters) != sorted(noisy.letters)
+    named = replace(noisy, data=result.data) if is_unnamed else result
+    images = named.images(arguments.temporal)
+    if images.shape != noisy.images(arguments.temporal).shape:
+        raise ValueError(
+            f"{arguments.result} has the shape {result.data.shape} ({result.letters}), but {arguments.noisy} has "
+            f"{noisy.data.shape} ({noisy.letters}); give a result of the same size"
+        )
+    if result.scale == noisy.scale:
+        return images
+    return (images * result.scale.slope + result.scale.intercept - noisy.scale.intercept) / noisy.scale.slope
+
+
+def _assess_all(arguments: Namespace) -> list[_Series]:
+    pipeline = Pipeline(Planner(noise=arguments.noise, device=arguments.device))
+    mask = io.read(arguments.mask) if arguments.mask else None
+    inputs, results = (
+        io.read_all(path, arguments.max_pixels, arguments.axes)
+        for path in (arguments.noisy, arguments.result)
+    )
+    if len(inputs) != len(results):
+        raise ValueError(
+            f"{arguments.noisy} holds {len(inputs)} series, but {arguments.result} holds {len(results)}"
+        )
+    found = []
+    for stored, result in zip(inputs, results, strict=True):
+        noisy = with_true_zero(stored, arguments)
+        images = _images_like(noisy, result, arguments)
+        job = pipeline.plan(described(noisy, arguments, mask))
+        inspection = Inspection.of(job, images, is_ours=False)
+        print(f"{job.plans[0].noise_in_words()}; removed: {inspection.removed():.2f} σ")
+        found.append(_Series(inspection, problems_of(job, inspection)))
+        print("\n".join(f"problem: {one}" for one in found[-1].problems) or "No problem was found.")
+    return found
+
+
+def _draw(series: _Series, path: Path) -> None:
+    from torchvex import plotting
+    from torchvex.inference.checks import figure
+
+    plotting.write(figure.draw(series.inspection, series.problems), path)
+    print(f"Wrote {path}")
+
+
+def run(arguments: Namespace) -> int:
+    figure = arguments.output
+    if figure is not None:
+        if figure.suffix.lower() not in _FIGURES:
+            raise ValueError(f"the figure {figure} must end in one of {' '.join(_FIGURES)}")
+        if figure.resolve() in (arguments.noisy.resolve(), arguments.result.resolve()):
+            raise ValueError(
+                f"the figure would replace {figure}, which is to be assessed; give it another name"
+            )
+        check_free(figure, arguments.overwrite)
+    with compiling.announced():
+        worst = max(_assess_all(arguments), key=lambda series: len(series.problems))
+    if figure is not None:
+        _draw(worst, figure)
+    return 1 if worst.problems else 0

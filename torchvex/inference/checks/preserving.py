@@ -1,0 +1,95 @@
+"""Putting back what stands out of the noise in the input, and is missing from the result."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchvex.inference import boxes, conversion
+from torchvex.inference.checks import losses, yardstick
+from torchvex.inference.checks.yardstick import Piece, Yardstick
+from torchvex.inference.plan import Plan
+from torchvex.noise import bands
+from torchvex.noise.bands import Band
+from torchvex.noise.gauge import Gauge, Removal
+
+# In standard errors, and set on BSDS500's validation images. Between each pair, more and more is put back.
+_STANDS_OUT = (4.3, 4.7)  # in the input; noise alone does at about 20 pixels in a million
+_IS_MISSING = (1.0, 1.5)  # from the result
+_ROUNDS = 2  # one band mends only its own size of a spot
+
+
+def _share(values: Tensor, ramp: tuple[float, float]) -> Tensor:
+    none, whole = ramp
+    return ((values - none) / (whole - none)).clamp(0, 1)
+
+
+class _Peaks:
+    """Those of one band of the input."""
+
+    def __init__(self, band: Band, gauge: Gauge, removal: Removal, sigma: Tensor) -> None:
+        self._band = band
+        values = band.of(removal.noisy)
+        errors = gauge.errors(band, values, sigma).where(removal.known, 0)
+        self._where = bands.peaks(errors.abs(), _STANDS_OUT[0], round(2 * band.width)).unbind(1)
+        self._to_errors = (
+            errors[self._where].abs() / values[self._where]
+        )  # signed, so that missing is positive
+        surprise = gauge.surprise(band, errors[self._where], removal.skew[self._where])
+        self._sure = _share(surprise, _STANDS_OUT)
+
+    def missing_from(self, residual: Tensor) -> Tensor | float:
+        if not len(self._sure):
+            return 0.0
+        gone = self._band.of(residual)[self._where]
+        amounts = torch.zeros_like(residual)
+        amounts[self._where] = self._sure * _share(gone * self._to_errors, _IS_MISSING) * gone
+        return self._band.spots(amounts) / self._band.response().to_spot
+
+
+def _correction(gauge: Gauge, removal: Removal) -> Tensor:
+    sigma = gauge.sigma(removal)
+    all_peaks = [_Peaks(band, gauge, removal, sigma) for band in gauge.spreads]
+    correction = torch.zeros_like(removal.residual)
+    for peaks in all_peaks * _ROUNDS:
+        correction += peaks.missing_from(removal.residual - correction) * removal.known
+    return correction
+
+
+def restored(stick: Yardstick, piece: Piece, dtype: Any) -> Tensor:
+    values = piece.result.to(torch.float64, copy=True)
+    for channel, gauge in enumerate(stick.gauges):
+        removal, unit = stick.removal(piece, channel)
+        values[channel] += unit * _correction(gauge, removal).double()
+    return conversion.from_values(stick.plan.within(piece.box), values, piece.noisy, dtype)
+
+
+def _fill(stick: Yardstick, image: Any, result: Any, out: Any) -> None:
+    for core, box in losses.tiles(image.shape):
+        values = restored(stick, yardstick.piece(stick.plan, image, result, box), out.dtype)
+        conversion.store(values[boxes.within(core, box)], out[core])
+
+
+def _measured(plan: Plan, image: Any) -> Yardstick:
+    plan = plan.at_full_strength()
+    return Yardstick.of(plan, yardstick.pieces(plan, image))
+
+
+def fill(plan: Plan, image: Any, result: Any, out: Any) -> None:
+    """Write to `out` the `result`, in floating point, with what it lacks. All are ``(C, *space)``."""
+    _fill(_measured(plan, image), image, result, out)
+
+
+def _one_chunk(stick: Yardstick, plan: Plan, out: Any, image: Any, result: Any) -> None:
+    _fill(replace(stick, plan=plan), image, result, out)
+
+
+def lazily(plan: Plan, image: Any, result: Any, dtype: Any) -> Any:
+    """The same for Dask arrays."""
+    from torchvex.inference import chunks
+
+    stick = _measured(plan, image)
+    work = partial(_one_chunk, replace(stick, plan=chunks.without_maps(stick.plan)))
+    return chunks.mapped(work, stick.plan, [image, result], dtype, None, bands.REACH[1 - image.ndim :])

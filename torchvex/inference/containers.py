@@ -1,0 +1,103 @@
+"""From what users hold their images in to a `Request`, and back."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchvex._arrays import is_labelled, is_lazy, torch_dtype
+from torchvex.inference.layout import Layout
+from torchvex.inference.pipeline import Request
+
+
+def array_of(image: Any) -> Any:
+    """A plain tensor on its own device, a Dask array, or a NumPy array."""
+    if isinstance(image, Tensor):
+        image = image.detach().as_subclass(Tensor)
+        is_real = not image.is_complex()
+    else:
+        image = image.data if is_labelled(image) else image
+        image = image if is_lazy(image) else np.asarray(image)
+        is_real = image.dtype.kind in "biuf"
+    if not is_real:
+        raise TypeError(
+            f"the image must hold real numbers, not {image.dtype}; pass real and imaginary parts as channels"
+        )
+    return image
+
+
+def result_dtype(array: Any, dtype: Any) -> Any:
+    """In the array's own library."""
+    if dtype is None:
+        return array.dtype
+    if isinstance(array, Tensor) or isinstance(dtype, torch.dtype):
+        example = torch.empty(0, dtype=torch_dtype(dtype))
+        return array_of(example if isinstance(array, Tensor) else example.numpy()).dtype
+    return array_of(np.empty(0, dtype)).dtype
+
+
+def empty_like(array: Any, dtype: Any) -> Any:
+    """In C order, whatever the array's strides."""
+    return (
+        array.new_empty(array.shape, dtype=dtype)
+        if isinstance(array, Tensor)
+        else np.empty(array.shape, dtype)
+    )
+
+
+def _levels(sigma: Any, layout: Layout) -> np.ndarray | None:
+    """None, a number, or a map in the layout."""
+    if sigma is None:
+        return None
+    level = array_of(sigma)
+    level = level.cpu().double().numpy() if isinstance(level, Tensor) else np.asarray(level)
+    return level if level.ndim == 0 else layout.enter_map(level, "sigma")
+
+
+def _with_data(image: Any) -> Any:
+    """Where the container itself says that there is data; None if everywhere."""
+    if is_labelled(image):
+        marker = image.attrs.get("_FillValue", image.attrs.get("nodata"))
+        return None if marker is None else image.data != marker
+    if is_lazy(image) and isinstance(image._meta, np.ma.MaskedArray):
+        raise TypeError(
+            "a masked Dask array would lose its mask; fill it with NaN, or pass its data and `mask`"
+        )
+    return ~np.ma.getmaskarray(image) if isinstance(image, np.ma.MaskedArray) else None
+
+
+def mask_of(image: Any, mask: Any, layout: Layout) -> Any:
+    """The pixels to denoise, in the layout; None for all."""
+    if is_labelled(image) and is_labelled(mask):
+        mask = mask.broadcast_like(image).transpose(*image.dims)
+    given = None if mask is None else layout.enter_mask(array_of(mask) != 0)
+    if (own := _with_data(image)) is None:
+        return given
+    return layout.enter(own) if given is None else layout.enter(own) & np.asarray(given)
+
+
+def like(image: Any, values: Any) -> Any:
+    """In the container that the image came in."""
+    if is_labelled(image):
+        return image.copy(deep=False, data=values)
+    if isinstance(image, np.ma.MaskedArray):
+        fill = image.fill_value if values.dtype == image.dtype else None
+        return np.ma.MaskedArray(values, np.ma.getmaskarray(image).copy(), fill_value=fill)
+    return values
+
+
+def device_for(image: Any, device: str | torch.device | None) -> str | torch.device | None:
+    return image.device if device is None and isinstance(image, Tensor) else device
+
+
+def request(image: Any, layout: Layout, sigma: Any, mask: Any, spacing: Sequence[float] | None) -> Request:
+    return Request(
+        layout.enter(array_of(image)),
+        _levels(sigma, layout),
+        mask_of(image, mask, layout),
+        spacing[1:] if layout.by_slices and spacing is not None and np.ndim(spacing) else spacing,
+        series=layout.by_slices,
+        temporal=layout.has_time,
+    )

@@ -1,0 +1,120 @@
+"""Which explanation of an image's noise to act on.
+
+It starts from the gentlest and climbs. Each bolder one is tried on a few patches, and is taken only if what it
+removes beyond the last is more likely noise than signal.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchvex.inference import trial
+from torchvex.noise import evidence, explanations, kinds, verdict
+from torchvex.noise.explanations import Explanation, Story, Subject
+from torchvex.noise.kinds import Measured
+
+# Both in log-odds, and set on the validation split of `train.recognition`.
+PLAUSIBLE = -2.5  # a bolder explanation that is turned down above this is mentioned,
+SURE = 1.5  # and so is a gentler one if the bolder is taken below this
+_AT_STAKE = math.log(0.3)  # of all that the bolder removes; with less between them, the choice matters little
+
+
+@dataclass(frozen=True)
+class Choice:
+    """For one channel, or three colours. `doubt` is a sentence."""
+
+    explanation: Explanation
+    sigma: float  # the best estimate, even if acting on it would not help
+    doubt: str | None = None
+
+
+def _may_be_noise(bolder: Explanation) -> str:
+    return (
+        f"what was left in may be fine structure, or {bolder.story} with σ about {bolder.sigma:.3g}; "
+        f"if it is noise, set {bolder.setting()}"
+    )
+
+
+def _may_be_signal(taken: Explanation, gentler: Explanation) -> str:
+    return (
+        f"what was removed as {taken.story} may be fine structure; "
+        f"look at it, and if it is, set {gentler.setting()}"
+    )
+
+
+def _choose(subject: Subject, kind: kinds.Noise | None, device: torch.device) -> Choice:
+    rungs = explanations.candidates(subject, kind)
+    gentlest = rungs[0]
+    patches = subject.patches
+    if patches is None or (kind is not None and len(rungs) == 1):
+        return Choice(gentlest, gentlest.sigma)
+    start = explanations.nothing(len(subject.found)) if kind is None else rungs.pop(0)
+    # Whoever names the kind has settled the doubt.
+    enough = 0.0 if kind in (None, kinds.UNCORRELATED) else PLAUSIBLE
+    taken = trial.outcome(start, patches, device)
+    doubt = None
+    for rung in rungs:
+        if not rung.sigma:
+            continue
+        tried = trial.outcome(rung, patches, device)
+        found = evidence.gather(subject, taken, tried)
+        odds = verdict.fitted().odds(found)
+        matters = found["extra share"] > _AT_STAKE
+        if odds > enough:
+            if matters:
+                doubt = _may_be_signal(rung, taken.explanation) if odds < enough + SURE else None
+            taken = tried
+        elif matters and odds > PLAUSIBLE:
+            doubt = doubt or _may_be_noise(rung)
+    return Choice(taken.explanation, taken.explanation.sigma or gentlest.sigma, doubt)
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The noise of a whole image."""
+
+    choices: list[Choice]
+
+    def measured(self) -> Measured:
+        each = [choice.explanation.measured for choice in self.choices]
+        stories = [list(Story).index(choice.explanation.story) for choice in self.choices]
+        sigma = [level for one in each for level in one.sigma]
+        treatments = [treatment for one in each for treatment in one.treatments]
+        return Measured(each[np.argmax(stories)].kind, sigma, treatments, all(one.is_white for one in each))
+
+    def sigma(self) -> float:
+        return math.sqrt(np.mean([choice.sigma**2 for choice in self.choices]))
+
+    def doubt(self) -> str | None:
+        """The first channel's that has one."""
+        for channel, choice in enumerate(self.choices):
+            if choice.doubt:
+                return choice.doubt if len(self.choices) == 1 else f"in channel {channel}, {choice.doubt}"
+        return None
+
+
+def recognise(
+    windows: list[Tensor],
+    beside: list[Tensor] | None,
+    color: bool,
+    kind: kinds.Noise | None,
+    device: torch.device,
+) -> Finding:
+    """From windows ``(C, h, w)`` of an image, and those `beside` them in the next frame or slice.
+
+    Args:
+        windows: As from `sampling.Sample`.
+        beside: None for a plane.
+        color: Whether the channels are red, green and blue, which are judged together.
+        kind: The noise's, if it is known.
+        device: For the trials.
+    """
+    groups = [slice(None)] if color else [slice(index, index + 1) for index in range(len(windows[0]))]
+    subjects = (
+        Subject.of([one[group] for one in windows], beside and [one[group] for one in beside])
+        for group in groups
+    )
+    return Finding([_choose(subject, kind, device) for subject in subjects])

@@ -1,0 +1,41 @@
+"""Denoising a few patches under an explanation of their noise, to see what that would remove."""
+
+import numpy as np
+import torch
+
+from torchvex.inference.placement import placed
+from torchvex.models.registry import default_name
+from torchvex.noise.evidence import Outcome
+from torchvex.noise.explanations import Explanation
+from torchvex.noise.patches import Patches
+
+_SAME_LEVEL = 1.5  # a colour model takes one σ, so the channels' may differ by this factor at most
+
+
+def suits_a_color_model(sigma: np.ndarray) -> bool:
+    """`sigma` is that of red, green and blue."""
+    return bool(sigma.max() <= _SAME_LEVEL * sigma.min())
+
+
+@torch.no_grad()
+def outcome(explanation: Explanation, patches: Patches, device: torch.device) -> Outcome:
+    """By the default model for planes, whichever model the image itself will get."""
+    measured = explanation.measured
+    noisy = patches.noisy
+    sigma = np.broadcast_to(measured.sigma, len(noisy))
+    if not sigma.any():
+        return Outcome(explanation, noisy)
+    color = len(noisy) == 3 and suits_a_color_model(sigma)
+    model = placed(default_name(measured.is_white, 2, color, isotropic=True), device)
+
+    channels = list(zip(measured.treatments, noisy, strict=True))
+    stable = torch.stack([treatment.stabilise(x) for treatment, x in channels])
+    has_map = any(treatment.varies for treatment in measured.treatments)
+    levels = measured.spread(noisy) if has_map else noisy.new_tensor(sigma).view(-1, 1, 1, 1)
+    # In these units float32 holds any image.
+    offset = stable.mean((1, 2, 3), keepdim=True)
+    unit = float(sigma.max())
+    x, levels = ((values / unit).transpose(0, 1).float().to(device) for values in (stable - offset, levels))
+    denoised = model(x, levels).to(noisy.device).double().transpose(0, 1) * unit + offset
+    result = torch.stack([treatment.invert(y) for (treatment, _), y in zip(channels, denoised, strict=True)])
+    return Outcome(explanation, result.where(patches.known, noisy))

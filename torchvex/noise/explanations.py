@@ -1,0 +1,197 @@
+"""The ways in which an image's roughness can be explained as noise. Nothing here chooses between them."""
+
+import math
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+from torch import Tensor
+
+from torchvex.noise import blocks, events, floors, kinds, levels, magnitudes, regions
+from torchvex.noise.blocks import Blocks
+from torchvex.noise.kinds import Measured
+from torchvex.noise.patches import Patches
+from torchvex.noise.statistics import root_mean_square
+from torchvex.noise.treatment import PLAIN
+from torchvex.noise.whiteness import is_correlated
+
+# These only save trials; the evidence decides.
+_ALIKE = 0.2  # maps of σ that differ by less than this share give the same result,
+_NO_BOLDER = 0.07  # unless one lies this far above the other: too low a σ leaves much noise
+_FAR_BELOW = 0.7  # a floor above this share of the usual estimate only confirms it
+
+
+class Story(StrEnum):
+    """From the gentlest to the boldest. The values are for messages."""
+
+    NOTHING = "no noise"
+    FLOOR = "faint white noise"
+    WHITE = "white noise"
+    PHOTONS = "photon noise"
+    FAINT = "faint correlated noise"
+    CAMERA = "a camera's noise"
+    CORRELATED = "correlated noise"
+    UNEVEN = "noise in a part of the image"
+    EVENTS = "single photons"
+
+
+_SETTINGS = {
+    Story.PHOTONS: "poisson",
+    Story.EVENTS: "poisson",
+    Story.CORRELATED: "correlated",
+    Story.UNEVEN: "correlated",
+    Story.CAMERA: "camera",
+}
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """Of one channel, or of three colours. `sigma` is the typical level, in the image's units."""
+
+    story: Story
+    measured: Measured
+    sigma: float
+
+    def setting(self) -> str:
+        """How a user asks for it."""
+        if self.story in _SETTINGS:
+            return f"noise to {_SETTINGS[self.story]!r}"
+        if self.measured.is_white:
+            return f"sigma to {self.sigma:.3g}"
+        return f"noise to 'correlated' and sigma to {self.sigma:.3g}"
+
+
+def _even(story: Story, kind: kinds.Noise, sigma: list[float]) -> Explanation:
+    measured = Measured(kind.name, sigma, [PLAIN] * len(sigma), kind.is_white)
+    return Explanation(story, measured, math.sqrt(np.mean(np.square(sigma))))
+
+
+def nothing(channels: int) -> Explanation:
+    return _even(Story.NOTHING, kinds.White(), [0.0] * channels)
+
+
+def of_kind(kind: kinds.Noise, found: list[Blocks], color: bool) -> Explanation:
+    measured = kind.measure(found, color)
+    stories = {"poisson": Story.PHOTONS, "camera": Story.CAMERA}
+    story = stories.get(measured.kind, Story.WHITE if measured.is_white else Story.CORRELATED)
+    return Explanation(story, measured, kind.level(found))
+
+
+def _has_air(channel: Blocks) -> bool:
+    if magnitudes.sigma_of_air(channel) is None:
+        return False
+    bins = levels.survey(channel)
+    return bins is not None and magnitudes.tissue_agrees(bins)
+
+
+def _of_events(windows: list[Tensor]) -> Explanation | None:
+    lines = [events.line_of([window[index] for window in windows]) for index in range(len(windows[0]))]
+    treatments = [line for line in lines if line is not None]
+    if len(treatments) < len(lines):
+        return None
+    measured = Measured(kinds.PoissonGaussian.name, [events.SIGMA] * len(lines), list(treatments))
+    variances = [
+        line.gain * float(windows[0][i].nanmean()) + line.offset for i, line in enumerate(treatments)
+    ]
+    return Explanation(Story.EVENTS, measured, math.sqrt(max(np.mean(variances), 0)))
+
+
+def _of_loud_part(windows: list[Tensor], found: list[Blocks], any_spectrum: bool) -> Explanation | None:
+    louder = [part for part in map(regions.loud, found) if part is not None]
+    if len(louder) < len(found):
+        return None
+    if not any_spectrum:
+        return of_kind(kinds.White(), louder, color=False)
+    correlated = of_kind(kinds.Correlated(), louder, color=False)
+    maps = [regions.local_level([window[i] for window in windows], part) for i, part in enumerate(louder)]
+    measured = Measured("uneven", correlated.measured.sigma, list(maps), is_white=False)
+    return Explanation(Story.UNEVEN, measured, correlated.sigma)
+
+
+@dataclass(frozen=True)
+class Subject:
+    """One channel of an image, or its three colours: windows ``(C, h, w)``, and what is cut from them."""
+
+    windows: list[Tensor]
+    found: list[Blocks]
+    beside: list[Tensor] | None  # the windows of the next frame or slice
+    patches: Patches | None
+
+    @classmethod
+    def of(cls, windows: list[Tensor], beside: list[Tensor] | None) -> "Subject":
+        return cls(windows, blocks.of_channels(windows), beside, Patches.of(windows, beside))
+
+    def is_color(self) -> bool:
+        return len(self.found) == 3
+
+    def changes(self) -> list[Blocks] | None:
+        """Where a scene has texture everywhere, the noise shows better in the change from frame to frame."""
+        is_textured = any(bins and bins.is_textured() for bins in map(levels.survey, self.found))
+        if self.beside is None or not is_textured:
+            return None
+        changes = blocks.of_changes(self.windows, self.beside)
+        return changes if all(change.variance() > 0 for change in changes) else None
+
+
+def _uncorrelated_kind(found: list[Blocks]) -> kinds.Noise:
+    return kinds.Rician(unbiased=False) if all(map(_has_air, found)) else kinds.UNCORRELATED
+
+
+def _proposed(subject: Subject, kind: kinds.Noise | None) -> list[Explanation | None]:
+    """The usual one first."""
+    found = subject.found
+    color = subject.is_color()
+    sources = list(filter(None, [found, subject.changes()]))
+    usual = [of_kind(kind or _uncorrelated_kind(found), source, color) for source in sources]
+    if kind is None:
+        camera = [of_kind(kinds.Camera(), found, color)] if color else []
+        curves = [of_kind(kinds.Correlated(), source, color) for source in sources]
+        rare = [_of_loud_part(subject.windows, found, any_spectrum=True), _of_events(subject.windows)]
+        return [*usual, *camera, *curves, *rare]
+    rare = []
+    if kind.name in ("white", "poisson", "correlated") and usual[0].story is not Story.PHOTONS:
+        rare.append(_of_loud_part(subject.windows, found, any_spectrum=not kind.is_white))
+    if kind.name == "poisson":
+        rare.append(_of_events(subject.windows))
+    return [*usual, *rare]
+
+
+def _differs(own: Tensor, other: Tensor) -> bool:
+    """Of two maps of σ."""
+    excess = (own - other) / (root_mean_square(own) or 1)
+    return root_mean_square(excess) > _ALIKE or root_mean_square(excess.clamp(min=0)) > _NO_BOLDER
+
+
+def _distinct(proposed: list[Explanation], patches: Patches, correlated: bool) -> list[Explanation]:
+    """If the spectrum looks `correlated`, the same σ gives another result with another model."""
+    kept: list[tuple[Explanation, Tensor]] = []
+    for new in proposed:
+        own = new.measured.spread(patches.noisy)[patches.known]
+        rivals = [spread for old, spread in kept if not correlated or old.story is new.story]
+        if all(_differs(own, spread) for spread in rivals):
+            kept.append((new, own))
+    return [explanation for explanation, _ in kept]
+
+
+def _floors(patches: Patches, others: list[Explanation]) -> list[Explanation]:
+    """Those that lie far below what the blocks show."""
+    usual, *_ = others
+    white = _even(Story.FLOOR, kinds.White(), floors.white(patches))
+    found = [white] if white.sigma < _FAR_BELOW * usual.sigma or usual.story is Story.PHOTONS else []
+    curves = [one.sigma for one in others if one.story is Story.CORRELATED]
+    if curves:
+        faint = _even(Story.FAINT, kinds.Correlated(), floors.correlated(patches))
+        if white.sigma / _FAR_BELOW < faint.sigma < _FAR_BELOW**2 * min(curves):
+            found.append(faint)
+    return found
+
+
+def candidates(subject: Subject, kind: kinds.Noise | None) -> list[Explanation]:
+    """Those that differ enough to be told apart, the gentlest first. `kind` is the noise's, if it is known."""
+    proposed = list(filter(None, _proposed(subject, kind)))
+    if subject.patches is None:
+        return proposed[:1]
+    found = _distinct(proposed, subject.patches, is_correlated(subject.found))
+    if kind in (None, kinds.UNCORRELATED, kinds.KINDS["white"]):
+        found += _floors(subject.patches, found)
+    return sorted(found, key=lambda one: (list(Story).index(one.story), one.sigma))

@@ -1,0 +1,1 @@
+"""Fits the weights of the evidence by which `denoise` recognises noise: ``python -m train.recognition``."""

@@ -1,0 +1,62 @@
+"""Draws the images, tries their explanations, fits the weights, and scores them on a fifth that is held back.
+
+That takes about an hour on two cores. The trials are kept in ``runs/recognition``; delete it after a change to
+the images, the explanations or the evidence.
+"""
+
+import multiprocessing
+import pickle
+from pathlib import Path
+
+import numpy as np
+import safetensors.torch
+import torch
+
+from torchvex._files import atomic
+from torchvex.noise import verdict
+from train.recognition import fitting, ladders
+from train.recognition.ladders import Ladder
+
+_RUNS = Path("runs/recognition")
+_IMAGES = 14_000
+_AT_ONCE = 500
+_HELD_BACK = 5  # one image in so many
+
+
+def _ladders(first: int) -> list[Ladder]:
+    path = _RUNS / f"{first}.pickle"
+    if not path.exists():
+        torch.set_num_threads(1)
+        found = list(filter(None, map(ladders.of_image, range(first, first + _AT_ONCE))))
+        with atomic(path) as temporary:
+            temporary.write_bytes(pickle.dumps(found))
+    return pickle.loads(path.read_bytes())
+
+
+def _climbed(ladder: Ladder, scales: verdict.Scales) -> int:
+    taken = 0
+    for rung in range(1, len(ladder.errors)):
+        if scales.odds(ladder.evidence[taken, rung]) > 0:
+            taken = rung
+    return taken
+
+
+def _report(held_back: list[Ladder], scales: verdict.Scales) -> None:
+    gains = np.array([20 * np.log10(one.errors[0] / one.errors[_climbed(one, scales)]) for one in held_back])
+    best = np.array([20 * np.log10(one.errors[0] / min(one.errors)) for one in held_back])
+    print(
+        f"On {len(held_back)} images: {gains.mean():.2f} dB gained, of {best.mean():.2f} with the best choices"
+    )
+    print(f"{np.mean(gains < -20 * np.log10(1.02)):.2%} are worse than their input")
+
+
+def main() -> None:
+    with multiprocessing.Pool() as pool:
+        everything = [one for some in pool.map(_ladders, range(0, _IMAGES, _AT_ONCE), 1) for one in some]
+    scales = fitting.fit([one for index, one in enumerate(everything) if index % _HELD_BACK])
+    _report(everything[::_HELD_BACK], scales)
+    safetensors.torch.save_file(scales.state_dict(), verdict.WEIGHTS, {"names": "\n".join(scales.names)})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,128 @@
+"""The images that recognition is fitted on. The corpus's kept-out families and all test sets stay out."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from PIL import Image
+from scipy import ndimage
+
+from benchmarks.common import DATA
+from benchmarks.corpus import cases, noises, tuning
+from benchmarks.corpus.cases import Case, Family
+from benchmarks.corpus.shapes import Shape, log_uniform, stretched
+from torchvex import io
+from torchvex.noise.kinds import Correlated
+from torchvex.training import bsds, camera
+
+FIRST_SEED = 1000  # the benchmark's cases lie below it
+_SIDES = (24, 32, 40, *cases.SIDES)
+_PHOTO_SIDES = (48, 64, 96, 128, 192, 320)
+
+
+def _one_of(random: Generator, choices: list) -> object:
+    return choices[random.integers(len(choices))]
+
+
+def any_spectrum(random: Generator, clean: np.ndarray, sigma: float) -> np.ndarray:
+    """As `vexnet2-any` was fitted on."""
+    generator = torch.Generator().manual_seed(int(random.integers(2**31)))
+    return Correlated().draw(torch.tensor(clean).float()[None], sigma, generator)[0].numpy()
+
+
+# Weak noise is where a scene is most easily taken for it.
+_NOISES = [*noises.NOISES, noises.none, noises.white, noises.photons, any_spectrum, any_spectrum]
+
+
+def _blend(random: Generator, shape: Shape) -> np.ndarray:
+    first, second = (stretched(_one_of(random, tuning.SCENES)(random, shape)) for _ in range(2))
+    return first + random.random() * second if random.random() < 0.5 else first * (0.2 + second)
+
+
+def _warp(random: Generator, shape: Shape) -> np.ndarray:
+    scene = _one_of(random, tuning.SCENES)(random, shape).astype(float)
+    shifts = [random.uniform(1, 5) * tuning.field(random, shape, 12) for _ in shape]
+    return ndimage.map_coordinates(scene, np.indices(shape) + shifts, order=1, mode="mirror")
+
+
+_FAMILIES = [*cases.TUNING, *[Family("blend", _blend)] * 5, *[Family("warp", _warp)] * 3]
+
+
+def _generated(random: Generator, seed: int) -> Case:
+    return cases.case(_one_of(random, _FAMILIES), _one_of(random, _NOISES), seed, _SIDES)
+
+
+def _microscope(random: Generator, seed: int) -> Case:
+    scene = _one_of(random, [tuning.cells, tuning.cells, tuning.puncta, tuning.filaments, _blend])
+    noise = _one_of(random, [noises.photons, noises.pulses, noises.widefield])
+    return cases.case(Family(scene.__name__, scene), noise, seed, (128, 256, 384))
+
+
+@cache
+def _photographs() -> list:
+    return bsds.split(bsds.find(DATA))[0]
+
+
+def _crop(random: Generator, shape: Shape) -> tuple[slice, ...]:
+    side = int(random.choice(_PHOTO_SIDES))
+    corner = [random.integers(max(length - side, 0) + 1) for length in shape[1:]]
+    return slice(None), *(slice(start, start + side) for start in corner)
+
+
+def _pixels(path: object, mode: str) -> np.ndarray:
+    return np.atleast_3d(np.asarray(Image.open(path).convert(mode))).transpose(2, 0, 1) / 255
+
+
+def _photograph(random: Generator, seed: int) -> Case:
+    noise = _one_of(random, [*_NOISES, *[noises.none] * 4, *[noises.white] * 4])
+    is_colour = noise is noises.camera or random.random() < 0.3
+    whole = _pixels(_one_of(random, _photographs()), "RGB" if is_colour else "L")
+    clean = whole[_crop(random, whole.shape)] + 0.01
+    return Case(
+        f"photograph {noise.__name__} {seed}", noise(random, clean, log_uniform(random, 0.01, 0.2)), clean
+    )
+
+
+def _simulated_camera(random: Generator, seed: int) -> Case:
+    scene = torch.tensor(_pixels(_one_of(random, _photographs()), "RGB")).float()
+    shot = camera.shoot(scene, torch.Generator().manual_seed(seed))
+    box = _crop(random, shot["clean"].shape)
+    return Case(f"photograph simulated {seed}", shot["noisy"][box].numpy(), shot["clean"][box].numpy())
+
+
+def _real_camera(random: Generator, seed: int) -> Case:
+    sides = [io.find(DATA / "PolyU/train" / side) for side in ("noisy", "clean")]
+    noisy, clean = (_pixels(path, "RGB") for path in _one_of(random, list(zip(*sides, strict=True))))
+    box = _crop(random, clean.shape) if random.random() < 0.5 else ...
+    return Case(f"photograph real {seed}", noisy[box], clean[box])
+
+
+def _stored(random: Generator, case: Case) -> Case:
+    """In 8 bits, and at times clipped."""
+    low, high = np.quantile(case.noisy, [random.choice([0, 0, 0.05]), random.choice([1, 1, 0.995])])
+    if not high > low:
+        return case
+    step = (high - low) / 255
+    noisy = low + step * np.rint((case.noisy.clip(low, high) - low) / step)
+    is_clean = np.array_equal(case.noisy, case.clean)
+    return replace(case, noisy=noisy, clean=noisy if is_clean else case.clean.clip(low, high))
+
+
+_SOURCES: dict[Callable[[Generator, int], Case], float] = {
+    _generated: 0.74,
+    _microscope: 0.04,
+    _photograph: 0.18,
+    _simulated_camera: 0.02,
+    _real_camera: 0.02,
+}
+
+
+def draw(index: int) -> Case:
+    seed = FIRST_SEED + index
+    random = np.random.default_rng(seed)
+    source = list(_SOURCES)[random.choice(len(_SOURCES), p=list(_SOURCES.values()))]
+    case = source(random, seed)
+    return _stored(random, case) if source is not _real_camera and random.random() < 0.25 else case
