@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchvex.noise import holes, levels
 from torchvex.noise.explanations import Explanation, Story, Subject
+from torchvex.noise.floors import Floor
 from torchvex.noise.statistics import finest, periodogram
 from torchvex.noise.whiteness import is_correlated
 
@@ -21,6 +22,7 @@ Evidence = dict[str, float]
 
 _TINY = 1e-12  # of the removed variance; it keeps the ratios finite
 _LEAST_SPREAD = 0.05  # of the typical σ
+_LEAST_FLOOR = 0.01  # of a variance; any less counts as none
 _PEAK = 8  # times the smooth spectrum; noise has 0.3 % of its power above that
 _GEOMETRIC_TO_MEAN = math.exp(np.euler_gamma)  # of a periodogram
 
@@ -177,6 +179,17 @@ def _colour(planes: _Planes, channels: int) -> Evidence:
     return {"is colour": float(channels > 1), "chroma": chroma**0.5}
 
 
+def _floors(subject: Subject, planes: _Planes) -> Evidence:
+    """Noise also lies between the edges of the image, and between the peaks of its spectrum."""
+    powers = np.square(subject.floors).mean(0) / planes.unit**2
+    claimed = planes.power(planes.spread)
+    found = {}
+    for name, power in zip(Floor._fields, powers, strict=True):
+        found[f"{name}, over removed"] = math.log(power + _LEAST_FLOOR)
+        found[f"{name}, over sigma"] = math.log(power / claimed + _LEAST_FLOOR)
+    return found
+
+
 def _blocks(subject: Subject) -> Evidence:
     """These come from the whole sample, and not from the patches alone."""
     bins = levels.survey(subject.found[len(subject.found) // 2])
@@ -213,5 +226,6 @@ def gather(subject: Subject, gentle: Outcome, bold: Outcome) -> Evidence:
         **_scene(planes),
         **_repeats(planes, patches.beside, bold),
         **_colour(planes, len(patches.noisy)),
+        **_floors(subject, planes),
         **_blocks(subject),
     }

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import cached_property
 
 import numpy as np
 from torch import Tensor
@@ -124,6 +125,11 @@ class Subject:
     def is_color(self) -> bool:
         return len(self.found) == 3
 
+    @cached_property
+    def floors(self) -> list[floors.Floor]:
+        assert self.patches is not None
+        return floors.of_channels(self.patches)
+
     def changes(self) -> list[Blocks] | None:
         """Where a scene has texture everywhere, the noise shows better in the change from frame to frame."""
         is_textured = any(bins and bins.is_textured() for bins in map(levels.survey, self.found))
@@ -173,14 +179,14 @@ def _distinct(proposed: list[Explanation], patches: Patches, correlated: bool) -
     return [explanation for explanation, _ in kept]
 
 
-def _floors(patches: Patches, others: list[Explanation]) -> list[Explanation]:
+def _floors(subject: Subject, others: list[Explanation]) -> list[Explanation]:
     """Those that lie far below what the blocks show."""
     usual, *_ = others
-    white = _even(Story.FLOOR, kinds.White(), floors.white(patches))
+    white = _even(Story.FLOOR, kinds.White(), [floor.white() for floor in subject.floors])
     found = [white] if white.sigma < _FAR_BELOW * usual.sigma or usual.story is Story.PHOTONS else []
     curves = [one.sigma for one in others if one.story is Story.CORRELATED]
     if curves:
-        faint = _even(Story.FAINT, kinds.Correlated(), floors.correlated(patches))
+        faint = _even(Story.FAINT, kinds.Correlated(), [floor.of_any_spectrum for floor in subject.floors])
         if white.sigma / _FAR_BELOW < faint.sigma < _FAR_BELOW**2 * min(curves):
             found.append(faint)
     return found
@@ -193,5 +199,5 @@ def candidates(subject: Subject, kind: kinds.Noise | None) -> list[Explanation]:
         return proposed[:1]
     found = _distinct(proposed, subject.patches, is_correlated(subject.found))
     if kind in (None, kinds.UNCORRELATED, kinds.KINDS["white"]):
-        found += _floors(subject.patches, found)
+        found += _floors(subject, found)
     return sorted(found, key=lambda one: (list(Story).index(one.story), one.sigma))

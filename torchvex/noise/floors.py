@@ -1,6 +1,7 @@
 """The least noise that an image can have, where a pattern fills every block and inflates the rest."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,23 +35,32 @@ def _frequencies(planes: Tensor) -> Tensor:
     return y[:, None] + x
 
 
-def _white(planes: Tensor, known: Tensor) -> float:
-    between_peaks = _typical_power(periodogram(planes), _frequencies(planes) > _HIGH, known)
-    return min(_between_edges(planes, known), between_peaks)
-
-
-def _correlated(planes: Tensor, known: Tensor) -> float:
-    spectra = periodogram(planes)
-    rings = (_frequencies(planes) / _COSINE_STEP).round()
+def _of_any_spectrum(spectra: Tensor, frequencies: Tensor, known: Tensor) -> float:
+    rings = (frequencies / _COSINE_STEP).round()
     weights = [(rings == ring, weight) for ring, weight in enumerate(blocks.power_weights())]
     return sum(weight * _typical_power(spectra, band, known) for band, weight in weights if band.any())
 
 
-def white(patches: Patches) -> list[float]:
-    """σ of each channel."""
-    return [math.sqrt(power) for power in map(_white, patches.noisy, patches.known)]
+class Floor(NamedTuple):
+    """Estimates of σ in one channel. The first two are for white noise."""
+
+    between_edges: float
+    between_peaks: float
+    of_any_spectrum: float
+
+    def white(self) -> float:
+        return min(self.between_edges, self.between_peaks)
 
 
-def correlated(patches: Patches) -> list[float]:
-    """The same for noise of any smooth spectrum."""
-    return [math.sqrt(power) for power in map(_correlated, patches.noisy, patches.known)]
+def _of_channel(planes: Tensor, known: Tensor) -> Floor:
+    spectra = periodogram(planes)
+    frequencies = _frequencies(planes)
+    return Floor(
+        between_edges=math.sqrt(_between_edges(planes, known)),
+        between_peaks=math.sqrt(_typical_power(spectra, frequencies > _HIGH, known)),
+        of_any_spectrum=math.sqrt(_of_any_spectrum(spectra, frequencies, known)),
+    )
+
+
+def of_channels(patches: Patches) -> list[Floor]:
+    return list(map(_of_channel, patches.noisy, patches.known))

@@ -18,7 +18,7 @@ from train.recognition import fitting, ladders
 from train.recognition.ladders import Ladder
 
 _RUNS = Path("runs/recognition")
-_IMAGES = 14_000
+_IMAGES = 12_000
 _AT_ONCE = 500
 _HELD_BACK = 5  # one image in so many
 

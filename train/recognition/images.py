@@ -13,7 +13,7 @@ from scipy import ndimage
 from benchmarks.common import DATA
 from benchmarks.corpus import cases, noises, tuning
 from benchmarks.corpus.cases import Case, Family
-from benchmarks.corpus.shapes import Shape, log_uniform, stretched
+from benchmarks.corpus.shapes import Shape, along, log_uniform, stretched
 from torchvex import io
 from torchvex.noise.kinds import Correlated
 from torchvex.training import bsds, camera
@@ -48,7 +48,18 @@ def _warp(random: Generator, shape: Shape) -> np.ndarray:
     return ndimage.map_coordinates(scene, np.indices(shape) + shifts, order=1, mode="mirror")
 
 
-_FAMILIES = [*cases.TUNING, *[Family("blend", _blend)] * 5, *[Family("warp", _warp)] * 3]
+def _waves(random: Generator, shape: Shape) -> np.ndarray:
+    frequencies = random.uniform(0.3, 2.8, random.integers(1, 7))
+    return np.sum([np.cos(frequency * along(random, shape)) for frequency in frequencies], 0)
+
+
+_FAMILIES = [
+    *cases.TUNING,
+    *[Family("blend", _blend)] * 5,
+    *[Family("warp", _warp)] * 3,
+    Family("waves", _waves),
+    Family("lattice", tuning.lattice),
+]
 
 
 def _generated(random: Generator, seed: int) -> Case:
@@ -80,6 +91,8 @@ def _photograph(random: Generator, seed: int) -> Case:
     noise = _one_of(random, [*_NOISES, *[noises.none] * 4, *[noises.white] * 4])
     is_colour = noise is noises.camera or random.random() < 0.3
     whole = _pixels(_one_of(random, _photographs()), "RGB" if is_colour else "L")
+    if random.random() < 0.25:  # sharper than a camera's, with texture up to the highest frequency
+        whole = whole[:, ::2, ::2]
     clean = whole[_crop(random, whole.shape)] + 0.01
     return Case(
         f"photograph {noise.__name__} {seed}", noise(random, clean, log_uniform(random, 0.01, 0.2)), clean
