@@ -50,6 +50,8 @@ bench: .venv/.bench
 quality: .venv/.bench
 	$(BIN)/python -m benchmarks.quality
 	$(BIN)/python -m benchmarks.instruments
+	$(BIN)/python -m benchmarks.corpus
+	$(BIN)/python -m benchmarks.trust
 	$(BIN)/python -m benchmarks.inverse
 	$(BIN)/python -m benchmarks.large
 	$(BIN)/python -m benchmarks.pictures

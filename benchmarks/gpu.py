@@ -4,17 +4,16 @@ With Git it times the first release too, with Lightning the fits, and with Korni
 """
 
 import importlib.util
-import io
 import json
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
 import torch
 
+from benchmarks import releases
 from benchmarks.gpu_timing import FITS, MODELS, Clock
 from benchmarks.tables import ROOT, dncnn, publish
 
@@ -44,12 +43,11 @@ def timed(package, clock):
 
 
 def first_release(clock):
-    try:
-        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "torchvex"], cwd=ROOT)
-    except (OSError, subprocess.CalledProcessError):
-        return {}
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            releases.extract(FIRST_RELEASE, folder)
+        except (OSError, subprocess.CalledProcessError):
+            return {}
         return timed(folder, clock)
 
 

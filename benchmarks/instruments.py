@@ -3,16 +3,14 @@
 import warnings
 from collections import Counter
 
-import nibabel
 import numpy as np
 import tifffile
-from matplotlib.figure import Figure
-from PIL import Image
+from scipy import ndimage
 from skimage.restoration import denoise_tv_chambolle
 
 import torchvex as vx
 from benchmarks.common import DATA, SIGMA, array_psnr, images, main
-from benchmarks.tables import ROOT, publish
+from benchmarks.tables import publish
 from torchvex import io
 from torchvex.inference.planner import Planner
 
@@ -39,6 +37,24 @@ def fmd():
     publish("fmd", ["FMD", "images", "noisy", "TV, tuned on each", "no settings", "noise found"], rows)
 
 
+def _gains(results, frames):
+    """In dB, against the mean of the other frames; and with that mean's noise taken out of both errors."""
+    others = (frames.sum(0) - frames) / (len(frames) - 1)
+    before, after = (np.mean((x - others) ** 2) for x in (frames, results))
+    of_others = before / len(frames)
+    return [float(10 * np.log10((before - own) / (after - own))) for own in (0, of_others)]
+
+
+def two_photon():
+    frames = np.float32(tifffile.imread(DATA / "real/two-photon/movie.tif"))
+    blurs = (ndimage.gaussian_filter(frames, (0, width, width)) for width in (1, 1.5, 2, 2.5, 3, 4, 6))
+    rows = [
+        ["a Gaussian blur, at its best width", *max(_gains(blurred, frames) for blurred in blurs)],
+        ["no settings, each frame alone", *_gains(vx.denoise(frames, batch_axis=0), frames)],
+    ]
+    publish("two-photon", ["gain (dB)", "against the mean of the others", "without that mean's noise"], rows)
+
+
 def scans():
     rows = []
     for name, stored in np.load(DATA / "volumes/test.npz").items():
@@ -61,26 +77,5 @@ def untouched():
     publish("untouched", ["clean images", "median change", "90th percentile", "largest", "warnings"], rows)
 
 
-def residuals():
-    """A picture to look at, which stays out of the docs: the data's terms do not allow it there."""
-    real = DATA / "real"
-    stacks = [tifffile.imread(path) for path in sorted(real.glob("*/*.tif"))]
-    scanned = [np.asarray(nibabel.load(path).dataobj).T for path in sorted(real.glob("*/*.nii.gz"))]
-    sets = [*stacks, *(scan[-1] if scan.ndim == 4 else scan for scan in scanned)]
-    sets.append(np.asarray(Image.open(real / "sar/noisy.png"))[None, :, 500:])
-    figure = Figure((4 * len(sets), 12), layout="constrained")
-    for column, volume in zip(figure.subplots(3, len(sets)).T, sets, strict=True):
-        before = np.float32(volume[len(volume) // 2])
-        after = vx.denoise(volume, dtype="float32")[len(volume) // 2]
-        low, high = np.quantile(before, [0.01, 0.99])
-        spread = 3 * np.std(before - after)
-        panels = (before, low, high), (after, low, high), (before - after, -spread, spread)
-        for axes, (plane, black, white) in zip(column, panels, strict=True):
-            axes.imshow(plane, cmap="gray", vmin=black, vmax=white)
-            axes.set_axis_off()
-    (ROOT / "runs").mkdir(exist_ok=True)
-    figure.savefig(ROOT / "runs/residuals.png")
-
-
 if __name__ == "__main__":
-    main(fmd, scans, untouched, residuals)
+    main(fmd, two_photon, scans, untouched)

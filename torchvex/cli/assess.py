@@ -34,8 +34,8 @@ def _images_like(noisy: Picture, result: Picture, arguments: Namespace) -> Any:
     images = named.images(arguments.temporal)
     if images.shape != noisy.images(arguments.temporal).shape:
         raise ValueError(
-            f"{arguments.result} has the shape {result.data.shape} ({result.letters}), but {arguments.noisy} has "
-            f"{noisy.data.shape} ({noisy.letters}); give a result of the same size"
+            f"{arguments.result} has the shape {result.data.shape} ({result.letters}), "
+            f"but {arguments.noisy} has {noisy.data.shape} ({noisy.letters}); give a result of the same size"
         )
     if result.scale == noisy.scale:
         return images

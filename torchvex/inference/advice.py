@@ -48,7 +48,8 @@ def _removed_little(plan: Plan, image: Any, result: Any) -> str | None:
         return None
     return (
         f"almost nothing was removed ({removed:.2g}) from an image that seems to have {found.story} "
-        f"(about {found.sigma:.2g}); leave model, noise and sigma unset, or give sigma in the image's own units"
+        f"(about {found.sigma:.2g}); leave model, noise and sigma unset, "
+        "or give sigma in the image's own units"
     )
 
 
@@ -88,8 +89,8 @@ def _problems(inspection: Inspection, preserved: bool) -> list[str]:
 def on_result(job: Job, result: Any, always: bool = False) -> Advice:
     """`result` is laid out like the request. A lazy one stays uncomputed.
 
-    Unless it is to be inspected `always`, that is left out where nothing can be missing, and where it would read
-    a lazy image that planning did not read.
+    Unless it is to be inspected `always`, that is left out where nothing can be missing, and where it would
+    read a lazy image that planning did not read.
     """
     has_strength = job.plans[0].strength > 0
     is_inspected = always or (has_strength and (job.is_measured or not is_lazy(result)))

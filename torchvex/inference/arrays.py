@@ -42,8 +42,8 @@ def denoise(
     Integers are rounded and saturated. NaN, infinite and masked pixels stay as they are. A Dask array gives
     a lazy one; only a sample is read at once, on which the noise is estimated and the result checked.
 
-    What was removed is checked as in `assess`, and each problem is a warning. You also get one if the noise has
-    two explanations, with the setting that gives the other; and if rounding spoils the result.
+    What was removed is checked as in `assess`, and each problem is a warning. You also get one if the noise
+    has two explanations, with the setting that gives the other; and if rounding spoils the result.
 
     Args:
         image: A NumPy array, a masked array, an xarray, a tensor or a Dask array, of any real dtype.

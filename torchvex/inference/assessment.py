@@ -25,8 +25,8 @@ class Assessment:
     """What `assess` found.
 
     Attributes:
-        removed: The root mean square of ``noisy − result``, in units of the noise's σ. A perfect result has 1,
-            and a good one a little less.
+        removed: The root mean square of ``noisy − result``, in units of the noise's σ. A perfect result
+            has 1, and a good one a little less.
         lost: Shaped like the image, in float32: missing signal, bright or dark, in standard errors. It is 0
             wherever chance could account for what was removed.
         problems: A sentence for each; empty if there are none.
@@ -66,8 +66,8 @@ def assess(
 ) -> Assessment:
     """Check whether what a denoiser removed is noise. It may be any denoiser, and needs no clean image.
 
-    The noise is found as in `denoise`, whose arguments these are. Signal that is well below the noise cannot be
-    seen to be missing.
+    The noise is found as in `denoise`, whose arguments these are. Signal that is well below the noise cannot
+    be seen to be missing.
 
     Args:
         noisy: The denoiser's input.

@@ -67,7 +67,12 @@ def converted(picture: Picture, target: Format, path: Path) -> Picture:
         raise CannotHold(f"{picture.color.value} colours")
     if picture.alpha not in target.alphas:
         raise CannotHold(picture.alpha.value)
-    return target.arrange(picture, path)
+    try:
+        return target.arrange(picture, path)
+    except CannotHold:
+        if not picture.may_be_slices:
+            raise
+        return target.arrange(replace(picture.relabelled("S", "Z"), color=Color.GREY), path)
 
 
 def _is_placed(picture: Picture) -> bool:

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -44,6 +45,22 @@ def _axes(header: Any, shape: tuple[int, ...]) -> tuple[Axis, ...]:
     return tuple(found[::-1])
 
 
+def _has_colours(header: Any, shape: tuple[int, ...]) -> bool:
+    """Astronomers' programs store red, green and blue as three planes, and few of them say so."""
+    stated = str(header.get("CTYPE3", "")).strip()
+    is_bare = not stated and "CDELT3" not in header
+    return len(shape) == 3 and shape[0] == 3 and (stated == "RGB" or is_bare)
+
+
+def _picture(unit: Any, native: _Native) -> Picture:
+    is_on_the_sky = "-" in str(unit.header.get("CTYPE1", ""))
+    anchor = "place on the sky" if is_on_the_sky else None
+    picture = Picture(np.asarray(unit.data), _axes(unit.header, unit.shape), anchor=anchor, native=native)
+    if not _has_colours(unit.header, unit.shape):
+        return picture
+    return replace(picture.relabelled("Z", "S"), color=Color.UNSTATED, may_be_slices=True)
+
+
 def _is_image(unit: Any) -> bool:
     return unit.is_image and len(unit.shape) >= 2 and not _ANCILLARY.match(unit.name.upper())
 
@@ -58,12 +75,7 @@ def _read(path: Path, limit: int) -> list[Picture]:
                 if not _is_image(unit):
                     continue
                 check_size(unit.shape, limit)
-                is_on_the_sky = "-" in str(unit.header.get("CTYPE1", ""))
-                found = _axes(unit.header, unit.shape)
-                anchor = "place on the sky" if is_on_the_sky else None
-                pictures.append(
-                    Picture(np.asarray(unit.data), found, anchor=anchor, native=_Native(path, index))
-                )
+                pictures.append(_picture(unit, _Native(path, index)))
     if not pictures:
         raise ValueError("it holds no image")
     return pictures

@@ -62,6 +62,7 @@ class Picture:
         native: Its own format's record of the file, which no other format looks at.
         unkept: What the file holds that we cannot write again, in words.
         members: The files that it was read from, if there are several.
+        may_be_slices: Whether its samples are only taken for colours, and could as well be slices.
     """
 
     data: Any
@@ -77,6 +78,7 @@ class Picture:
     native: object = None
     unkept: tuple[str, ...] = ()
     members: tuple[Path, ...] = ()
+    may_be_slices: bool = False
 
     @property
     def letters(self) -> str:
@@ -91,6 +93,10 @@ class Picture:
 
     def is_calibrated(self) -> bool:
         return any(axis.is_calibrated() for axis in self.axes)
+
+    def relabelled(self, old: str, new: str) -> Self:
+        """The axis with the letter `old` becomes an uncalibrated one of another kind."""
+        return replace(self, axes=tuple(Axis(Kind(new)) if axis.kind == old else axis for axis in self.axes))
 
     def transposed(self, order: list[int]) -> Self:
         return replace(self, data=self.data.transpose(order), axes=tuple(self.axes[index] for index in order))

@@ -1,7 +1,8 @@
 """What speaks for and against a bolder treatment of the noise, as numbers without units.
 
-Both treatments have been tried on the same patches. What only the bolder one removes is the *extra*. If that is
-noise, it has a smooth spectrum, is spread as the claimed σ is, leaves a scene behind, and differs between frames.
+Both treatments have been tried on the same patches. What only the bolder one removes is the *extra*. If that
+is noise, it has a smooth spectrum, is spread as the claimed σ is, leaves a scene behind, and differs between
+frames.
 """
 
 import math

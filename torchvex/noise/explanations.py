@@ -94,7 +94,7 @@ def _of_events(windows: list[Tensor]) -> Explanation | None:
     variances = [
         line.gain * float(windows[0][i].nanmean()) + line.offset for i, line in enumerate(treatments)
     ]
-    return Explanation(Story.EVENTS, measured, math.sqrt(max(np.mean(variances), 0)))
+    return Explanation(Story.EVENTS, measured, math.sqrt(max(float(np.mean(variances)), 0)))
 
 
 def _of_loud_part(windows: list[Tensor], found: list[Blocks], any_spectrum: bool) -> Explanation | None:
@@ -193,11 +193,11 @@ def _floors(subject: Subject, others: list[Explanation]) -> list[Explanation]:
 
 
 def candidates(subject: Subject, kind: kinds.Noise | None) -> list[Explanation]:
-    """Those that differ enough to be told apart, the gentlest first. `kind` is the noise's, if it is known."""
+    """Those that differ enough to be told apart, the gentlest first. `kind` is the noise's, if known."""
     proposed = list(filter(None, _proposed(subject, kind)))
     if subject.patches is None:
         return proposed[:1]
     found = _distinct(proposed, subject.patches, is_correlated(subject.found))
-    if kind in (None, kinds.UNCORRELATED, kinds.KINDS["white"]):
+    if kind in (None, kinds.UNCORRELATED, kinds.KINDS["white"], kinds.KINDS["gaussian"]):
         found += _floors(subject, found)
     return sorted(found, key=lambda one: (list(Story).index(one.story), one.sigma))

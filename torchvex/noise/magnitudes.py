@@ -84,7 +84,7 @@ def tissue_agrees(bins: Survey) -> bool:
     low, high = _TISSUE_FITS
     if not is_tissue.any() or variance[is_tissue].min() <= low:
         return False
-    # Texture adds variance, so the least is nearest to the noise's. Photons would give no less than their line.
+    # Texture adds variance, so the least is nearest to the noise's. Photons give no less than their line.
     of_photons = AIR_VARIANCE * brightness / _AIR_MEAN
     between = np.sqrt(_variance(brightness) * of_photons)
     tells_them_apart = between > _APART * _variance(brightness)

@@ -1,7 +1,8 @@
 """Weighs the evidence for a bolder treatment. `python -m train.recognition` fits the weights.
 
-The pieces of evidence depend on each other: skew is a sign of spots only if nothing else explains it, as photons
-do. So a small network weighs them, and not a sum. It was fitted with harm counting for more than a missed gain.
+The pieces of evidence depend on each other: skew is a sign of spots only if nothing else explains it, as
+photons do. So a small network weighs them, and not a sum. It was fitted with harm counting for more than a
+missed gain.
 """
 
 from functools import cache
@@ -19,7 +20,7 @@ _HIDDEN = 48
 
 
 class Scales(nn.Module):
-    """From evidence ``(N, names)`` to each member's log-odds ``(members, N)`` that the bolder one is better."""
+    """From evidence ``(N, names)`` to each member's log-odds ``(members, N)`` for the bolder treatment."""
 
     low: Tensor
     high: Tensor

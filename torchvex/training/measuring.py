@@ -5,8 +5,9 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from torchvex.inference.recognition import Finding, recognise
 from torchvex.noise import blocks, sampling
-from torchvex.noise.kinds import KINDS, UNCORRELATED
+from torchvex.noise.kinds import KINDS, UNCORRELATED, Noise
 from torchvex.noise.whiteness import is_correlated
 from torchvex.training.crops import Example
 
@@ -19,15 +20,24 @@ def _blocks(image: Tensor) -> list[blocks.Blocks]:
     return blocks.of_channels(sampling.windows(image))
 
 
+def _found(image: Tensor, kind: Noise) -> Finding:
+    return recognise(sampling.windows(image), None, False, kind, image.device)
+
+
+def _level(image: Tensor, kind: Noise) -> float:
+    """Blocks alone take dense print for white noise."""
+    return _found(image, kind).sigma() if kind.name == "white" else kind.level(_blocks(image))
+
+
 def _stabilised(image: Tensor) -> Tensor:
     """An image ``(C, *space)`` with each channel's noise made independent of its signal."""
-    treatments = UNCORRELATED.measure(_blocks(image), color=False).treatments
+    treatments = _found(image, UNCORRELATED).measured().treatments
     return torch.stack([treatment.stabilise(x) for x, treatment in zip(image, treatments, strict=True)])
 
 
-def _level_map(image: Tensor, found: list[blocks.Blocks]) -> Tensor:
+def _level_map(image: Tensor) -> Tensor:
     """One channel, in units of the typical σ."""
-    curves = KINDS["correlated"].measure(found, color=False).treatments
+    curves = KINDS["correlated"].measure(_blocks(image), color=False).treatments
     maps = [
         curve.level(x) if curve.varies else torch.ones_like(x) for x, curve in zip(image, curves, strict=True)
     ]
@@ -37,19 +47,18 @@ def _level_map(image: Tensor, found: list[blocks.Blocks]) -> Tensor:
 def with_sigma(example: Example, made_for: str) -> Example:
     """With "sigma"; and with "level", if that is to be multiplied by a map."""
     noisy = example["noisy"] if "clean" in example else _stabilised(example["noisy"])
-    found = _blocks(noisy)
     if made_for == "gamma":
         sigma = float((noisy - example["clean"]).norm() / example["clean"].norm())
     else:
-        sigma = KINDS[made_for].level(found)
+        sigma = _level(noisy, KINDS[made_for])
     measured = example | {"noisy": noisy, "sigma": torch.full([1] * noisy.ndim, max(sigma, _LEAST_SIGMA))}
-    return measured | {"level": _level_map(noisy, found)} if made_for == "correlated" else measured
+    return measured | {"level": _level_map(noisy)} if made_for == "correlated" else measured
 
 
 def of_batch(images: Tensor, made_for: str) -> Tensor:
     """``(B,)``, for images ``(B, C, *space)`` in any units."""
     kind = KINDS["correlated" if made_for == "any" else made_for]
-    sigma = images.new_tensor([kind.level(_blocks(image)) for image in images.detach()], dtype=torch.float32)
+    sigma = images.new_tensor([_level(image, kind) for image in images.detach()], dtype=torch.float32)
     spread = images.detach().flatten(1).float().std(1, correction=0)
     return sigma.maximum(_LEAST_SIGMA * spread).clamp(min=1e-12)
 

@@ -1,7 +1,7 @@
 """Draws the images, tries their explanations, fits the weights, and scores them on a fifth that is held back.
 
-That takes about an hour on two cores. The trials are kept in ``runs/recognition``; delete it after a change to
-the images, the explanations or the evidence.
+That takes about an hour on two cores. The trials are kept in ``runs/recognition``; delete it after a change
+to the images, the explanations or the evidence.
 """
 
 import multiprocessing
@@ -44,9 +44,7 @@ def _climbed(ladder: Ladder, scales: verdict.Scales) -> int:
 def _report(held_back: list[Ladder], scales: verdict.Scales) -> None:
     gains = np.array([20 * np.log10(one.errors[0] / one.errors[_climbed(one, scales)]) for one in held_back])
     best = np.array([20 * np.log10(one.errors[0] / min(one.errors)) for one in held_back])
-    print(
-        f"On {len(held_back)} images: {gains.mean():.2f} dB gained, of {best.mean():.2f} with the best choices"
-    )
+    print(f"On {len(held_back)} images: {gains.mean():.2f} dB gained, of {best.mean():.2f} at best")
     print(f"{np.mean(gains < -20 * np.log10(1.02)):.2%} are worse than their input")
 
 

@@ -70,10 +70,7 @@ def _check(job: Job, index: int, result: Any, is_ours: bool) -> Checked:
     image = job.images[index]
     is_sampled = is_ours and is_lazy(result)
     is_reference = is_ours and plan.strength == 1
-    if is_sampled:
-        pieces = yardstick.pieces(plan, image)
-    else:
-        pieces = yardstick.pieces(plan, image, result)
+    pieces = yardstick.pieces(plan, image, None if is_sampled else result)
     good = pieces if is_reference else yardstick.pieces(plan.at_full_strength(), image)
     stick = Yardstick.of(plan.at_full_strength(), good)
     if is_sampled and job.preserves:

@@ -16,7 +16,7 @@ from torchvex.noise.bands import Band
 from torchvex.noise.gauge import Gauge, Removal
 
 # In standard errors, and set on BSDS500's validation images. Between each pair, more and more is put back.
-_STANDS_OUT = (4.3, 4.7)  # in the input; noise alone does at about 20 pixels in a million
+_STANDS_OUT = (4.3, 4.7)  # noise alone does at about 20 pixels in a million
 _IS_MISSING = (1.0, 1.5)  # from the result
 _ROUNDS = 2  # one band mends only its own size of a spot
 
@@ -27,16 +27,15 @@ def _share(values: Tensor, ramp: tuple[float, float]) -> Tensor:
 
 
 class _Peaks:
-    """Those of one band of the input."""
+    """Those of one band of `image`, which is the removal's input or its residual."""
 
-    def __init__(self, band: Band, gauge: Gauge, removal: Removal, sigma: Tensor) -> None:
+    def __init__(self, band: Band, image: Tensor, gauge: Gauge, removal: Removal, sigma: Tensor) -> None:
         self._band = band
-        values = band.of(removal.noisy)
+        values = band.of(image)
         errors = gauge.errors(band, values, sigma).where(removal.known, 0)
         self._where = bands.peaks(errors.abs(), _STANDS_OUT[0], round(2 * band.width)).unbind(1)
-        self._to_errors = (
-            errors[self._where].abs() / values[self._where]
-        )  # signed, so that missing is positive
+        # Signed, so that what is missing is positive.
+        self._to_errors = errors[self._where].abs() / values[self._where]
         surprise = gauge.surprise(band, errors[self._where], removal.skew[self._where])
         self._sure = _share(surprise, _STANDS_OUT)
 
@@ -51,7 +50,9 @@ class _Peaks:
 
 def _correction(gauge: Gauge, removal: Removal) -> Tensor:
     sigma = gauge.sigma(removal)
-    all_peaks = [_Peaks(band, gauge, removal, sigma) for band in gauge.spreads]
+    # Beside an edge a spot is no peak of the input, but it is one of the residual.
+    images = removal.noisy, removal.residual
+    all_peaks = [_Peaks(band, image, gauge, removal, sigma) for image in images for band in gauge.spreads]
     correction = torch.zeros_like(removal.residual)
     for peaks in all_peaks * _ROUNDS:
         correction += peaks.missing_from(removal.residual - correction) * removal.known

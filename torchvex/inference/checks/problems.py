@@ -43,7 +43,8 @@ def brightness_has_changed(tally: Tally) -> str | None:
     shift = tally.residual / max(tally.pixels, 1)
     if abs(shift) < max(_SHIFT, _SHIFT_BY_CHANCE / math.sqrt(max(tally.pixels, 1))):
         return None
-    return f"the result is {'darker' if shift > 0 else 'brighter'} than the input, by {abs(shift):.2g} σ on average"
+    change = "darker" if shift > 0 else "brighter"
+    return f"the result is {change} than the input, by {abs(shift):.2g} σ on average"
 
 
 def pixels_are_void(tally: Tally) -> str | None:
