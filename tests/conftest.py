@@ -4,6 +4,7 @@ from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run in several processes
 
+import numpy as np
 import pytest
 import torch
 
@@ -24,6 +25,11 @@ def _seeded():
     torch.manual_seed(0)
     yield
     torch.set_flush_denormal(False)
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
 
 
 @pytest.fixture(scope="session")

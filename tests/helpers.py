@@ -158,3 +158,10 @@ def kernels_of(name, fused=True, together=True):
     operations = ["blur" if operation == "coherence" and not fused else operation for operation in operations]
     in_inference = {"mttv.cpu"} if fused and together and name in ("dmttv", "cmttv", "dmttv-3d") else set()
     return both_ways(*(f"{operation}.cpu" for operation in operations)) | in_inference
+
+
+def ok(cli, *words):
+    """`torchvex denoise` works. The quick models that these tests use do lose fine detail, and say so."""
+    status, out, error = cli("denoise", *words)
+    assert (status, [line for line in error.splitlines() if "signal is missing" not in line]) == (0, [])
+    return out

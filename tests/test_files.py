@@ -12,7 +12,7 @@ import pytest
 import tifffile
 import torch
 import zarr
-from helpers import rmse, scene
+from helpers import ok, rmse, scene
 from PIL import Image, ImageCms, ImageOps
 
 import torchvex as vx
@@ -30,12 +30,6 @@ def pixels(dtype="uint8", channels=1, shape=(40, 48)):
 
 def expected(x, **options):
     return vx.denoise(x, model="dmttv", **options)
-
-
-def ok(cli, *words):
-    status, out, error = cli("denoise", *words)
-    assert (status, error) == (0, "")
-    return out
 
 
 @pytest.mark.parametrize("dtype", ["uint8", "uint16"])

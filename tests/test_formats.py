@@ -20,7 +20,7 @@ import tifffile
 import zarr
 from astropy.io import fits
 from astropy.wcs import WCS
-from helpers import rmse, scene
+from helpers import ok, rmse, scene
 from PIL import Image
 
 import torchvex as vx
@@ -36,12 +36,6 @@ def noisy(*shape, dtype="uint8", seed=0):
     """Of 40 to 200, with noise of σ = 8."""
     clean = 40 + 160 * scene(*shape[-2:])[0].numpy()
     return np.random.default_rng(seed).normal(clean, 8, shape).clip(0, 255).astype(dtype)
-
-
-def ok(cli, *words):
-    status, out, error = cli("denoise", *words)
-    assert (status, error) == (0, "")
-    return out
 
 
 def refused(cli, source, target, *words):
@@ -402,7 +396,8 @@ def test_many_small_frames_share_a_model_and_a_pass(cli, monkeypatch, either_way
         real = vars(module)[name]
         monkeypatch.setattr(module, name, lambda *a, f=real, n=name: calls.append(n) or f(*a))
     out = ok(cli, "in.zarr", "-o", "out.zarr", "--model", "tv.safetensors")
-    assert calls == ["resolve", "run"]
+    assert calls[:2] == ["resolve", "run"]
+    assert calls[2:] in ([], ["run"] * 4)  # a lazy result is checked on four frames
     assert "first of" not in out  # one estimate
 
 
@@ -529,6 +524,23 @@ def test_fits_keeps_its_header_and_its_other_units(cli, stored):
         assert (after[0].header["OBJECT"], list(after[3].data["flux"])) == ("M31", [1, 2])
         assert WCS(after["SCI"].header).to_header() == sky.to_header()
     assert "place on the sky" in refused(cli, "in.fits", "out.tif")
+
+
+@pytest.mark.parametrize("header", [{}, {"CTYPE3": "RGB"}])
+def test_a_colour_fits_is_denoised_as_colour(cli, header):
+    x = np.float32(np.random.default_rng(0).normal(200 * scene(64, 72, channels=3), 15))
+    fits.writeto("in.fits", x, fits.Header(header))
+    wanted = vx.denoise(x, channel_axis=0)
+    assert "vexnet2-color" in ok(cli, "in.fits", "-o", "out.fits")
+    np.testing.assert_array_equal(fits.getdata("out.fits"), wanted)
+    ok(cli, "in.fits", "-o", "out.mrc")  # which has no colours
+    np.testing.assert_array_equal(mrcfile.read("out.mrc"), wanted)
+    assert "vexnet2-3d" in ok(cli, "in.fits", "-o", "volume.fits", "--axes", "ZYX")
+
+
+def test_a_fits_cube_of_three_planes_is_no_colour(cli):
+    fits.writeto("in.fits", noisy(3, 24, 28), fits.Header({"CTYPE3": "FREQ"}))
+    assert "axes ZYX" in ok(cli, "in.fits", "-o", "out.fits", *QUICK)
 
 
 def test_mrc_and_a_detached_header(cli):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import rmse, scene
+from pictures import blurred_noise, cells, discs, gain
 from scipy import ndimage, stats
 from skimage import data as samples
 
@@ -14,35 +15,6 @@ import torchvex as vx
 from torchvex.inference.planner import Planner
 from torchvex.noise import blocks, sampling
 from torchvex.noise.kinds import KINDS
-
-
-@pytest.fixture
-def random():
-    return np.random.default_rng(0)
-
-
-def discs(*shape, seed=0):
-    """Of 90 to 200, on a ground of 60."""
-    random, grid, image = np.random.default_rng(seed), np.indices(shape), np.full(shape, 60.0)
-    for _ in range(12):
-        centre = (random.random(len(shape)) * shape).reshape(-1, *[1] * len(shape))
-        radius = random.uniform(0.08, 0.2) * max(shape)
-        image[((grid - centre) ** 2).sum(0) < radius**2] = random.uniform(90, 200)
-    return image
-
-
-def cells(*shape):
-    """Bright bodies on a dark ground, from 0.05 to 1."""
-    return 0.05 + 0.95 * ndimage.gaussian_filter((discs(*shape) - 60) / 140, 2)
-
-
-def blurred_noise(random, shape, width):
-    noise = ndimage.gaussian_filter(random.normal(size=shape), width)
-    return noise / noise.std()
-
-
-def gain(result, noisy, clean):
-    return 20 * np.log10(rmse(noisy, clean) / rmse(result, clean))
 
 
 def choose(image, **options):

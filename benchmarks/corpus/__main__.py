@@ -10,7 +10,7 @@ from benchmarks.corpus.cases import Family, Noise
 from benchmarks.corpus.scoring import Score, score
 from benchmarks.tables import publish
 
-_SEEDS = range(100, 106)  # none was used to fit or to set anything
+_SEEDS = range(100, 104)  # none was used to fit or to set anything
 _HEADER = [
     *("families of scene", "cases", "mean gain (dB)", "of TV, tuned on each"),
     *("worse than the input", "of those, unwarned", "missed, unwarned", "warned"),

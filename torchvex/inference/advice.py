@@ -75,7 +75,8 @@ def _rounding(job: Job) -> str | None:
 def doubts(job: Job) -> list[str]:
     """About the kind of noise. The frames of a series share theirs."""
     plans = job.plans[:1] if job.shares_one_estimate() else job.plans
-    return list(merged([{"doubt": plan.doubt} if plan.doubt else {} for plan in plans]).values())
+    said = {index: {"doubt": plan.doubt} if plan.doubt else {} for index, plan in enumerate(plans)}
+    return list(merged(said, len(plans)).values())
 
 
 def _problems(inspection: Inspection, preserved: bool) -> list[str]:

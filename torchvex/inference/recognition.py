@@ -12,18 +12,14 @@ import torch
 from torch import Tensor
 
 from torchvex.inference import trial
-from torchvex.noise import blocks, evidence, explanations, kinds, verdict
-from torchvex.noise.evidence import Outcome
+from torchvex.noise import evidence, explanations, kinds, verdict
 from torchvex.noise.explanations import Explanation, Story, Subject
 from torchvex.noise.kinds import Measured
-from torchvex.noise.patches import Patches
 
 # Both in log-odds, and set on the validation split of `train.recognition`.
 PLAUSIBLE = -2.5  # a bolder explanation that is turned down above this is mentioned,
 SURE = 1.5  # and so is a gentler one if the bolder is taken below this
 _AT_STAKE = math.log(0.3)  # of all that the bolder removes; with less between them, the choice matters little
-_FORGIVEN = 1.2  # times σ; a trial that removes more shows that σ is too low
-_LEAST_SPREAD = 0.2  # of the typical σ
 
 
 @dataclass(frozen=True)
@@ -47,21 +43,6 @@ def _may_be_signal(taken: Explanation, gentler: Explanation) -> str:
         f"what was removed as {taken.story} may be fine structure; "
         f"look at it, and if it is, set {gentler.setting()}"
     )
-
-
-def _as_the_trial_shows(outcome: Outcome, patches: Patches) -> Explanation:
-    """The model for planes forgives a σ that is too low, and removes more. The one for volumes does not."""
-    explanation = outcome.explanation
-    measured = explanation.measured
-    if measured.is_white or patches.beside is None:
-        return explanation
-    spread = measured.spread(patches.noisy).clamp(min=_LEAST_SPREAD * explanation.sigma)
-    removed = ((patches.noisy - outcome.result) / spread).flatten(0, 1)[None]
-    excess = math.sqrt(blocks.mean_power(removed) / patches.known.double().mean())
-    if not excess > _FORGIVEN:
-        return explanation
-    raised = measured._replace(sigma=[excess * level for level in measured.sigma])
-    return Explanation(explanation.story, raised, excess * explanation.sigma)
 
 
 def _choose(subject: Subject, kind: kinds.Noise | None, device: torch.device) -> Choice:
@@ -88,7 +69,7 @@ def _choose(subject: Subject, kind: kinds.Noise | None, device: torch.device) ->
             taken = tried
         elif matters and odds > PLAUSIBLE:
             doubt = doubt or _may_be_noise(rung)
-    explanation = _as_the_trial_shows(taken, patches)
+    explanation = trial.corrected(taken, patches)
     return Choice(explanation, explanation.sigma or gentlest.sigma, doubt)
 
 

@@ -1,15 +1,20 @@
 """Denoising a few patches under an explanation of their noise, to see what that would remove."""
 
+import math
+
 import numpy as np
 import torch
 
 from torchvex.inference.placement import placed
 from torchvex.models.registry import default_name
+from torchvex.noise import blocks
 from torchvex.noise.evidence import Outcome
 from torchvex.noise.explanations import Explanation
 from torchvex.noise.patches import Patches
 
 _SAME_LEVEL = 1.5  # a colour model takes one σ, so the channels' may differ by this factor at most
+_FORGIVEN = 1.2  # times σ; a trial that removes more shows that σ is too low
+_LEAST_SPREAD = 0.2  # of the typical σ
 
 
 def suits_a_color_model(sigma: np.ndarray) -> bool:
@@ -39,3 +44,18 @@ def outcome(explanation: Explanation, patches: Patches, device: torch.device) ->
     denoised = model(x, levels).to(noisy.device).double().transpose(0, 1) * unit + offset
     result = torch.stack([treatment.invert(y) for (treatment, _), y in zip(channels, denoised, strict=True)])
     return Outcome(explanation, result.where(patches.known, noisy))
+
+
+def corrected(tried: Outcome, patches: Patches) -> Explanation:
+    """The model for planes forgives a σ that is too low, and removes more. The one for volumes does not."""
+    explanation = tried.explanation
+    measured = explanation.measured
+    if measured.is_white or patches.beside is None:
+        return explanation
+    spread = measured.spread(patches.noisy).clamp(min=_LEAST_SPREAD * explanation.sigma)
+    removed = ((patches.noisy - tried.result) / spread).flatten(0, 1)[None]
+    excess = math.sqrt(blocks.mean_power(removed) / patches.known.double().mean())
+    if not excess > _FORGIVEN:
+        return explanation
+    raised = measured._replace(sigma=[excess * level for level in measured.sigma])
+    return Explanation(explanation.story, raised, excess * explanation.sigma)

@@ -24,6 +24,7 @@ Evidence = dict[str, float]
 _TINY = 1e-12  # of the removed variance; it keeps the ratios finite
 _LEAST_SPREAD = 0.05  # of the typical σ
 _LEAST_FLOOR = 0.01  # of a variance; any less counts as none
+_LEAST_SHIFT = 0.01  # of what is removed
 _PEAK = 8  # times the smooth spectrum; noise has 0.3 % of its power above that
 _GEOMETRIC_TO_MEAN = math.exp(np.euler_gamma)  # of a periodogram
 
@@ -53,6 +54,7 @@ class _Planes:
         self.known = known.flatten(0, 1)
         self._weights = self.known / self.known.sum()
         self.scene = self.scaled(bold.result - bold.result.mean((1, 2, 3), keepdim=True))
+        self.shifts = [self.mean(self.scaled(noisy - one.result)) for one in (gentle, bold)]
         self.removed = self.centred(self.scaled(noisy - bold.result))
         self.extra = self.centred(self.scaled(gentle.result - bold.result))
         spread = self.scaled(bold.explanation.measured.spread(noisy))
@@ -92,6 +94,12 @@ def _strength(planes: _Planes) -> Evidence:
             planes.power(_finest(planes.extra)), planes.power(_finest(planes.removed))
         ),
     }
+
+
+def _light(planes: _Planes) -> Evidence:
+    """Noise has no mean. The transform for photons loses light if the noise is another."""
+    gentle, bold = (math.log(abs(shift) + _LEAST_SHIFT) for shift in planes.shifts)
+    return {"gentle shift": gentle, "bold shift": bold}
 
 
 def _sparsity(planes: _Planes, values: Tensor) -> Evidence:
@@ -219,6 +227,7 @@ def gather(subject: Subject, gentle: Outcome, bold: Outcome) -> Evidence:
         **{f"gentle is {story.name}": float(gentle.explanation.story is story) for story in Story},
         **{f"bold is {story.name}": float(bold.explanation.story is story) for story in Story},
         **_strength(planes),
+        **_light(planes),
         **_named("extra", _sparsity(planes, planes.extra)),
         **_named("extra over sigma", _sparsity(planes, extra) | _spectrum(planes, extra)),
         **_named("extra over sigma", _direction(planes, extra)),

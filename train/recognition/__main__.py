@@ -14,20 +14,20 @@ import torch
 
 from torchvex._files import atomic
 from torchvex.noise import verdict
-from train.recognition import fitting, ladders
+from train.recognition import fitting, images, ladders
 from train.recognition.ladders import Ladder
 
 _RUNS = Path("runs/recognition")
-_IMAGES = 12_000
-_AT_ONCE = 500
+_AT_ONCE = 250
 _HELD_BACK = 5  # one image in so many
 
 
-def _ladders(first: int) -> list[Ladder]:
-    path = _RUNS / f"{first}.pickle"
+def _ladders(source: images.Source, first: int) -> list[Ladder]:
+    path = _RUNS / f"{source.__name__.strip('_')}-{first}.pickle"
     if not path.exists():
         torch.set_num_threads(1)
-        found = list(filter(None, map(ladders.of_image, range(first, first + _AT_ONCE))))
+        cases = (images.draw(source, index) for index in range(first, first + _AT_ONCE))
+        found = list(filter(None, map(ladders.of_case, cases)))
         with atomic(path) as temporary:
             temporary.write_bytes(pickle.dumps(found))
     return pickle.loads(path.read_bytes())
@@ -49,8 +49,13 @@ def _report(held_back: list[Ladder], scales: verdict.Scales) -> None:
 
 
 def main() -> None:
+    _RUNS.mkdir(parents=True, exist_ok=True)
+    shares = [
+        (source, first) for source, count in images.COUNTS.items() for first in range(0, count, _AT_ONCE)
+    ]
+    shares.sort(key=lambda share: share[1])  # each source starts early, so that a fault in one shows soon
     with multiprocessing.Pool() as pool:
-        everything = [one for some in pool.map(_ladders, range(0, _IMAGES, _AT_ONCE), 1) for one in some]
+        everything = [one for some in pool.starmap(_ladders, shares, 1) for one in some]
     scales = fitting.fit([one for index, one in enumerate(everything) if index % _HELD_BACK])
     _report(everything[::_HELD_BACK], scales)
     safetensors.torch.save_file(scales.state_dict(), verdict.WEIGHTS, {"names": "\n".join(scales.names)})

@@ -1,5 +1,6 @@
 """The images that recognition is fitted on. The corpus's kept-out families and all test sets stay out."""
 
+import zlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
@@ -72,6 +73,28 @@ def _microscope(random: Generator, seed: int) -> Case:
     return cases.case(Family(scene.__name__, scene), noise, seed, (128, 256, 384))
 
 
+def _lit(random: Generator) -> np.ndarray:
+    """A plane from 0 to 1."""
+    scene = _one_of(random, [tuning.cells, tuning.discs, _blend, _one_of(random, tuning.SCENES)])
+    side = int(random.choice([64, 96, 128, 192, 256]))
+    return stretched(scene(random, (side, side)))[None]
+
+
+def _dim(random: Generator, seed: int) -> Case:
+    """The noise is stronger than the scene."""
+    clean = log_uniform(random, 0.1, 2) + _lit(random)
+    kinds = [noises.pulses, noises.photons, noises.white, noises.scan_lines, noises.widefield]
+    noise = _one_of(random, [*kinds, noises.pulses, noises.pulses])
+    return Case(f"dim {noise.__name__} {seed}", noise(random, clean, log_uniform(random, 0.2, 1.5)), clean)
+
+
+def _wide_range(random: Generator, seed: int) -> Case:
+    """Photons over several powers of ten."""
+    clean = log_uniform(random, 0.5, 100) * 10 ** (random.uniform(1.5, 6.5) * _lit(random))
+    noisy = random.poisson(clean) if random.random() < 0.85 else clean
+    return Case(f"range photons {seed}", noisy.astype(float), clean)
+
+
 @cache
 def _photographs() -> list:
     return bsds.split(bsds.find(DATA))[0]
@@ -124,18 +147,21 @@ def _stored(random: Generator, case: Case) -> Case:
     return replace(case, noisy=noisy, clean=noisy if is_clean else case.clean.clip(low, high))
 
 
-_SOURCES: dict[Callable[[Generator, int], Case], float] = {
-    _generated: 0.74,
-    _microscope: 0.04,
-    _photograph: 0.18,
-    _simulated_camera: 0.02,
-    _real_camera: 0.02,
+Source = Callable[[Generator, int], Case]
+COUNTS: dict[Source, int] = {
+    _generated: 7500,
+    _microscope: 500,
+    _dim: 750,
+    _wide_range: 500,
+    _photograph: 2000,
+    _simulated_camera: 250,
+    _real_camera: 250,
 }
 
 
-def draw(index: int) -> Case:
+def draw(source: Source, index: int) -> Case:
     seed = FIRST_SEED + index
-    random = np.random.default_rng(seed)
-    source = list(_SOURCES)[random.choice(len(_SOURCES), p=list(_SOURCES.values()))]
+    random = np.random.default_rng([zlib.crc32(source.__name__.encode()), seed])
     case = source(random, seed)
-    return _stored(random, case) if source is not _real_camera and random.random() < 0.25 else case
+    may_be_stored = source not in (_real_camera, _wide_range)
+    return _stored(random, case) if may_be_stored and random.random() < 0.25 else case

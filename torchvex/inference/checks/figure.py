@@ -63,9 +63,8 @@ def _grey_scale(plane: _Plane) -> dict[str, Any]:
 
 
 def _caption(inspection: Inspection, channel: int, core: Box, notes: Sequence[str]) -> str:
-    index = inspection.worst()
-    checked = inspection.checked[index]
-    parts = [f"image {index}"] * (len(inspection.checked) > 1)
+    checked = inspection.worst()
+    parts = [f"image {checked.index}"] * (inspection.images > 1)
     parts += [f"channel {channel}"] * (len(checked.image) > 1)
     parts += [f"plane {side.start}" for side in core[1:-2]]
     shown = f" Shown: {', '.join(parts)}." if parts else ""
@@ -76,7 +75,7 @@ def _caption(inspection: Inspection, channel: int, core: Box, notes: Sequence[st
 
 def draw(inspection: Inspection, notes: Sequence[str]) -> Figure:
     """Of the image that is most worth a look. `notes` are the sentences below it."""
-    checked = inspection.checked[inspection.worst()]
+    checked = inspection.worst()
     channel, core = _shown(checked)
     plane = _plane(checked, channel, core)
     height, width = plane.noisy.shape

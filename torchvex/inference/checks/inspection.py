@@ -1,5 +1,6 @@
 """The check of a job's result, image by image."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from torchvex.inference.plan import Plan
 from torchvex.noise.gauge import Removal
 
 MISSING = "missing"  # the key of that problem
+_MOST_LAZY = 4  # images of a lazy result that are checked
 
 
 @dataclass(frozen=True)
@@ -25,10 +27,12 @@ class Checked:
     """One image ``(C, *space)`` and its result.
 
     Attributes:
+        index: Among the job's images.
         threshold: In standard errors, from which signal counts as missing; None if none is.
         problems: Sentences, by a key for each kind.
     """
 
+    index: int
     image: Any
     result: Any
     yardstick: Yardstick
@@ -89,29 +93,33 @@ def _check(job: Job, index: int, result: Any, is_ours: bool) -> Checked:
         "pattern": problems.a_pattern_is_removed(removals, tally.removed()),
         "left": None if is_ours else problems.noise_is_left(removals, _removals(stick, good)),
     }
-    return Checked(image, result, stick, tally, threshold, {key: one for key, one in found.items() if one})
+    sentences = {key: sentence for key, sentence in found.items() if sentence}
+    return Checked(index, image, result, stick, tally, threshold, sentences)
 
 
-def merged(said: Sequence[dict[str, str]]) -> dict[str, str]:
-    """From the sentences about each image, by their keys: the first of each kind."""
-    counts = Counter(key for one in said for key in one)
+def merged(said: dict[int, dict[str, str]], images: int) -> dict[str, str]:
+    """From the sentences about some of so many `images`, by their keys: the first of each kind."""
+    counts = Counter(key for one in said.values() for key in one)
     sentences: dict[str, str] = {}
-    for index, one in enumerate(said):
+    for index, one in said.items():
         for key, sentence in one.items():
-            others = f" (and in {counts[key] - 1} more of the {len(said)})" if counts[key] > 1 else ""
-            sentences.setdefault(key, sentence if len(said) == 1 else f"in image {index}{others}, {sentence}")
+            others = f" (and in {counts[key] - 1} more of the {len(said)} checked)" if counts[key] > 1 else ""
+            sentences.setdefault(key, sentence if images == 1 else f"in image {index}{others}, {sentence}")
     return sentences
 
 
 @dataclass(frozen=True)
 class Inspection:
     checked: list[Checked]
+    images: int  # of the job, checked or not
 
     @classmethod
     def of(cls, job: Job, result: Any, is_ours: bool) -> Self:
         """`result` is laid out like the request. If it `is_ours` and lazy, a few pieces stand for it."""
         results = job.view.enter(result)
-        return cls([_check(job, index, results[index], is_ours) for index in range(len(job.plans))])
+        count = len(job.plans)
+        step = math.ceil(count / _MOST_LAZY) if is_ours and is_lazy(result) else 1
+        return cls([_check(job, i, results[i], is_ours) for i in range(step // 2, count, step)], count)
 
     def removed(self) -> float:
         tallies = [one.tally for one in self.checked]
@@ -120,11 +128,11 @@ class Inspection:
         )
 
     def problems(self) -> dict[str, str]:
-        return merged([one.problems for one in self.checked])
+        return merged({one.index: one.problems for one in self.checked}, self.images)
 
-    def worst(self) -> int:
+    def worst(self) -> Checked:
         """The image that is most worth a look."""
-        ranks = [
-            (len(one.problems), one.tally.worst.errors if one.tally.worst else 0) for one in self.checked
-        ]
-        return ranks.index(max(ranks))
+        return max(
+            self.checked,
+            key=lambda one: (len(one.problems), one.tally.worst.errors if one.tally.worst else 0),
+        )
