@@ -101,7 +101,7 @@ def test_what_is_masked_or_nan_is_not_looked_at(random):
     assert not vx.assess(x, clean, mask=np.indices(x.shape)[0] > 30).problems
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (2, 3), (1, 40), (40, 40), (3, 9, 9)])
+@pytest.mark.parametrize("shape", [(1, 1), (2, 3), (1, 40), (40, 40), (5, 9, 9)])
 def test_tiny_and_constant_images(shape):
     found = vx.assess(np.ones(shape), np.ones(shape))
     assert (found.removed, found.problems, found.lost.any()) == (0, [], False)

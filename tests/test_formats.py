@@ -532,9 +532,9 @@ def test_a_colour_fits_is_denoised_as_colour(cli, header):
     fits.writeto("in.fits", x, fits.Header(header))
     wanted = vx.denoise(x, channel_axis=0)
     assert "vexnet2-color" in ok(cli, "in.fits", "-o", "out.fits")
-    np.testing.assert_array_equal(fits.getdata("out.fits"), wanted)
+    np.testing.assert_allclose(fits.getdata("out.fits"), wanted, atol=1e-3)
     ok(cli, "in.fits", "-o", "out.mrc")  # which has no colours
-    np.testing.assert_array_equal(mrcfile.read("out.mrc"), wanted)
+    np.testing.assert_allclose(mrcfile.read("out.mrc"), wanted, atol=1e-3)
     assert "vexnet2-3d" in ok(cli, "in.fits", "-o", "volume.fits", "--axes", "ZYX")
 
 

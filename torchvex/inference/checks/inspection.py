@@ -40,6 +40,9 @@ class Checked:
     threshold: float | None
     problems: dict[str, str]
 
+    def gravity(self) -> tuple[int, float]:
+        return len(self.problems), self.tally.worst.errors if self.tally.worst else 0.0
+
     def fill_lost(self, out: Any) -> None:
         """Write the missing signal into zeros that are shaped like the image."""
         if self.threshold is None:
@@ -132,7 +135,4 @@ class Inspection:
 
     def worst(self) -> Checked:
         """The image that is most worth a look."""
-        return max(
-            self.checked,
-            key=lambda one: (len(one.problems), one.tally.worst.errors if one.tally.worst else 0),
-        )
+        return max(self.checked, key=Checked.gravity)

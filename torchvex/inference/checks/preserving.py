@@ -16,9 +16,8 @@ from torchvex.noise.bands import Band
 from torchvex.noise.gauge import Gauge, Removal
 
 # In standard errors, and set on BSDS500's validation images. Between each pair, more and more is put back.
-_STANDS_OUT = (4.3, 4.7)  # noise alone does at about 20 pixels in a million
-_IS_MISSING = (1.0, 1.5)  # from the result
-_ROUNDS = 2  # one band mends only its own size of a spot
+_STANDS_OUT = (4.5, 5.0)  # noise alone does at about 7 pixels in a million
+_IS_MISSING = (1.3, 2.0)  # from the result
 
 
 def _share(values: Tensor, ramp: tuple[float, float]) -> Tensor:
@@ -54,7 +53,7 @@ def _correction(gauge: Gauge, removal: Removal) -> Tensor:
     images = removal.noisy, removal.residual
     all_peaks = [_Peaks(band, image, gauge, removal, sigma) for image in images for band in gauge.spreads]
     correction = torch.zeros_like(removal.residual)
-    for peaks in all_peaks * _ROUNDS:
+    for peaks in all_peaks:
         correction += peaks.missing_from(removal.residual - correction) * removal.known
     return correction
 

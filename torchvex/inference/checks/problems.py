@@ -21,7 +21,7 @@ _SMALLEST_SPECTRUM = 16  # pixels
 _GEOMETRIC_TO_MEAN = math.exp(np.euler_gamma)  # of a periodogram
 _VISIBLE = 0.5  # σ; a good denoiser removes more than this, unless there is no noise to speak of
 _UNTOUCHED = 0.75  # the share of the noise that is still there
-_LEFT = (0.12, 0.3)  # the same share, and its size in σ, from which flat regions look noisy
+_LEFT = (0.03, 0.3)  # the same share, and its size in σ, from which flat regions look noisy
 
 
 def signal_is_missing(tally: Tally, threshold: float | None, where: str) -> str | None:
