@@ -4,6 +4,7 @@ nav:
   - Overview: index.md
   - Choosing a model: choosing.md
   - Real noise: noise.md
+  - Can I trust the result?: trust.md
   - Files and large data: files.md
   - Using the layers: layers.md
   - Restoring: restoring.md

@@ -1,4 +1,4 @@
-"""The README's pictures, and VexNet's filters and exponent maps. The photograph is in the public domain."""
+"""The pictures of the README and the manual. The photograph is in the public domain."""
 
 import numpy as np
 import torch
@@ -73,6 +73,33 @@ def correlated():
     figure.savefig(PICTURES / "correlated.png")
 
 
+def reports():
+    """NASA's Hubble Deep Field, which is in the public domain, with white noise."""
+    clean = samples.hubble_deep_field()[300:500, 400:640].mean(2)
+    noisy = np.random.default_rng(0).normal(clean, 12)
+    for name, result in {"blur": ndimage.gaussian_filter(noisy, 2), "ours": vx.denoise(noisy)}.items():
+        vx.assess(noisy, result).plot().savefig(PICTURES / f"report-{name}.png", dpi=75)
+
+
+def preserve():
+    points = np.zeros((128, 192))
+    points[16::32, 16::32] = np.linspace(25, 100, 6)
+    spots = ndimage.gaussian_filter(points, 1.2)
+    clean = spots * points.max() / spots.max()
+    blotches = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=clean.shape), 0.8)
+    noisy = clean + 10 * blotches / blotches.std()
+    results = {
+        "noisy": noisy,
+        "no settings": vx.denoise(noisy),
+        "preserve=True": vx.denoise(noisy, preserve=True),
+        "without noise": clean,
+    }
+    figure = Figure((12, 2.4), dpi=90, layout="constrained")
+    for axes, (name, u) in zip(figure.subplots(1, 4), results.items(), strict=True):
+        _show(axes, u, name, vmin=-20, vmax=90)
+    figure.savefig(PICTURES / "preserve.png")
+
+
 @torch.no_grad()
 def vexnet():
     model, figure = fitted("vexnet2"), Figure((11, 3.4), dpi=90, layout="constrained")
@@ -106,4 +133,4 @@ def vexnet():
 
 
 if __name__ == "__main__":
-    main(steps, correlated, vexnet)
+    main(steps, correlated, reports, preserve, vexnet)
