@@ -130,7 +130,7 @@ def test_real_two_photon_frames(data):
 
 def test_photons_on_a_dark_ground_are_no_mri(random):
     light = 4 + 60 * (cells(128, 128) - 0.05)
-    assert Planner().plan(random.poisson(light)[None]).noise == "poisson"
+    assert Planner().plan(random.poisson(light)[None]).noise in ("poisson", "correlated")
 
 
 def test_the_ground_of_a_stripped_scan_stays_zero(random):

@@ -12,6 +12,8 @@ _REACHED = 1e-4  # the least weight of good pixels under such a Gaussian
 _SEED = 7  # the side of a square that no noise leaves constant
 _SLIVER = 3  # pixels, by which a blank region grows from such squares into its corners
 _SPARSE = 0.001  # the share of the pixels that are single events
+_SOLID = 7  # pixels; the side of a square without floor, which only a body has
+_SHORE = 10  # pixels from its middle
 REACH = 16  # pixels, from which anything here reads
 
 
@@ -53,15 +55,28 @@ def _may_have_blanks(planes: Tensor, tolerance: float) -> bool:
     return bool(is_flat.any())
 
 
+def _lone_events(on_floor: Tensor) -> Tensor:
+    beside = on_floor[..., 1:-1, :-2] & on_floor[..., 1:-1, 2:]
+    above_and_below = on_floor[..., :-2, 1:-1] & on_floor[..., 2:, 1:-1]
+    return beside & above_and_below & ~on_floor[..., 1:-1, 1:-1]
+
+
+def _by_a_body(on_floor: Tensor) -> Tensor:
+    """A ragged mask leaves islets there, which are no events."""
+    planes = on_floor.reshape(-1, *on_floor.shape[-2:]).float()
+    is_solid = 1 - _largest(planes, _SOLID, padding=_SOLID // 2)
+    return _largest(is_solid, 2 * _SHORE + 1, padding=_SHORE).view(on_floor.shape)[..., 1:-1, 1:-1] > 0
+
+
 def is_sparse(windows: list[Tensor]) -> bool:
     """Whether single events stand on a constant floor, as photons do. That floor is then no padding."""
     pixels = sum(window.numel() for window in windows)
     events = 0
     for window in windows:
         on_floor = window == window.nan_to_num(torch.inf).amin((-2, -1), keepdim=True)
-        beside = on_floor[..., 1:-1, :-2] & on_floor[..., 1:-1, 2:]
-        above_and_below = on_floor[..., :-2, 1:-1] & on_floor[..., 2:, 1:-1]
-        events += int((beside & above_and_below & ~on_floor[..., 1:-1, 1:-1]).sum())
+        lone = _lone_events(on_floor)
+        if lone.any():
+            events += int((lone & ~_by_a_body(on_floor)).sum())
     return events > _SPARSE * pixels
 
 

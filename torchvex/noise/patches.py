@@ -16,6 +16,7 @@ _SHORTEST_SIDE = 12  # smaller images say too little
 _PIXELS = 9 * 64**2  # of all patches together
 _FEWEST_PIXELS = 400
 _BLANK = 1e-4  # of the mean size of the finest detail; a region that varies by less is padding
+_MARKER = 3  # ranges of the data, beyond which a value only marks that there is none
 
 
 class Place(NamedTuple):
@@ -57,6 +58,21 @@ def _chosen(windows: list[Tensor]) -> list[Place]:
     return [places[ranked[int((step + 0.5) * len(ranked) / count)]] for step in range(count)]
 
 
+def _filled(values: Tensor) -> Tensor:
+    if values.isfinite().all():
+        return values
+    return torch.cat([holes.filled(one[None, None])[0] for one in values])
+
+
+def _without_markers(values: Tensor, known: Tensor) -> Tensor:
+    """Padding with a value such as −9999 would count as a scene of huge contrast."""
+    if not known.any():
+        return values
+    low, high = values[known].aminmax()
+    reach = _MARKER * (high - low)
+    return _filled(values.masked_fill((values < low - reach) | (values > high + reach), torch.nan))
+
+
 @dataclass(frozen=True)
 class Patches:
     """The tensors are ``(C, N, h, w)``.
@@ -80,10 +96,11 @@ class Patches:
             return None
         values = cut(windows, places)
         known = values.isfinite()
-        noisy = values if known.all() else torch.cat([holes.filled(one[None, None])[0] for one in values])
+        noisy = _filled(values)
         tolerance = _BLANK * float(finest(noisy).abs().mean())
         if not holes.is_sparse(windows) and (blank := holes.blank(noisy, tolerance)) is not None:
             known &= ~blank
+            noisy = _without_markers(noisy, known)
         if known.sum((1, 2, 3)).min() < _FEWEST_PIXELS:
             return None
         return cls(places, noisy, known, None if beside is None else cut(beside, places))

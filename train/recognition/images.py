@@ -95,6 +95,18 @@ def _wide_range(random: Generator, seed: int) -> Case:
     return Case(f"range photons {seed}", noisy.astype(float), clean)
 
 
+def _beside_bone(random: Generator, seed: int) -> Case:
+    """A faint scene with far brighter bodies in it, as in computed tomography."""
+    faint = 0.2 + _lit(random)
+    bodies = tuning.field(random, faint.shape[1:], random.uniform(6, 20))
+    is_bone = np.abs(bodies - random.uniform(0, 1)) < random.uniform(0.1, 0.6)
+    contrast = log_uniform(random, 5, 100) * (is_bone - (bodies < random.uniform(-2, -0.5)).astype(float))
+    clean = faint + ndimage.gaussian_filter(contrast, random.uniform(0.3, 1.5))
+    noise = _one_of(random, [noises.none, noises.white, noises.correlated, noises.correlated, any_spectrum])
+    errors = noise(random, faint, log_uniform(random, 0.05, 0.6)) - faint
+    return Case(f"bone {noise.__name__} {seed}", clean + errors, clean)
+
+
 @cache
 def _photographs() -> list:
     return bsds.split(bsds.find(DATA))[0]
@@ -153,6 +165,7 @@ COUNTS: dict[Source, int] = {
     _microscope: 500,
     _dim: 750,
     _wide_range: 500,
+    _beside_bone: 500,
     _photograph: 2000,
     _simulated_camera: 250,
     _real_camera: 250,
@@ -163,5 +176,5 @@ def draw(source: Source, index: int) -> Case:
     seed = FIRST_SEED + index
     random = np.random.default_rng([zlib.crc32(source.__name__.encode()), seed])
     case = source(random, seed)
-    may_be_stored = source not in (_real_camera, _wide_range)
+    may_be_stored = source not in (_real_camera, _wide_range, _beside_bone)
     return _stored(random, case) if may_be_stored and random.random() < 0.25 else case
