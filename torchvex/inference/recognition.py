@@ -13,13 +13,16 @@ from torch import Tensor
 
 from torchvex.inference import trial
 from torchvex.noise import evidence, explanations, kinds, verdict
+from torchvex.noise.evidence import Evidence
 from torchvex.noise.explanations import Explanation, Story, Subject
 from torchvex.noise.kinds import Measured
 
-# Both in log-odds, and set on the validation split of `train.recognition`.
-PLAUSIBLE = -2.5  # a bolder explanation that is turned down above this is mentioned,
-SURE = 1.5  # and so is a gentler one if the bolder is taken below this
-_AT_STAKE = math.log(0.3)  # of all that the bolder removes; with less between them, the choice matters little
+# Set on the images that `train.recognition` holds back. The first three are log-odds.
+_ENOUGH = 0.2  # a bolder explanation is taken above this
+_PLAUSIBLE = -2.2  # one that is turned down above this is mentioned,
+_SURE = 1.8  # and so is the gentler if the bolder is taken below this
+_AT_STAKE = 0.4  # a choice matters if the gentler removes less than this share of what the bolder does,
+_VISIBLE = 0.02  # and the rest is at least this share of the scene's deviation
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,10 @@ def _may_be_signal(taken: Explanation, gentler: Explanation) -> str:
     )
 
 
+def _matters(found: Evidence) -> bool:
+    return evidence.gentle_share(found) < _AT_STAKE and evidence.visibility(found) > _VISIBLE
+
+
 def _choose(subject: Subject, kind: kinds.Noise | None, device: torch.device) -> Choice:
     rungs = explanations.candidates(subject, kind)
     gentlest = rungs[0]
@@ -52,25 +59,26 @@ def _choose(subject: Subject, kind: kinds.Noise | None, device: torch.device) ->
     if patches is None or (kind is not None and len(rungs) == 1):
         return Choice(gentlest, gentlest.sigma)
     start = explanations.nothing(len(subject.found)) if kind is None else rungs.pop(0)
-    # Whoever names the kind has settled the doubt.
-    enough = 0.0 if kind in (None, kinds.UNCORRELATED) else PLAUSIBLE
+    is_settled = kind not in (None, kinds.UNCORRELATED)  # by whoever named the kind
     taken = trial.outcome(start, patches, device)
-    doubt = None
+    may_be_signal = may_be_noise = None
     for rung in rungs:
         if not rung.sigma:
             continue
         tried = trial.outcome(rung, patches, device)
         found = evidence.gather(subject, taken, tried)
         odds = verdict.fitted().odds(found)
-        matters = found["extra share"] > _AT_STAKE
-        if odds > enough:
-            if matters:
-                doubt = _may_be_signal(rung, taken.explanation) if odds < enough + SURE else None
+        if odds > (_PLAUSIBLE if is_settled else _ENOUGH):
+            if odds > _SURE or is_settled:  # which also speaks for what the gentler ones removed
+                may_be_signal = None
+            elif _matters(found):
+                may_be_signal = _may_be_signal(rung, taken.explanation)
+            may_be_noise = None
             taken = tried
-        elif matters and odds > PLAUSIBLE:
-            doubt = doubt or _may_be_noise(rung)
+        elif odds > _PLAUSIBLE and _matters(found):
+            may_be_noise = _may_be_noise(rung)
     explanation = trial.corrected(taken, patches)
-    return Choice(explanation, explanation.sigma or gentlest.sigma, doubt)
+    return Choice(explanation, explanation.sigma or gentlest.sigma, may_be_signal or may_be_noise)
 
 
 @dataclass(frozen=True)

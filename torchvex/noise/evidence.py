@@ -239,3 +239,13 @@ def gather(subject: Subject, gentle: Outcome, bold: Outcome) -> Evidence:
         **_floors(subject, planes),
         **_blocks(subject),
     }
+
+
+def gentle_share(found: Evidence) -> float:
+    """Of the power that the bolder treatment removes."""
+    return math.exp(found["gentle share"])
+
+
+def visibility(found: Evidence) -> float:
+    """The deviation of the extra, over that of the scene."""
+    return (math.exp(found["coarse scene"]) + math.exp(found["medium scene"])) ** -0.5

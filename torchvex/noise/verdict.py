@@ -16,7 +16,7 @@ from torchvex.noise.evidence import Evidence
 
 WEIGHTS = Path(__file__).with_name("verdict.safetensors")
 _MEMBERS = 5  # networks that were fitted apart; where they disagree, their mean is unsure
-_HIDDEN = 48
+_HIDDEN = 96
 
 
 class Scales(nn.Module):

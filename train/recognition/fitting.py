@@ -14,11 +14,11 @@ from train.recognition.ladders import Ladder
 _MARGIN = 0.1  # dB, by which the bolder treatment has to be better
 _MOST_COST = 6.0  # dB
 _HARM = 3.0  # a loss counts this many times as much as a missed gain,
-_WORSE_THAN_INPUT = 6.0  # and this many dB more if the result is worse than no denoising
+_WORSE_THAN_INPUT = 12.0  # and this many dB more if the result is worse than no denoising
 _ASTRAY = 0.25  # the weight of a pair that is reached only after a wrong choice
 _EPOCHS = 40
 _BATCH = 256
-_JITTER = 0.04  # of each piece of evidence's range; other scenes will give other values
+_JITTER = 0.02  # of each piece of evidence's range; other scenes will give other values
 
 
 class Pairs(NamedTuple):

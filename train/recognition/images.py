@@ -88,6 +88,29 @@ def _dim(random: Generator, seed: int) -> Case:
     return Case(f"dim {noise.__name__} {seed}", noise(random, clean, log_uniform(random, 0.2, 1.5)), clean)
 
 
+def _few_pulses(random: Generator, seed: int) -> Case:
+    """About a photon a pixel on a scene of little contrast, through a slow amplifier."""
+    rate = log_uniform(random, 0.5, 4) * (1 + log_uniform(random, 0.3, 3) * _lit(random)) / 2
+    evenness = log_uniform(random, 2, 30)
+    counts = np.minimum(random.poisson(rate), random.choice([2, 3, 99]))  # a detector may saturate
+    pulses = random.gamma(evenness * counts + 1e-9, 1 / evenness)
+    expected = np.polynomial.Polynomial.fit(rate.ravel(), counts.ravel(), 2)(rate)
+    spill = random.uniform(0.05, 0.35)
+    noisy, clean = ((1 - spill) * one + spill * np.roll(one, 1, -1) for one in (pulses, expected))
+    return Case(f"few pulses {seed}", random.normal(noisy, random.uniform(0.01, 0.1)), clean)
+
+
+def _crowded(random: Generator, seed: int) -> Case:
+    """Structure fills a large plane, and the noise is a common one."""
+    scenes = tuning.lattice, _waves, tuning.dense_spots, tuning.leaves, tuning.leaves, tuning.filaments
+    side = int(random.choice([128, 160, 256]))
+    clean = log_uniform(random, 0.05, 1) + stretched(_one_of(random, scenes)(random, (side, side)))[None]
+    noise = _one_of(random, [noises.none, noises.white, noises.white, noises.photons, noises.correlated])
+    return Case(
+        f"crowded {noise.__name__} {seed}", noise(random, clean, log_uniform(random, 0.01, 0.15)), clean
+    )
+
+
 def _wide_range(random: Generator, seed: int) -> Case:
     """Photons over several powers of ten."""
     clean = log_uniform(random, 0.5, 100) * 10 ** (random.uniform(1.5, 6.5) * _lit(random))
@@ -164,6 +187,8 @@ COUNTS: dict[Source, int] = {
     _generated: 7500,
     _microscope: 500,
     _dim: 750,
+    _few_pulses: 250,
+    _crowded: 750,
     _wide_range: 500,
     _beside_bone: 500,
     _photograph: 2000,
