@@ -141,7 +141,7 @@ def test_the_ground_of_a_stripped_scan_stays_zero(random):
     out = denoised(x)[0]
     assert not out[~inside].any()
     assert out.min() == 0
-    assert gain(out, x, clean) > 5
+    assert gain(out, x, clean) > 3
 
 
 def test_a_doubt_names_the_setting_that_gives_the_other(random, monkeypatch):

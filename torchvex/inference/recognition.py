@@ -16,13 +16,15 @@ from torchvex.noise import evidence, explanations, kinds, verdict
 from torchvex.noise.evidence import Evidence
 from torchvex.noise.explanations import Explanation, Story, Subject
 from torchvex.noise.kinds import Measured
+from torchvex.noise.patches import has_room
 
 # Set on the images that `train.recognition` holds back. The first three are log-odds.
-_ENOUGH = 0.2  # a bolder explanation is taken above this
-_PLAUSIBLE = -2.2  # one that is turned down above this is mentioned,
+_PLAUSIBLE = -2.2  # a bolder explanation that is turned down above this is mentioned,
 _SURE = 1.8  # and so is the gentler if the bolder is taken below this
-_AT_STAKE = 0.4  # a choice matters if the gentler removes less than this share of what the bolder does,
-_VISIBLE = 0.02  # and the rest is at least this share of the scene's deviation
+_TO_REFINE = -0.7  # enough for a bolder one that has little at stake
+_AT_STAKE = 0.4  # much is, if the gentler removes less than this share of what the bolder does
+_TIE = 0.01  # with less of that between them, the gentler stays unless the other is sure
+_VISIBLE = 0.02  # of the scene's deviation; a smaller difference is not worth a warning
 
 
 @dataclass(frozen=True)
@@ -52,14 +54,30 @@ def _matters(found: Evidence) -> bool:
     return evidence.gentle_share(found) < _AT_STAKE and evidence.visibility(found) > _VISIBLE
 
 
+def _enough(found: Evidence) -> float:
+    """The odds above which the bolder explanation is taken."""
+    if evidence.extra_share(found) < _TIE:
+        return _SURE
+    return 0.0 if evidence.gentle_share(found) < _AT_STAKE else _TO_REFINE
+
+
+def _untried(subject: Subject, usual: Explanation, is_settled: bool) -> Choice:
+    """A few marks on a blank ground are more often a clean drawing than noise."""
+    if is_settled or not usual.sigma or not has_room(subject.windows):
+        return Choice(usual, usual.sigma)
+    return Choice(explanations.nothing(len(subject.found)), usual.sigma, _may_be_noise(usual))
+
+
 def _choose(subject: Subject, kind: kinds.Noise | None, device: torch.device) -> Choice:
     rungs = explanations.candidates(subject, kind)
     gentlest = rungs[0]
     patches = subject.patches
-    if patches is None or (kind is not None and len(rungs) == 1):
+    is_settled = kind not in (None, kinds.UNCORRELATED)  # by whoever named the kind
+    if patches is None:
+        return _untried(subject, gentlest, is_settled)
+    if kind is not None and len(rungs) == 1:
         return Choice(gentlest, gentlest.sigma)
     start = explanations.nothing(len(subject.found)) if kind is None else rungs.pop(0)
-    is_settled = kind not in (None, kinds.UNCORRELATED)  # by whoever named the kind
     taken = trial.outcome(start, patches, device)
     may_be_signal = may_be_noise = None
     for rung in rungs:
@@ -68,7 +86,7 @@ def _choose(subject: Subject, kind: kinds.Noise | None, device: torch.device) ->
         tried = trial.outcome(rung, patches, device)
         found = evidence.gather(subject, taken, tried)
         odds = verdict.fitted().odds(found)
-        if odds > (_PLAUSIBLE if is_settled else _ENOUGH):
+        if odds > (_PLAUSIBLE if is_settled else _enough(found)):
             if odds > _SURE or is_settled:  # which also speaks for what the gentler ones removed
                 may_be_signal = None
             elif _matters(found):

@@ -246,6 +246,11 @@ def gentle_share(found: Evidence) -> float:
     return math.exp(found["gentle share"])
 
 
+def extra_share(found: Evidence) -> float:
+    """Of the same."""
+    return math.exp(found["extra share"])
+
+
 def visibility(found: Evidence) -> float:
     """The deviation of the extra, over that of the scene."""
     return (math.exp(found["coarse scene"]) + math.exp(found["medium scene"])) ** -0.5

@@ -75,8 +75,9 @@ def is_sparse(windows: list[Tensor]) -> bool:
     for window in windows:
         on_floor = window == window.nan_to_num(torch.inf).amin((-2, -1), keepdim=True)
         lone = _lone_events(on_floor)
-        if lone.any():
-            events += int((lone & ~_by_a_body(on_floor)).sum())
+        if lone.any() and blank(window, 0.0) is not None:
+            lone &= ~_by_a_body(on_floor)
+        events += int(lone.sum())
     return events > _SPARSE * pixels
 
 

@@ -41,6 +41,12 @@ def _all_places(windows: list[Tensor]) -> list[Place]:
     ]
 
 
+def has_room(windows: list[Tensor]) -> bool:
+    """Whether there would be enough pixels for patches, if none were blank."""
+    pixels = sum(int(window[0].isfinite().sum()) for window in windows)
+    return pixels >= 2 * _FEWEST_PIXELS and bool(_all_places(windows))
+
+
 def cut(windows: list[Tensor], places: list[Place]) -> Tensor:
     """``(C, N, h, w)``, from windows ``(C, H, W)``."""
     return torch.stack([windows[place.window][:, place.rows, place.columns] for place in places], 1)

@@ -94,7 +94,7 @@ def _few_pulses(random: Generator, seed: int) -> Case:
     evenness = log_uniform(random, 2, 30)
     counts = np.minimum(random.poisson(rate), random.choice([2, 3, 99]))  # a detector may saturate
     pulses = random.gamma(evenness * counts + 1e-9, 1 / evenness)
-    expected = np.polynomial.Polynomial.fit(rate.ravel(), counts.ravel(), 2)(rate)
+    expected = np.polynomial.Polynomial.fit(rate.ravel(), counts.ravel(), 2)(rate)  # the mean count
     spill = random.uniform(0.05, 0.35)
     noisy, clean = ((1 - spill) * one + spill * np.roll(one, 1, -1) for one in (pulses, expected))
     return Case(f"few pulses {seed}", random.normal(noisy, random.uniform(0.01, 0.1)), clean)
