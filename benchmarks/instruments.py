@@ -40,9 +40,9 @@ def fmd():
 def _gains(results, frames):
     """In dB, against the mean of the other frames; and with that mean's noise taken out of both errors."""
     others = (frames.sum(0) - frames) / (len(frames) - 1)
-    before, after = (np.mean((x - others) ** 2) for x in (frames, results))
+    before, after = (np.mean((x - others) ** 2, (1, 2)) for x in (frames, results))
     of_others = before / len(frames)
-    return [float(10 * np.log10((before - own) / (after - own))) for own in (0, of_others)]
+    return [float(np.mean(10 * np.log10((before - own) / (after - own)))) for own in (0, of_others)]
 
 
 def two_photon():

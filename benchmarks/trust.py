@@ -49,17 +49,16 @@ def verdicts():
         "`denoise`": vx.denoise,
         "a Gaussian blur of 2 pixels": lambda x: ndimage.gaussian_filter(x, 2),
         "a 3×3 median": lambda x: ndimage.median_filter(x, 3),
-        "a 5×5 median": lambda x: ndimage.median_filter(x, 5),
         "nothing": lambda x: x,
     }
     phrases = "signal is missing", "noise is left", "almost nothing was removed"
     rows = []
     for name, denoiser in denoisers.items():
-        found = [vx.assess(x, denoiser(x)) for x in _noisy_bsd68()]
+        found = [vx.assess(x, denoiser(x)) for x in _noisy_bsd68()[::2]]
         said = [" ".join(one.problems) for one in found]
         counts = [sum(phrase in one for one in said) for phrase in phrases]
         rows.append([name, float(np.median([one.removed for one in found])), *counts, said.count("")])
-    publish("verdicts", ["68 results of", "removed (σ)", *phrases, "no problem"], rows)
+    publish("verdicts", ["34 results of", "removed (σ)", *phrases, "no problem"], rows)
 
 
 def _spots(width, errors):
@@ -117,7 +116,7 @@ def overhead():
         for side in (256, 512, 2048):
             path = f"{folder}/{side}.npy"
             np.save(path, mosaic[:side, :side])
-            before, now = np.min([[_seconds(one, path) for one in (folder, ROOT)] for _ in range(4)], 0)
+            before, now = np.min([[_seconds(one, path) for one in (folder, ROOT)] for _ in range(3)], 0)
             rows.append([f"{side}²", float(before), float(now), float(now / before)])
     publish("overhead", ["image", f"unchecked, at {UNCHECKED_RELEASE} (s)", "now (s)", "ratio"], rows)
 

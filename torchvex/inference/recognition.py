@@ -21,10 +21,11 @@ from torchvex.noise.patches import has_room
 # Set on the images that `train.recognition` holds back. The first three are log-odds.
 _PLAUSIBLE = -2.2  # a bolder explanation that is turned down above this is mentioned,
 _SURE = 1.8  # and so is the gentler if the bolder is taken below this
-_TO_REFINE = -0.7  # enough for a bolder one that has little at stake
+_TO_REFINE = -1.0  # enough for a bolder one that has little at stake
 _AT_STAKE = 0.4  # much is, if the gentler removes less than this share of what the bolder does
 _TIE = 0.01  # with less of that between them, the gentler stays unless the other is sure
 _VISIBLE = 0.02  # of the scene's deviation; a smaller difference is not worth a warning
+_NO_SCENE = 3.0  # the same; with a larger one, next to nothing is left
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,11 @@ def _matters(found: Evidence) -> bool:
     return evidence.gentle_share(found) < _AT_STAKE and evidence.visibility(found) > _VISIBLE
 
 
+def _is_sure(found: Evidence, odds: float) -> bool:
+    """It takes twice the odds to remove an image's all."""
+    return odds > _SURE * (2 if evidence.visibility(found) > _NO_SCENE else 1)
+
+
 def _enough(found: Evidence) -> float:
     """The odds above which the bolder explanation is taken."""
     if evidence.extra_share(found) < _TIE:
@@ -79,6 +85,7 @@ def _choose(subject: Subject, kind: kinds.Noise | None, device: torch.device) ->
         return Choice(gentlest, gentlest.sigma)
     start = explanations.nothing(len(subject.found)) if kind is None else rungs.pop(0)
     taken = trial.outcome(start, patches, device)
+    passed = []
     may_be_signal = may_be_noise = None
     for rung in rungs:
         if not rung.sigma:
@@ -87,15 +94,18 @@ def _choose(subject: Subject, kind: kinds.Noise | None, device: torch.device) ->
         found = evidence.gather(subject, taken, tried)
         odds = verdict.fitted().odds(found)
         if odds > (_PLAUSIBLE if is_settled else _enough(found)):
-            if odds > _SURE or is_settled:  # which also speaks for what the gentler ones removed
+            if _is_sure(found, odds) or is_settled:  # which also speaks for what the gentler ones removed
                 may_be_signal = None
             elif _matters(found):
                 may_be_signal = _may_be_signal(rung, taken.explanation)
             may_be_noise = None
+            passed.append(taken.explanation)
             taken = tried
         elif odds > _PLAUSIBLE and _matters(found):
             may_be_noise = _may_be_noise(rung)
     explanation = trial.corrected(taken, patches)
+    for gentler in passed:
+        explanation = explanation.over(gentler)
     return Choice(explanation, explanation.sigma or gentlest.sigma, may_be_signal or may_be_noise)
 
 

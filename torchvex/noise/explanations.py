@@ -1,7 +1,7 @@
 """The ways in which an image's roughness can be explained as noise. Nothing here chooses between them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cached_property
 
@@ -12,6 +12,7 @@ from torchvex.noise import blocks, events, floors, kinds, levels, magnitudes, re
 from torchvex.noise.blocks import Blocks
 from torchvex.noise.kinds import Measured
 from torchvex.noise.patches import Patches
+from torchvex.noise.photons import OverPhotons, VarianceLine
 from torchvex.noise.statistics import root_mean_square
 from torchvex.noise.treatment import PLAIN
 from torchvex.noise.whiteness import is_correlated
@@ -52,6 +53,16 @@ class Explanation:
     story: Story
     measured: Measured
     sigma: float
+
+    def over(self, gentler: "Explanation") -> "Explanation":
+        """With what a `gentler` one, which fitted too, knows of photons."""
+        measured = self.measured
+        levels = np.broadcast_to(measured.sigma, len(measured.treatments)).tolist()
+        treatments = [
+            OverPhotons(own, sigma, line) if own.varies and sigma and isinstance(line, VarianceLine) else own
+            for own, sigma, line in zip(measured.treatments, levels, gentler.measured.treatments, strict=True)
+        ]
+        return replace(self, measured=measured._replace(treatments=treatments))
 
     def setting(self) -> str:
         """How a user asks for it."""

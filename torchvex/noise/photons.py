@@ -70,6 +70,28 @@ class VarianceLine(Treatment):
         return x < self.dark_level() - _PADDING * self.gain
 
 
+@dataclass(frozen=True)
+class OverPhotons(Treatment):
+    """Another map of σ, for noise that photons explain too. Where it is dark, they still give the tails."""
+
+    other: Treatment
+    sigma: float  # by which its map is multiplied
+    line: VarianceLine
+    varies = True
+
+    def describe(self, sigma: float) -> str:
+        return self.other.describe(sigma)
+
+    def level(self, x: Tensor) -> Tensor:
+        return self.other.level(x)
+
+    def spread(self, x: Tensor) -> Tensor:
+        return self.other.spread(x).maximum(self.line.spread(x) / self.sigma)
+
+    def skew(self, sigma: Tensor) -> Tensor:
+        return self.line.skew(sigma)
+
+
 class Fit(NamedTuple):
     line: VarianceLine
     matters: bool  # whether the slope is steep and sure enough to be acted on
