@@ -90,6 +90,8 @@ class Plan:
         listed = ", ".join(distinct[:_SHOWN_CHANNELS]) + (", …" if len(distinct) > _SHOWN_CHANNELS else "")
         found = {"grey in three channels; ": self.arrangement.grey, "Bayer mosaic; ": self.arrangement.mosaic}
         remarks = "".join(remark for remark, holds in found.items() if holds)
+        if self.strength and not levels.any():
+            return f"{remarks}no noise was found"
         return f"{remarks}{self.noise} noise, {listed}"
 
     def __str__(self) -> str:

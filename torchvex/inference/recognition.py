@@ -24,7 +24,7 @@ _SURE = 1.8  # and so is the gentler if the bolder is taken below this
 _TO_REFINE = -1.0  # enough for a bolder one that has little at stake
 _AT_STAKE = 0.4  # much is, if the gentler removes less than this share of what the bolder does
 _TIE = 0.01  # with less of that between them, the gentler stays unless the other is sure
-_VISIBLE = 0.02  # of the scene's deviation; a smaller difference is not worth a warning
+_VISIBLE = 0.025  # of the scene's deviation; a smaller difference is not worth a warning
 _NO_SCENE = 3.0  # the same; with a larger one, next to nothing is left
 
 
@@ -51,8 +51,10 @@ def _may_be_signal(taken: Explanation, gentler: Explanation) -> str:
     )
 
 
-def _matters(found: Evidence) -> bool:
-    return evidence.gentle_share(found) < _AT_STAKE and evidence.visibility(found) > _VISIBLE
+def _matters(found: Evidence, bolder: Explanation) -> bool:
+    """Faint white noise is in any clean photograph. Faint blotches are what spoils a scan beside bone."""
+    is_visible = evidence.visibility(found) > _VISIBLE or not bolder.measured.is_white
+    return is_visible and evidence.gentle_share(found) < _AT_STAKE
 
 
 def _is_sure(found: Evidence, odds: float) -> bool:
@@ -86,7 +88,8 @@ def _choose(subject: Subject, kind: kinds.Noise | None, device: torch.device) ->
     start = explanations.nothing(len(subject.found)) if kind is None else rungs.pop(0)
     taken = trial.outcome(start, patches, device)
     passed = []
-    may_be_signal = may_be_noise = None
+    may_be_signal = None
+    may_be_noise: dict[float, str] = {}  # by the odds
     for rung in rungs:
         if not rung.sigma:
             continue
@@ -96,17 +99,18 @@ def _choose(subject: Subject, kind: kinds.Noise | None, device: torch.device) ->
         if odds > (_PLAUSIBLE if is_settled else _enough(found)):
             if _is_sure(found, odds) or is_settled:  # which also speaks for what the gentler ones removed
                 may_be_signal = None
-            elif _matters(found):
+            elif _matters(found, rung):
                 may_be_signal = _may_be_signal(rung, taken.explanation)
-            may_be_noise = None
+            may_be_noise = {}
             passed.append(taken.explanation)
             taken = tried
-        elif odds > _PLAUSIBLE and _matters(found):
-            may_be_noise = _may_be_noise(rung)
+        elif odds > _PLAUSIBLE and _matters(found, rung):
+            may_be_noise[odds] = _may_be_noise(rung)
     explanation = trial.corrected(taken, patches)
     for gentler in passed:
         explanation = explanation.over(gentler)
-    return Choice(explanation, explanation.sigma or gentlest.sigma, may_be_signal or may_be_noise)
+    likeliest = may_be_noise[max(may_be_noise)] if may_be_noise else None
+    return Choice(explanation, explanation.sigma or gentlest.sigma, may_be_signal or likeliest)
 
 
 @dataclass(frozen=True)
