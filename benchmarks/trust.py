@@ -94,9 +94,9 @@ import sys, time, numpy, torch, torchvex
 torch.set_num_threads(1)
 x = numpy.load(sys.argv[1])
 torchvex.denoise(x)
-start = time.perf_counter()
+start = time.process_time()
 torchvex.denoise(x)
-print(time.perf_counter() - start)
+print(time.process_time() - start)
 """
 
 
@@ -107,7 +107,7 @@ def _seconds(package, path):
 
 
 def overhead():
-    """The two take turns, and each keeps its best time."""
+    """The two take turns, and each keeps its best processor time."""
     photographs = [x[:256, :256] for x in _noisy_bsd68()[:64]]
     mosaic = np.block([photographs[start : start + 8] for start in range(0, 64, 8)])
     rows = []
