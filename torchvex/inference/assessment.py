@@ -87,7 +87,8 @@ def assess(
         >>> noisy = np.random.default_rng(0).normal(stars, 5)
         >>> vx.assess(noisy, stars).problems
         []
-        >>> vx.assess(noisy, 0 * stars).problems[0][:30]
+        >>> first, *_ = vx.assess(noisy, 0 * stars).problems
+        >>> first.split(",")[0]
         'signal is missing at 36 places'
     """
     array = containers.array_of(noisy)

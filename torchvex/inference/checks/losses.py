@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import special
 from torch import Tensor
 
 from torchvex.inference import boxes
@@ -87,11 +86,11 @@ class Tally:
 
     def threshold(self, images: int) -> float | None:
         """The lowest that more places pass than chance allows, among so many `images`; None if none is."""
-        by_chance = self.tests * special.erfc(_THRESHOLDS / 2**0.5)
-        chance = special.gammainc(self.passing.clip(min=1), by_chance)  # of a Poisson count this high
-        is_real = (chance < FALSE_ALARM / len(_THRESHOLDS) / images) & (
-            self.passing > _MOSTLY_REAL * by_chance
-        )
+        passing = torch.from_numpy(self.passing).double()
+        by_chance = self.tests * torch.from_numpy(_THRESHOLDS / 2**0.5).erfc()
+        chance = torch.special.gammainc(passing.clamp(min=1), by_chance)  # of a Poisson count this high
+        is_unlikely = chance < FALSE_ALARM / len(_THRESHOLDS) / images
+        is_real = (is_unlikely & (passing > _MOSTLY_REAL * by_chance)).numpy()
         return float(_THRESHOLDS[is_real][0]) if is_real.any() else None
 
     def places(self, threshold: float) -> int:
