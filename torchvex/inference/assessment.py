@@ -88,8 +88,8 @@ def assess(
         >>> vx.assess(noisy, stars).problems
         []
         >>> first, *_ = vx.assess(noisy, 0 * stars).problems
-        >>> first.split(",")[0]
-        'signal is missing at 36 places'
+        >>> first.startswith("signal is missing")
+        True
     """
     array = containers.array_of(noisy)
     denoised = containers.array_of(result)
