@@ -52,8 +52,10 @@ class Scales(nn.Module):
 
 @cache
 def fitted() -> Scales:
-    # New layers draw random numbers, which are the caller's.
-    with safetensors.safe_open(WEIGHTS, "pt") as file, torch.device("meta"):
-        scales = Scales(file.metadata()["names"].split("\n"))
-        scales.load_state_dict({key: file.get_tensor(key) for key in file.keys()}, assign=True)  # noqa: SIM118
+    with safetensors.safe_open(WEIGHTS, "pt") as file, torch.device("cpu"):
+        names = file.metadata()["names"].split("\n")
+        weights = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
+    with torch.device("meta"):  # new layers draw random numbers, which are the caller's
+        scales = Scales(names)
+    scales.load_state_dict(weights, assign=True)
     return scales.requires_grad_(False)
