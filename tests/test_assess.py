@@ -120,7 +120,7 @@ def test_the_figure_has_honest_scales(photograph):
     np.testing.assert_array_equal(after.get_array(), blurred)
     assert before.get_clim() == after.get_clim()
     assert residual.get_clim() == (-4, 4)
-    assert np.median(residual.get_array() * 15 / (x - blurred)) == pytest.approx(1, abs=0.05)
+    assert np.median(residual.get_array().filled(np.nan) * 15 / (x - blurred)) == pytest.approx(1, abs=0.05)
     assert lost.get_array().count()
 
 
