@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from pictures import blurred_noise, denoised, discs, gain, spots
+from PIL import Image
 from scipy import ndimage
 from skimage import data as samples
 
@@ -129,6 +130,31 @@ def test_denoise_warns_of_what_it_lost(photograph, form):
     x, _ = photograph
     assert denoised(form(x))[1] == ""
     assert "signal is missing" in denoised(form(x), strength=3)[1]
+
+
+def test_a_shift_from_rounding_names_its_remedy(random):
+    clean = np.tile(np.linspace(3, 200, 192), (192, 1))
+    clean[:, :96] = 3.6
+    x = random.normal(clean, 0.45).round().astype(np.uint8)
+    assert "rounding may be the cause" in denoised(x, sigma=0.53)[1]
+    result, said = denoised(x, sigma=0.53, dtype="float32")
+    assert said == ""
+    assert result[:, :90].mean() == pytest.approx(3.6, abs=0.03)
+
+
+def test_a_loss_from_rounding_names_its_remedy(data):
+    x = np.array(Image.open(data / "FMD/raw/Confocal_BPAE_G_1.png"))
+    said = denoised(x)[1]
+    assert "signal is missing" in said
+    assert "rounding may be the cause" in said
+    assert denoised(x, dtype="float32")[1] == ""
+
+
+def test_rounding_is_not_blamed_under_strong_noise(photograph):
+    x = photograph[0].round().astype(np.int16)
+    said = denoised(x, strength=3)[1]
+    assert "signal is missing" in said
+    assert "rounding" not in said
 
 
 def kept(signal, add_noise, clean, **options):

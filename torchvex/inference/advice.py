@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchvex._arrays import as_tensor, is_lazy, torch_dtype
-from torchvex.inference.checks.inspection import MISSING, Inspection, merged
+from torchvex.inference.checks.inspection import BRIGHTNESS, MISSING, Inspection, merged
+from torchvex.inference.checks.losses import Place
 from torchvex.inference.job import Job
 from torchvex.inference.plan import Plan
 from torchvex.inference.recognition import recognise
@@ -19,6 +20,8 @@ _ALIKE = 1.2  # frames differ by at most this multiple of what neighbouring pixe
 _NOISY = 0.15  # of the image's standard deviation, pixels differ from frame to frame
 _FEWEST_FRAMES = 4
 _MOST_CHECKED = 8  # images of a job, for whether the settings miss their noise
+_AROUND = 3  # pixels to each side of a loss
+_AS_FLOAT = "use --dtype float32, or dtype='float32'"
 
 
 class Advice(NamedTuple):
@@ -68,7 +71,7 @@ def _rounding(job: Job) -> str | None:
         return None
     return (
         "the image holds so few levels that rounding the result loses much of the gain, and may lose light; "
-        "use --dtype float32, or dtype='float32'"
+        f"{_AS_FLOAT}"
     )
 
 
@@ -79,8 +82,28 @@ def doubts(job: Job) -> list[str]:
     return list(merged(said, len(plans)).values())
 
 
+def _around_the_loss(image: Any, worst: Place) -> Tensor:
+    box = [slice(max(index - _AROUND, 0), index + _AROUND + 1) for index in worst.position]
+    return as_tensor(image[worst.channel, *box]).cpu().double()
+
+
+def _may_be_rounding(inspection: Inspection, problem: str) -> bool:
+    """Whether the noise is so weak, where the problem was found, that half a level stands out of it."""
+    one = next(one for one in inspection.checked if problem in one.problems)
+    if is_lazy(one.result) or torch_dtype(one.result.dtype).is_floating_point:
+        return False
+    if problem == MISSING and one.tally.worst:
+        removed = _around_the_loss(one.image, one.tally.worst) - _around_the_loss(one.result, one.tally.worst)
+    else:
+        removed = _glance(one.image) - _glance(one.result)
+    return bool(removed.abs().nanmedian() <= 1)
+
+
 def _problems(inspection: Inspection, preserved: bool) -> list[str]:
     found = inspection.problems()
+    for problem in found.keys() & {MISSING, BRIGHTNESS}:
+        if _may_be_rounding(inspection, problem):
+            found[problem] += f"; rounding may be the cause, so first {_AS_FLOAT}"
     if MISSING in found:
         remedy = "lower the strength" if preserved else "use --preserve, or preserve=True"
         found[MISSING] += f"; to keep it, {remedy}"

@@ -18,7 +18,8 @@ from torchvex.inference.job import Job, View
 from torchvex.inference.plan import Plan
 from torchvex.noise.gauge import Removal
 
-MISSING = "missing"  # the key of that problem
+MISSING = "missing"  # the keys of these problems
+BRIGHTNESS = "brightness"
 _MOST_LAZY = 4  # images of a lazy result that are checked
 
 
@@ -92,7 +93,7 @@ def _check(job: Job, index: int, result: Any, is_ours: bool) -> Checked:
         "void": problems.pixels_are_void(tally),
         MISSING: problems.signal_is_missing(tally, threshold, _where(tally, job.view, len(image))),
         "too much": problems.too_much_is_removed(tally),
-        "brightness": problems.brightness_has_changed(tally),
+        BRIGHTNESS: problems.brightness_has_changed(tally),
         "pattern": problems.a_pattern_is_removed(removals, tally.removed()),
         "left": None if is_ours else problems.noise_is_left(removals, _removals(stick, good)),
     }
