@@ -35,10 +35,11 @@ def _warns(image, **options):
 
 
 def alarms():
+    fmd = images("FMD/raw")
     sets = {
         "BSD68, σ = 25": [x[None] for x in _noisy_bsd68()],
-        "FMD": [x.numpy() for x in images("FMD/raw")],
-        "FMD, in and out as 8 bits": [(255 * x).round().byte().numpy() for x in images("FMD/raw")],
+        "FMD": [x.numpy() for x in fmd],
+        "FMD, in and out as 8 bits": [(255 * x).round().byte().numpy() for x in fmd],
         "PolyU/test": [x.numpy() for x in images("PolyU/test/noisy", 3)],
     }
     rows = [[name, len(some), sum(_warns(x, channel_axis=0) for x in some)] for name, some in sets.items()]

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchvex._arrays import as_tensor, is_lazy, torch_dtype
-from torchvex.inference.checks.inspection import BRIGHTNESS, MISSING, Inspection, merged
+from torchvex.inference import boxes
+from torchvex.inference.checks.inspection import BRIGHTNESS, MISSING, Checked, Inspection, merged
 from torchvex.inference.checks.losses import Place
 from torchvex.inference.job import Job
 from torchvex.inference.plan import Plan
@@ -82,9 +83,12 @@ def doubts(job: Job) -> list[str]:
     return list(merged(said, len(plans)).values())
 
 
-def _around_the_loss(image: Any, worst: Place) -> Tensor:
-    box = [slice(max(index - _AROUND, 0), index + _AROUND + 1) for index in worst.position]
-    return as_tensor(image[worst.channel, *box]).cpu().double()
+def _removed_around(one: Checked, place: Place) -> Tensor:
+    pixel = tuple(slice(index, index + 1) for index in (place.channel, *place.position))
+    box = boxes.grown(pixel, [_AROUND] * len(place.position))
+    before = as_tensor(one.image[box]).cpu().double()
+    after = as_tensor(one.result[box]).cpu().double()
+    return before - after
 
 
 def _may_be_rounding(inspection: Inspection, problem: str) -> bool:
@@ -93,10 +97,11 @@ def _may_be_rounding(inspection: Inspection, problem: str) -> bool:
     if is_lazy(one.result) or torch_dtype(one.result.dtype).is_floating_point:
         return False
     if problem == MISSING and one.tally.worst:
-        removed = _around_the_loss(one.image, one.tally.worst) - _around_the_loss(one.result, one.tally.worst)
+        removed = _removed_around(one, one.tally.worst)
     else:
         removed = _glance(one.image) - _glance(one.result)
-    return bool(removed.abs().nanmedian() <= 1)
+    typical_levels = float(removed.abs().nanmedian())
+    return typical_levels <= 1
 
 
 def _problems(inspection: Inspection, preserved: bool) -> list[str]:
