@@ -1,20 +1,27 @@
-"""A record of what a release offers and computes. `python tests/released.py FOLDER` writes it."""
+"""A record of what a release offers and computes.
+
+`python tests/released.py FOLDER` writes it, of whichever torchvex is imported.
+"""
 
 import argparse
+import contextlib
 import dataclasses
 import importlib
 import inspect
+import io
 import json
 import sys
 from pathlib import Path
 
 import safetensors.torch
 import torch
+import yaml
 
 import torchvex as vx
 from torchvex import cli
 
 MODULES = ["torchvex", "torchvex.parts", "torchvex.metrics", "torchvex.training", "torchvex.fem"]
+TAGGED = [("hybrid", "deblur"), ("dmttv", "tv")]
 
 
 def arguments(function):
@@ -78,7 +85,21 @@ def new(name):
 
 
 def shapes(model):
-    return {key: list(value.shape) for key, value in model.state_dict().items()}
+    return {key: list(value.shape) for key, value in model.named_parameters()}
+
+
+def config(name):
+    """What `torchvex fit --config NAME` would fit with. Of the trainer's many settings, only its length."""
+    with contextlib.redirect_stdout(io.StringIO()) as printed, contextlib.suppress(SystemExit):
+        cli.main(["fit", "--config", name, "--print_config"])
+    settings = yaml.safe_load(printed.getvalue())
+    return json.loads(json.dumps(settings | {"trainer": {"max_steps": settings["trainer"]["max_steps"]}}))
+
+
+def listed(count):
+    """A model of one's own, from a list of steps."""
+    steps = [vx.parts.AOS(vx.parts.PowerLaw(), tau=0.1 / (1 + index)) for index in range(count)]
+    return vx.Unrolled(steps, vx.parts.Coherence())
 
 
 def made_up_state(shapes):
@@ -92,7 +113,14 @@ def made_up_state(shapes):
 @torch.no_grad()
 def output(model):
     x = 0.5 + 0.15 * (torch.arange(3 * 9 * 10) ** 2 % 101.0).sin().view(1, 3, 9, 10)
-    return model(x, 0.08)
+    is_for_volumes = any(layer.layout.dimensions == 3 for layer in model.layers if hasattr(layer, "layout"))
+    return model(x[:, None] if is_for_volumes else x, 0.08).contiguous()
+
+
+def state_of(model):
+    """The keys of a state dict of numbers, and its values as one tensor."""
+    state = model.state_dict()
+    return {key: [] for key in state}, torch.stack(list(state.values()))
 
 
 def record(folder):
@@ -104,14 +132,22 @@ def record(folder):
         results[f"{name} new"] = output(model)
         results[f"{name} shipped"] = output(shipped)
         if not name.startswith("vexnet"):
-            results[f"{name} shipped state"] = torch.stack(list(shipped.state_dict().values()))
-            layouts[f"{name} shipped"] = shapes(shipped)
+            layouts[f"{name} shipped"], results[f"{name} shipped state"] = state_of(shipped)
         model.load_state_dict(made_up_state(layouts[name]))
         results[f"{name} loaded"] = output(model)
-    results["hybrid deblur"] = output(vx.create_model("hybrid", pretrained="deblur"))
+    for name, tag in TAGGED:
+        results[f"{name} {tag}"] = output(vx.create_model(name, pretrained=tag))
+    for count in (3, 8):
+        model = listed(count)
+        model.load_state_dict(made_up_state(shapes(model)))
+        layouts[f"list of {count}"], results[f"list of {count} state"] = state_of(model)
+        results[f"list of {count}"] = output(model)
+    files = sorted((Path(vx.__file__).parents[1] / "configs").glob("*.yaml"))
+    tables = {"signatures": signatures(), "flags": flags(), "state-dicts": layouts}
+    tables["configs"] = {file.stem: config(file.stem) for file in files}
     folder.mkdir(exist_ok=True)
     safetensors.torch.save_file(results, folder / "results.safetensors")
-    for name, table in {"signatures": signatures(), "flags": flags(), "state-dicts": layouts}.items():
+    for name, table in tables.items():
         rows = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in table.items())
         (folder / f"{name}.json").write_text(f"{{\n{rows}\n}}\n")
 

@@ -1,7 +1,11 @@
-"""What commit 752cbd5 offered still holds. Its record is never written again."""
+"""What each release offered still holds: v1 is commit 752cbd5, and v2 is 2e84ddd.
+
+Their records are never written again.
+"""
 
 import json
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
 import released
@@ -11,58 +15,97 @@ from helpers import close
 
 import torchvex as vx
 
-FORMAT = Path(__file__).parent / "formats/v1"
-SIGNATURES, FLAGS, STATE_DICTS = (
-    json.loads((FORMAT / "released" / f"{name}.json").read_text())
-    for name in ("signatures", "flags", "state-dicts")
-)
-RESULTS = safetensors.torch.load_file(FORMAT / "released/results.safetensors")
-NAMES = [name for name in STATE_DICTS if " " not in name]
-every = pytest.mark.parametrize("name", NAMES)
+FORMATS = Path(__file__).parent / "formats"
 
 
-def test_every_name_is_listed():
-    assert len(NAMES) == 28
-    assert set(NAMES) <= set(vx.list_models()) & set(vx.list_pretrained())
+class Record(NamedTuple):
+    signatures: dict
+    flags: dict
+    state_dicts: dict
+    results: dict
+
+    def names(self):
+        return [name for name in self.state_dicts if " " not in name]
+
+    def state(self, name):
+        return dict(zip(self.state_dicts[name], self.results[f"{name} state"], strict=True))
 
 
-@every
-def test_default_construction(name):
+def table(version, name):
+    return json.loads((FORMATS / version / "released" / f"{name}.json").read_text())
+
+
+def record(version):
+    results = safetensors.torch.load_file(FORMATS / version / "released/results.safetensors")
+    return Record(*(table(version, name) for name in ("signatures", "flags", "state-dicts")), results)
+
+
+RECORDS = {version: record(version) for version in ("v1", "v2")}
+CONFIGS = table("v2", "configs")
+MODELS = [(version, name) for version, one in RECORDS.items() for name in one.names()]
+every_release = pytest.mark.parametrize("version", RECORDS)
+every_model = pytest.mark.parametrize(("version", "name"), MODELS)
+
+
+def gives(model, version, key):
+    close(released.output(model), RECORDS[version].results[key], 2e-5)
+
+
+@pytest.mark.parametrize(("version", "count"), [("v1", 28), ("v2", 38)])
+def test_every_name_is_listed(version, count):
+    names = RECORDS[version].names()
+    assert len(names) == count
+    assert set(names) <= set(vx.list_models()) & set(vx.list_pretrained())
+
+
+@every_model
+def test_default_construction(version, name):
     model = released.new(name)
-    assert {key: list(p.shape) for key, p in model.named_parameters()} == STATE_DICTS[name]
-    assert [key for key, _ in model.named_parameters()] == list(STATE_DICTS[name])  # optimisers count on it
-    close(released.output(model), RESULTS[f"{name} new"], 2e-5)
+    # In this order, too: optimisers count on it.
+    assert list(released.shapes(model).items()) == list(RECORDS[version].state_dicts[name].items())
+    gives(model, version, f"{name} new")
 
 
-@every
-def test_shipped_weights(name):
-    close(released.output(vx.create_model(name, pretrained=True)), RESULTS[f"{name} shipped"], 2e-5)
+@every_model
+def test_shipped_weights(version, name):
+    gives(vx.create_model(name, pretrained=True), version, f"{name} shipped")
 
 
-def test_shipped_weights_for_deblurring():
-    close(released.output(vx.create_model("hybrid", pretrained="deblur")), RESULTS["hybrid deblur"], 2e-5)
+@pytest.mark.parametrize(
+    ("version", "name", "tag"), [("v1", "hybrid", "deblur"), *(("v2", *one) for one in released.TAGGED)]
+)
+def test_tagged_weights(version, name, tag):
+    gives(vx.create_model(name, pretrained=tag), version, f"{name} {tag}")
 
 
-@every
-def test_a_state_dict_loads(name):
+@every_model
+def test_a_state_dict_loads(version, name):
     model = vx.create_model(name)
-    model.load_state_dict(released.made_up_state(STATE_DICTS[name]))
-    close(released.output(model), RESULTS[f"{name} loaded"], 2e-5)
+    model.load_state_dict(released.made_up_state(RECORDS[version].state_dicts[name]))
+    gives(model, version, f"{name} loaded")
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if f"{name} shipped" in STATE_DICTS])
-def test_the_state_dict_of_shipped_weights_loads(name):
+@pytest.mark.parametrize(("version", "name"), [one for one in MODELS if not one[1].startswith("vexnet")])
+def test_the_state_dict_of_shipped_weights_loads(version, name):
     model = vx.create_model(name, pretrained=True)
     for parameter in model.parameters():
         parameter.data.zero_()
-    state = zip(STATE_DICTS[f"{name} shipped"], RESULTS[f"{name} shipped state"], strict=True)
-    model.load_state_dict(dict(state))
-    close(released.output(model), RESULTS[f"{name} shipped"], 2e-5)
+    model.load_state_dict(RECORDS[version].state(f"{name} shipped"))
+    gives(model, version, f"{name} shipped")
 
 
-def test_names_and_arguments():
+@pytest.mark.filterwarnings("ignore:this state dict is of a model that ran 5 steps")
+@pytest.mark.parametrize("count", [3, 8])
+def test_the_state_dict_of_a_list_of_steps_gives_what_it_gave(count):
+    model = released.listed(count)
+    model.load_state_dict(RECORDS["v2"].state(f"list of {count}"))
+    gives(model, "v2", f"list of {count}")
+
+
+@every_release
+def test_names_and_arguments(version):
     today = released.signatures()
-    for name, before in SIGNATURES.items():
+    for name, before in RECORDS[version].signatures.items():
         assert name in today
         assert all(argument in today[name] for argument in before), name
         by_position = [argument for argument in before if argument[1].startswith("POSITIONAL")]
@@ -79,20 +122,31 @@ def test_submodules_need_no_import_of_their_own():
     ]
 
 
-def test_flags():
+@every_release
+def test_flags(version):
+    flags = RECORDS[version].flags
     today = released.flags()
-    for flag, before in FLAGS.items():
+    for flag, before in flags.items():
         now = today[flag]
         assert (now["count"], now["default"]) == (before["count"], before["default"]), flag
         assert set(before["choices"]) <= set(now["choices"]), flag
-    commands = {flag.split()[0] for flag in FLAGS}
+    commands = {flag.split()[0] for flag in flags}
     required = {flag for flag, now in today.items() if now["required"] and flag.split()[0] in commands}
-    assert required <= {flag for flag, before in FLAGS.items() if before["required"]}
+    assert required <= {flag for flag, before in flags.items() if before["required"]}
 
 
-def test_flags_of_fit(cli):
-    before = yaml.safe_load((FORMAT / "config.yaml").read_text())
-    today = yaml.safe_load(cli("fit", "--print_config")[1])
+@every_release
+def test_a_stored_config_is_read_whole(cli, version):
+    path = FORMATS / version / "config.yaml"
+    before = yaml.safe_load(path.read_text())
+    today = yaml.safe_load(cli("fit", "--config", path, "--print_config")[1])
     assert set(before) <= set(today)
     for group in ("model", "data"):
-        assert set(before[group]) <= set(today[group])
+        assert before[group].items() <= today[group].items()
+
+
+@pytest.mark.parametrize("name", CONFIGS)
+def test_a_shipped_config_means_what_it_meant(name):
+    today = released.config(name)
+    for key, before in CONFIGS[name].items():
+        assert before.items() <= today[key].items() if isinstance(before, dict) else before == today[key]

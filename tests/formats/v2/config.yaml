@@ -1,0 +1,92 @@
+# lightning.pytorch==2.6.6
+seed_everything: 0
+trainer:
+  accelerator: auto
+  strategy: auto
+  devices: auto
+  num_nodes: 1
+  precision: null
+  logger: null
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: -1
+  min_epochs: null
+  max_steps: 50300
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: 0
+  log_every_n_steps: null
+  enable_checkpointing: null
+  enable_progress_bar: null
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: 1.0
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: null
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  name: vexnet2-any
+  options: null
+  weights: null
+  network: null
+  lr: 0.005
+  optimizer: soap
+  loss: null
+  weight_decay: 0.01
+  warm_up: null
+data:
+  root: null
+  clean: null
+  noisy: null
+  generated: 2
+  noise: correlated
+  sigma:
+  - 2.8
+  - 56.0
+  blur: 0
+  channels: 1
+  crop:
+  - 128
+  - 128
+  spacing: null
+  batch_size: 8
+  steps_per_epoch: 2000
+  drawings: 0.02
+  noise_maps: 0.1
+  seed: 0
+  repeats: null
+  pairs: 0.5
+  cameras: 0
+  scales:
+    1.0: 0.55
+    0.8: 0.2
+    0.6: 0.13
+    1.6: 0.1
+  softened: 0.6
+  white: 0.15
+  by_ratio: true
+  floor: 0.03
+  scenery: leaves
+  scans: null
+out: null
+resume: false
+overwrite: false
+tensorboard: false
