@@ -7,6 +7,7 @@ nav:
   - Can I trust the result?: trust.md
   - Files and large data: files.md
   - Using the layers: layers.md
+  - Your own model: own-model.md
   - Restoring: restoring.md
   - Training: training.md
   - Back ends and GPUs: backends.md

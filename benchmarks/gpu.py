@@ -21,7 +21,7 @@ FIRST_RELEASE = "752cbd5"
 DEEP = "DnCNN's shape, at PyTorch's defaults"
 PEERS = [DEEP, "the same, compiled in half precision", "Kornia's bilateral filter, 7×7"]
 ABSENT = "not measured"
-CUDA_TESTS = "tests/test_gpu.py", "tests/test_cuda.py"
+CUDA_TESTS = "tests/ops/test_gpu.py", "tests/ops/test_cuda.py"
 
 
 def tests_pass():

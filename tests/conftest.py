@@ -1,6 +1,7 @@
 import importlib.util
 import os
 from pathlib import Path
+from unittest import mock
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run in several processes
 
@@ -25,6 +26,15 @@ def _seeded():
     torch.manual_seed(0)
     yield
     torch.set_flush_denormal(False)
+
+
+@pytest.fixture(autouse=True)
+def _no_names_are_left_behind():
+    from torchvex.models.registry import _entries
+    from torchvex.noise.base import TABLE
+
+    with mock.patch.dict(_entries), mock.patch.dict(TABLE):
+        yield
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -7,9 +8,12 @@ import torch
 
 import torchvex as vx
 from torchvex import scenes
+from torchvex.models.catalogue import BUILDERS
 from torchvex.ops.kernel import Kernel
 
-NAMES = vx.list_models()
+ROOT = Path(__file__).parents[1]
+FORMATS = ROOT / "tests/formats"
+NAMES = list(BUILDERS)
 BANKS = [name for name in NAMES if name.startswith("vexnet")]
 PHYSICAL = [name for name in NAMES if name not in BANKS]
 COLOUR = [name for name in BANKS if name.endswith(("-color", "-camera"))]

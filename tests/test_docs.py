@@ -3,16 +3,15 @@
 import doctest
 import importlib
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from helpers import ROOT
 
 import torchvex as vx
 
 pytestmark = pytest.mark.slow
-ROOT = Path(__file__).parents[1]
 PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))] if "```python" in p.read_text()]
 MODULES = [p for p in sorted(ROOT.glob("torchvex/**/*.py")) if ">>> " in p.read_text()]
 
@@ -32,4 +31,12 @@ def test_docstrings(path):
 
 def test_every_public_name_exists_and_is_documented():
     reference = (ROOT / "docs/api.md").read_text()
-    assert all(getattr(vx, name).__doc__ and f"torchvex.{name}\n" in reference for name in vx.__all__)
+    for module in (vx, vx.parts, vx.calculus, vx.noise):
+        for name in module.__all__:
+            assert getattr(module, name).__doc__
+            assert f"{module.__name__}.{name}\n" in reference
+
+
+def test_every_part_has_an_example():
+    for module in (vx.parts, vx.calculus):
+        assert [name for name in module.__all__ if ">>> " not in getattr(module, name).__doc__] == []

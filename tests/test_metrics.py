@@ -7,7 +7,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from torchvex import metrics
 from torchvex.inference.evaluation import score
-from torchvex.noise.kinds import KINDS
+from torchvex.noise import Gamma
 
 
 def test_against_scikit_image_and_scipy():
@@ -38,6 +38,6 @@ def test_the_protocol_adds_unclipped_noise_and_averages_per_image():
 
 
 def test_gamma_noise_has_the_stated_moments():
-    found = KINDS["gamma"].draw(torch.ones(200_000), 1 / 3)
+    found = Gamma().draw(torch.ones(200_000), 1 / 3)
     assert (found.mean().item(), found.var().item()) == pytest.approx((1, 1 / 9), rel=0.02)
     assert found.min() > 0

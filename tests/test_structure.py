@@ -11,14 +11,15 @@ from helpers import BANKS, COLOUR, NAMES, fitted
 import torchvex as vx
 from torchvex.inference.planner import Planner
 from torchvex.models.spec import spec_of
+from torchvex.noise.kinds import LoudCamera
 from torchvex.ops.bank.layout import Footprint
 
 NOISES = {
-    "mttv-gamma": "gamma",
-    "vexnet-camera": "camera",
-    "vexnet2-camera": "camera2",
-    "vexnet2-any": "correlated",
-    "vexnet2-3d": "any",
+    "mttv-gamma": vx.noise.Gamma(),
+    "vexnet-camera": LoudCamera(),
+    "vexnet2-camera": vx.noise.Camera(),
+    "vexnet2-any": vx.noise.Correlated(),
+    "vexnet2-3d": vx.noise.Auto(),
 }
 PACKAGE = Path(vx.__file__).parent
 
@@ -39,7 +40,7 @@ def test_only_models_imports_a_model_class():
     importers = files_with(
         r"import .*\b(MTTV|VexNet|Kirchhoff|HybridDiffusion|NonstandardDiffusion|PQLaplace)\b"
     )
-    assert importers == {"models/registry.py"}
+    assert importers == {"models/catalogue.py"}
 
 
 def test_one_file_uses_pytorchs_private_api():
@@ -51,7 +52,7 @@ def test_the_spec_of_each_name(name):
     spec = spec_of(fitted(name))
     assert spec.dimensions == ((3,) if name == "vexnet2-3d" else (2,) if name in BANKS else (2, 3))
     assert spec.channels == (3 if name in COLOUR else None)
-    assert spec.noise == NOISES.get(name, "white")
+    assert spec.noise == NOISES.get(name, vx.noise.White())
     assert spec.tiles == (name != "mttv-gamma")
     assert bool(spec.export_obstacle) == (name in ("kirchhoff", "biharmonic", "tv2-4"))
 

@@ -15,6 +15,7 @@ _HOMES = {
     "Kirchhoff": "models.kirchhoff",
     "MTTV": "models.mttv",
     "Mask": "core.operators",
+    "ModelSpec": "core.spec",
     "NonstandardDiffusion": "models.nonstandard",
     "Operator": "core.operators",
     "PQLaplace": "models.pq_laplace",
@@ -28,8 +29,9 @@ _HOMES = {
     "denoise": "inference.arrays",
     "estimate_sigma": "inference.arrays",
     "list_models": "models.registry",
-    "list_pretrained": "models.storage",
+    "list_pretrained": "models.registry",
     "load": "models.storage",
+    "register_model": "models.registry",
     "restore": "inference.inverse",
     "save": "models.storage",
 }
@@ -39,7 +41,7 @@ __all__ = list(_HOMES)
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return globals().setdefault(name, pkgutil.resolve_name(f"torchvex.{_HOMES[name]}:{name}"))
-    if name in ("fem", "metrics", "parts"):
+    if name in ("calculus", "fem", "metrics", "noise", "parts"):
         return importlib.import_module(f"torchvex.{name}")
     raise AttributeError(f"module 'torchvex' has no attribute {name!r}")
 

@@ -1,10 +1,13 @@
+from . import calculus as calculus
 from . import fem as fem
 from . import metrics as metrics
+from . import noise as noise
 from . import parts as parts
 from .core.operators import Blur as Blur
 from .core.operators import Downsample as Downsample
 from .core.operators import Mask as Mask
 from .core.operators import Operator as Operator
+from .core.spec import ModelSpec as ModelSpec
 from .core.state import State as State
 from .core.unrolled import Unrolled as Unrolled
 from .inference.arrays import denoise as denoise
@@ -20,8 +23,9 @@ from .models.mttv import MTTV as MTTV
 from .models.nonstandard import NonstandardDiffusion as NonstandardDiffusion
 from .models.pq_laplace import PQLaplace as PQLaplace
 from .models.registry import list_models as list_models
+from .models.registry import list_pretrained as list_pretrained
+from .models.registry import register_model as register_model
 from .models.storage import create_model as create_model
-from .models.storage import list_pretrained as list_pretrained
 from .models.storage import load as load
 from .models.storage import save as save
 from .models.vexnet import VexNet as VexNet

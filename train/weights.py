@@ -8,10 +8,9 @@ import numpy as np
 import torchvex as vx
 from benchmarks.common import DATA
 from torchvex.cli import main
-from torchvex.models.storage import WEIGHTS
+from torchvex.models.catalogue import WEIGHTS
 
 RUNS = Path("runs")
-VARIANTS = ["hybrid-deblur", "dmttv-tv"]
 
 
 def _scans():
@@ -33,8 +32,10 @@ def _sources(name):
 
 def _fit(config):
     out = RUNS / config
+    name, _, steps = config.partition("-steps")
+    depth = ["--model.options.steps", steps, "--model.options.tau", 5 / int(steps)] if steps else []
     unfinished = (out / "last.ckpt").exists() and not (out / "model.safetensors").exists()
-    words = ["fit", "--config", config, "--out", out, "--resume" if unfinished else "--overwrite"]
+    words = ["fit", "--config", name, *depth, "--out", out, "--resume" if unfinished else "--overwrite"]
     if main([str(word) for word in words + _sources(config)]):
         sys.exit(1)
     return out / "model.safetensors"
@@ -48,5 +49,5 @@ def rebuild(name):
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or [*vx.list_models(), *VARIANTS]:
+    for name in sys.argv[1:] or vx.list_pretrained():
         rebuild(name)

@@ -9,13 +9,21 @@ import warnings
 from pathlib import Path
 from typing import NoReturn
 
-_NOISES = ["auto", "white", "poisson", "camera", "correlated", "speckle", "rician"]
 _DEVICE_HELP = "cpu, cuda, cuda:1, … (default: the GPU if there is one)"
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message}; see `{self.prog} --help`\n")
+
+
+class _Noises(list[str]):
+    """Help shows these, without waiting for PyTorch. What is accepted is for the table of names to say."""
+
+    def __contains__(self, name: object) -> bool:
+        from torchvex.noise import names
+
+        return isinstance(name, str) and names.is_known(name)
 
 
 def _count(text: str) -> int:
@@ -29,7 +37,10 @@ def _describe_data(command: argparse.ArgumentParser) -> None:
         "--sigma", type=float, help="the noise level in the file's own units (default: estimated)"
     )
     command.add_argument(
-        "--noise", choices=_NOISES, default="auto", help="rician also removes the bias of a magnitude image"
+        "--noise",
+        choices=_Noises(["auto", "white", "poisson", "camera", "correlated", "speckle", "rician", "gamma"]),
+        default="auto",
+        help="or a plugin's kind; rician also removes the bias of a magnitude image",
     )
     command.add_argument("--axes", help="a letter per axis, such as TZYX: C channels, S colour, T time")
     command.add_argument("--spacing", type=float, nargs="+", help="voxel size as Z Y X (default: the file's)")
@@ -69,9 +80,9 @@ def _parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--sigma", type=float, nargs="+", default=[25.0], help="noise levels, out of 255")
     evaluate.add_argument(
         "--noise",
-        choices=["gaussian", "gamma"],
+        choices=_Noises(["gaussian", "gamma"]),
         default="gaussian",
-        help="Gamma noise multiplies, with standard deviation SIGMA/255",
+        help="or any other kind that can be drawn; gamma multiplies, with standard deviation SIGMA/255",
     )
     evaluate.add_argument("--json", action="store_true", help="print JSON instead of a table")
 

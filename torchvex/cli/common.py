@@ -11,12 +11,15 @@ import numpy as np
 import torch
 
 from torchvex.cli import masks
+from torchvex.core.unrolled import Unrolled
 from torchvex.inference import conversion, passes
 from torchvex.inference.boxes import Box
 from torchvex.inference.pipeline import Request
 from torchvex.inference.plan import Plan
 from torchvex.io.conversion import in_real_units
 from torchvex.io.picture import Color, Picture
+from torchvex.noise import names
+from torchvex.noise.kinds import Rician, Speckle
 
 _SHOWN = {2: (768, 768), 3: (17, 192, 192)}  # the largest part of an image, or a volume, that is drawn
 
@@ -62,7 +65,8 @@ def described(picture: Picture, arguments: Namespace, mask: Picture | None) -> R
 
 def with_true_zero(picture: Picture, arguments: Namespace) -> Picture:
     """Where the kind of noise needs it."""
-    needs_it = arguments.noise in ("rician", "speckle") and arguments.sigma is None
+    kind = names.resolve(arguments.noise)
+    needs_it = kind._grows() or (isinstance(kind, Rician | Speckle) and arguments.sigma is None)
     return in_real_units(picture) if needs_it and picture.scale.intercept else picture
 
 
@@ -86,6 +90,8 @@ def explain(plan: Plan, image: Any, path: Path, residual: bool) -> None:
         x = x[:, :, x.shape[2] // 2]
         sigma = sigma[:, :, sigma.shape[2] // 2]
         spacing = None
-    model: Any = plan.runner.model
-    (state,) = deque(model.states(*passes.arrange(plan.runner.spec, x, sigma), spacing=spacing), maxlen=1)
+    model = plan.runner.model
+    state = None
+    if isinstance(model, Unrolled):  # any other network has no maps
+        (state,) = deque(model.states(*passes.arrange(plan.runner.spec, x, sigma), spacing=spacing), maxlen=1)
     plotting.write(plotting.draw(images, state, residual), path)

@@ -11,7 +11,7 @@ from torchvex import io, plotting
 from torchvex.core.state import SIGMA_REF
 from torchvex.inference.evaluation import corrupt
 from torchvex.metrics import psnr
-from torchvex.models.storage import save
+from torchvex.models.storage import create_model, save
 from torchvex.report import parameter_table
 from torchvex.training.data import Images
 from torchvex.training.fit import fit_briefly
@@ -23,20 +23,21 @@ def run(arguments: Namespace) -> None:
     path = Path(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))
     photograph = io.unit_range(io.read(path)).mean(1, True)
     noisy = corrupt([photograph], SIGMA_REF)[0]
-    module = Denoiser("dmttv", lr=0.08)
-    before = deepcopy(module.model)
+    model = create_model("dmttv")
+    module = Denoiser(network=model, lr=0.08)
+    before = deepcopy(model)
     print(
         f"Fitting D-MTTV on {arguments.data or 'generated scenes'}. The first run also compiles the kernels."
     )
     fit_briefly(module, Images(arguments.data, generated=40, drawings=0.1, crop=(64, 64)), arguments.steps)
     with torch.no_grad():
-        *_, state = module.cpu().model.states(noisy)
+        *_, state = model.cpu().states(noisy)
         images = {"noisy": noisy, "before fitting": before(noisy), "after fitting": state.u}
     titles = {
         f"{name}: {float(psnr(x if x is noisy else x.clamp(0, 1), photograph)):.2f} dB": x
         for name, x in images.items()
     }
-    print(parameter_table(module.model), *titles, sep="\n")
+    print(parameter_table(model), *titles, sep="\n")
     plotting.write(plotting.draw(titles, state), arguments.out / "demo.png")
-    save(module.model, arguments.out / "dmttv.safetensors")
+    save(model, arguments.out / "dmttv.safetensors")
     print(f"Wrote {arguments.out / 'demo.png'} and {arguments.out / 'dmttv.safetensors'}")

@@ -14,12 +14,15 @@ from torch import Tensor, nn
 
 from torchvex import io
 from torchvex.cli.common import request_for
+from torchvex.core.networks import can_take_sigma
 from torchvex.inference.arrays import denoise
 from torchvex.inference.evaluation import means, score, scores_of
 from torchvex.inference.pipeline import Pipeline
 from torchvex.inference.placement import pick_device, placed
 from torchvex.inference.planner import Planner
 from torchvex.io import pairs
+from torchvex.noise import names
+from torchvex.noise.kinds import Gamma, White
 from torchvex.report import table
 
 Row = dict[str, object]
@@ -47,8 +50,15 @@ def _size(model: nn.Module | None) -> int | None:
     return None if model is None else sum(parameter.numel() for parameter in model.parameters())
 
 
-def _blind(device: torch.device) -> Callable[[Tensor, float], Tensor]:
-    return lambda x, sigma: denoise(x, batch_axis=0, channel_axis=1, device=device)
+def _runnable(model: nn.Module | None, noise: str, device: torch.device) -> Callable[[Tensor, float], Tensor]:
+    """A model is told σ only for the kinds where that one number is all that it needs."""
+    if model is None:
+        return lambda x, sigma: denoise(x, batch_axis=0, channel_axis=1, device=device)
+    if names.resolve(noise) not in (White(), Gamma()):
+        return lambda x, sigma: denoise(
+            x, None, model, batch_axis=0, channel_axis=1, noise=noise, device=device
+        )
+    return model if can_take_sigma(model) else lambda x, sigma: model(x)
 
 
 def _with_added_noise(
@@ -61,7 +71,12 @@ def _with_added_noise(
     for name, model in models.items():
         for sigma in arguments.sigma:
             scores = score(
-                model or _blind(device), images, sigma / 255, arguments.noise, arguments.batch_size, device
+                _runnable(model, arguments.noise, device),
+                images,
+                sigma / 255,
+                arguments.noise,
+                arguments.batch_size,
+                device,
             )
             rows.append(
                 {"model": name, "sigma": sigma, "images": len(images), "parameters": _size(model), **scores}

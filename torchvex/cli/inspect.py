@@ -5,15 +5,27 @@ from pathlib import Path
 
 from torchvex import io
 from torchvex.cli.common import check_free, explain, request_for
+from torchvex.core.spec import ModelSpec
+from torchvex.core.unrolled import Unrolled
 from torchvex.inference.pipeline import Pipeline
 from torchvex.inference.planner import Planner
+from torchvex.models.spec import spec_of
 from torchvex.models.storage import resolve
+from torchvex.noise.kinds import Auto
 from torchvex.report import parameter_table
+
+
+def _purpose(spec: ModelSpec) -> str:
+    shapes = " and ".join({2: "images", 3: "volumes"}[count] for count in spec.dimensions)
+    channels = " in colour" if spec.color else f" of {spec.channels} channels" if spec.channels else ""
+    return f"For {shapes}{channels}, and {'any' if spec.noise == Auto() else spec.noise.name} noise"
 
 
 def run(arguments: Namespace) -> None:
     model = resolve(arguments.model)
-    print(f"{arguments.model}: {model.steps} steps, {sum(p.numel() for p in model.parameters())} parameters")
+    steps = f"{model._depth()} steps, " if isinstance(model, Unrolled) else ""
+    print(f"{arguments.model}: {steps}{sum(p.numel() for p in model.parameters())} parameters")
+    print(_purpose(spec_of(model)))
     print(parameter_table(model))
     if arguments.image:
         path = arguments.output or Path(f"{arguments.image.stem}-inspect.png")

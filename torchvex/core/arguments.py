@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, fx
 
 from torchvex.ops.grid import Spacing, concrete
 
@@ -15,6 +15,10 @@ _BAD_SIGMA = "sigma must be finite and at least 0: pass the noise's standard dev
 
 
 def check_image(x: object) -> None:
+    if isinstance(x, fx.Proxy):
+        raise TypeError(
+            "torch.fx cannot trace into torchvex's layers; use torch.export.export, or torch.compile"
+        )
     if not isinstance(x, Tensor):
         raise TypeError(f"x must be a tensor, not {type(x).__name__}; for arrays use torchvex.denoise")
     if not x.is_floating_point():

@@ -1,50 +1,87 @@
 """The names by which `describe` shows a model's parameters, and `freeze` finds them."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from torchvex.core.parameters import Value
 from torchvex.core.part import Part, parts_in
 
 
-def physical(part: nn.Module) -> dict[str, Tensor]:
-    """The values inside `part` by their attributes' names, and those that it derives from them."""
-    values: dict[str, Tensor] = {}
-    for name, child in part.named_children():
-        values.update({name: child()} if isinstance(child, Value) else physical(child))
-    if isinstance(part, Part):
-        values.update(part.derived())
-    return values
+class _Quantity(NamedTuple):
+    """A physical parameter: a `Value` that `owner` holds, or what it derives from those."""
 
+    path: str  # of the owner, such as "step.diffusivity"
+    owner: nn.Module
+    name: str
 
-def _holders(model: nn.Module) -> dict[str, list[Tensor]]:
-    """For each name, the parameters from which it is learned."""
-    found: dict[str, list[Tensor]] = defaultdict(list)
-    for path, module in model.named_modules():
-        if isinstance(module, Value):
-            found[path.rpartition(".")[2]].append(module.raw)
-    for part in parts_in(model):
-        for name, (share, _) in part.shares().items():
-            found[name].append(share.raw)
-        for name, parameters in part.holders().items():
-            found[name].extend(parameters)
-    return found
+    def value(self) -> Tensor:
+        derived = self.owner.derived() if isinstance(self.owner, Part) else {}
+        return derived[self.name] if self.name in derived else self.owner.get_submodule(self.name)()
 
-
-def freeze(model: nn.Module, names: Sequence[str]) -> None:
-    holders = _holders(model) if names else {}
-    for name in names:
-        if name not in holders:
-            raise ValueError(f"there is no parameter {name!r} to freeze; choose from {', '.join(holders)}")
-    for name in names:
-        for parameter in holders[name]:
+    def freeze(self) -> None:
+        owner = self.owner
+        held = dict(owner.named_children()).get(self.name)
+        if isinstance(held, Value):
+            held.requires_grad_(False)
+        if not isinstance(owner, Part):
+            return
+        for parameter in owner._parameters_behind().get(self.name, []):
             parameter.requires_grad_(False)
-        for part in parts_in(model):
-            if name in (shares := part.shares()):
-                share, whole = shares[name]
-                share.hold(whole)
+        if self.name in (shares := owner.shares()):
+            share, whole = shares[self.name]
+            share.requires_grad_(False)
+            share.hold(whole)
+
+
+def _quantities(part: nn.Module, path: str) -> Iterator[_Quantity]:
+    for name, child in part.named_children():
+        if isinstance(child, Value):
+            yield _Quantity(path, part, name)
+        else:
+            yield from _quantities(child, f"{path}.{name}")
+    if isinstance(part, Part):
+        yield from (_Quantity(path, part, name) for name in part.derived())
+
+
+def _of_layer(exponent: nn.Module | None, step: nn.Module) -> dict[str, _Quantity]:
+    """Of several with one name, the last has it plain, and the others have their owner's path before it."""
+    found = [*(() if exponent is None else _quantities(exponent, "exponent")), *_quantities(step, "step")]
+    last = {one.name: one.path for one in found}
+    return {one.name if last[one.name] == one.path else f"{one.path}.{one.name}": one for one in found}
+
+
+Layer = tuple[nn.Module | None, nn.Module]  # the exponent that is in force, and the step
+
+
+def describe(layers: Sequence[Layer]) -> dict[str, Tensor]:
+    """A row for each layer, which is NaN where it has no parameter of that name."""
+    rows = [{name: one.value() for name, one in _of_layer(*layer).items()} for layer in layers]
+    examples = {name: value for row in rows for name, value in row.items()}
+    columns = {
+        name: [row[name] if name in row else torch.full_like(example, torch.nan) for row in rows]
+        for name, example in examples.items()
+    }
+    return {name: torch.stack(torch.broadcast_tensors(*column)) for name, column in columns.items()}
+
+
+def freeze(layers: Sequence[Layer], names: Sequence[str]) -> None:
+    """A plain name stands for all that have it, and one with a path for just those."""
+    known: dict[str, list[_Quantity]] = defaultdict(list)
+    for layer in layers:
+        for one in _of_layer(*layer).values():
+            known[one.name].append(one)
+            known[f"{one.path}.{one.name}"].append(one)
+    for name in names:
+        if name not in known:
+            plain = ", ".join(one for one in known if "." not in one)
+            raise ValueError(f"there is no parameter {name!r} to freeze; choose from {plain}")
+    for name in names:
+        for one in known[name]:
+            one.freeze()
 
 
 def free_values(model: nn.Module) -> list[str]:

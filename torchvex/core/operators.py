@@ -8,6 +8,7 @@ from weakref import WeakSet
 
 import torch
 import torch.nn.functional as F
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from torchvex.ops.grid import concrete, mirror, mirror_adjoint
@@ -22,6 +23,18 @@ _ADJOINT_ERROR = 1e-3  # relative
 _TRIALS = 3
 _POWER_ITERATIONS = 20
 _NORM_SAFETY = 1.1  # those iterations approach the norm from below
+
+
+class LinearMap(Protocol):
+    """What `Operator`, `Blur`, `Mask` and `Downsample` have in common."""
+
+    @property
+    def norm(self) -> Tensor | float: ...
+
+    @property
+    def adjoint(self) -> Callable[[Tensor], Tensor]: ...
+
+    def __call__(self, u: Tensor, /) -> Tensor: ...
 
 
 class Operator:
@@ -58,7 +71,7 @@ def _random_like(x: Tensor, generator: torch.Generator) -> Tensor:
 
 
 @torch.no_grad()
-def adjoint_fault(operator: Any, like: Tensor) -> str | None:
+def adjoint_fault(operator: LinearMap, like: Tensor) -> str | None:
     """What is wrong, if ⟨Tu, v⟩ differs from ⟨u, T*v⟩ for images `like` these."""
     generator = torch.Generator().manual_seed(0)
     for trial in range(_TRIALS):
@@ -89,7 +102,7 @@ class Mask(nn.Module):
     known: Tensor
     norm = 1.0
 
-    def __init__(self, known: Any) -> None:
+    def __init__(self, known: Tensor | ArrayLike) -> None:
         super().__init__()
         self.register_buffer("known", torch.as_tensor(known) != 0)
 
@@ -150,7 +163,7 @@ class Blur(nn.Module):
     kernel: Tensor
     norm: Tensor
 
-    def __init__(self, kernel: Any) -> None:
+    def __init__(self, kernel: Tensor | ArrayLike) -> None:
         super().__init__()
         kernel = torch.as_tensor(kernel)
         if kernel.ndim not in (2, 3) or any(n % 2 == 0 for n in kernel.shape):
@@ -232,7 +245,7 @@ def as_operator(given: Any, like: Tensor | None = None) -> Any:
     return given
 
 
-def for_steps(given: Any, like: Tensor) -> Any:
+def for_steps(given: object, like: Tensor) -> LinearMap:
     """As a model's steps take it."""
     operator = as_operator(given, like)
     if isinstance(operator, Downsample):

@@ -53,7 +53,14 @@ class Value(nn.Module):
 
 
 class Positive(Value):
-    """A value within a factor exp(`limit`) of 1, learned as its logarithm."""
+    """A value within a factor exp(`limit`) of 1, learned as its logarithm.
+
+    Calling it gives the value. ``like(x)`` gives it as ``(1, 1 or C, 1, …)``, in the rank and dtype of `x`.
+
+    Example:
+        >>> vx.parts.Positive(0.5).like(torch.rand(2, 3, 8, 8)).shape
+        torch.Size([1, 1, 1, 1])
+    """
 
     def __init__(self, value: float, name: str = "the value", limit: float = 14.0) -> None:
         if not (value > 0 and abs(math.log(value)) < limit):
@@ -74,7 +81,14 @@ class Positive(Value):
 
 
 class Bounded(Value):
-    """A value between `low` and `high`, learned as a logit. One that starts on a bound starts just inside."""
+    """A value between `low` and `high`, learned as a logit. One that starts on a bound starts just inside.
+
+    It is read as a `Positive` is.
+
+    Example:
+        >>> vx.parts.Bounded(1.5, 1, 2)().item()
+        1.5
+    """
 
     def __init__(self, value: float, low: float, high: float, name: str = "the value") -> None:
         if not low <= value <= high:
@@ -94,7 +108,7 @@ class Bounded(Value):
         return bool((self.raw.abs() > _AT_BOUND).any())
 
 
-class Roomy(Bounded):
+class StoredBound(Bounded):
     """One whose upper bound depends on the options. The state dict holds it, as `raw` needs it."""
 
     def get_extra_state(self) -> Tensor:
@@ -105,7 +119,7 @@ class Roomy(Bounded):
             self.high = float(state)
 
 
-class Width(Roomy):
+class Width(StoredBound):
     """A Gaussian's standard deviation. Its upper bound follows its start, and sets the kernel's radius."""
 
     def __init__(self, value: float, name: str, widest: float = 0.0) -> None:
@@ -173,7 +187,7 @@ def at_least_float32(x: Tensor) -> Tensor:
 
 def exponent_up_to(value: float, low: float, usual: float, most: float, name: str) -> Bounded:
     """It stays within its `usual` bound, unless it starts beyond that."""
-    return Bounded(value, low, usual, name) if low <= value <= usual else Roomy(value, low, most, name)
+    return Bounded(value, low, usual, name) if low <= value <= usual else StoredBound(value, low, most, name)
 
 
 def optional(value: float, name: str) -> Positive | None:

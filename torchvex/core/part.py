@@ -3,14 +3,15 @@
 A plain `nn.Module` can stand in for any of them. The functions at the end give the same facts for both.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 from torch import Tensor, nn
 
 from torchvex.core.parameters import Share
+from torchvex.core.spec import ModelSpec
 from torchvex.core.state import State
 from torchvex.ops import grid
 from torchvex.ops.stencil import evaluate
@@ -29,25 +30,34 @@ _NODES = _quadrature(48)
 
 
 class Part(nn.Module):
-    """A module that reads a `State`.
-
-    Attributes:
-        takes: The keywords of `Unrolled.forward` that it uses. A model refuses one that no part uses.
-        per_image: Whether it uses statistics of the whole image, so that tiles would show seams.
-        export_obstacle: What keeps it out of an exported graph, if anything does.
-    """
+    """What steps, exponents and terms have in common. `Step` documents the attributes."""
 
     takes: tuple[str, ...] = ()
     per_image: bool = False
     export_obstacle: str | None = None
+    _kind = "Part"  # whose carry it has
+
+    def __init_subclass__(cls, **keywords: object) -> None:
+        super().__init_subclass__(**keywords)
+        inherits_a_carry = cls.init is not Part.init and "init" not in vars(cls)
+        if not inherits_a_carry:
+            cls._kind = f"{cls.__qualname__} {id(cls)}"
 
     def init(self, state: State) -> Any:
-        """What the part carries from one layer to the next, before the first. Nothing else looks inside it.
+        """The *carry* before the first layer of this kind: any value that a part hands on to the next.
 
-        A step finds it in `state._step_carry`, and an exponent in `state._exponent_carry`. Each returns the
-        next one there.
+        All parts of one class share a carry, as do its subclasses unless they have an `init` of their own.
+        No other part sees it. It lasts for one call of the model.
         """
         return None
+
+    def carry(self, state: State) -> Any:
+        """What the last part of this kind kept; if there was none, what `init` gives now."""
+        return state._carries[self._kind] if self._kind in state._carries else self.init(state)
+
+    def keep(self, state: State, carry: object) -> State:
+        """`state` with this carry, for the next part of this kind. Return it from `forward`."""
+        return replace(state, _carries={**state._carries, self._kind: carry})
 
     def derived(self) -> dict[str, Tensor]:
         """Physical parameters that are computed from the learned values, for `describe`."""
@@ -57,7 +67,7 @@ class Part(nn.Module):
         """Those of them that are learned as a share of something else, each with that whole."""
         return {}
 
-    def holders(self) -> dict[str, list[Tensor]]:
+    def _parameters_behind(self) -> dict[str, list[Tensor]]:
         """Those of them that are learned in plain parameters, each with the ones that `freeze` stops."""
         return {}
 
@@ -70,7 +80,15 @@ class Part(nn.Module):
 
 
 class Exponent(Part):
-    """Computes the maps that steer the steps."""
+    """Computes the maps that steer the steps, from `state.source`.
+
+    Example:
+        >>> class ByBrightness(vx.parts.Exponent):
+        ...     def forward(self, state):
+        ...         return 2 - state.source.clamp(0, 1)
+        >>> vx.MTTV(exponent=ByBrightness())(torch.rand(1, 1, 8, 8), 0.1).shape
+        torch.Size([1, 1, 8, 8])
+    """
 
     takes: tuple[str, ...] = ("guide",)
 
@@ -80,15 +98,29 @@ class Exponent(Part):
 
 
 class Term(Part):
-    """What an explicit step needs of its right-hand side."""
+    """The right-hand side A(u) of an `Explicit` step.
+
+    Example:
+        >>> class Heat(vx.parts.Term):
+        ...     def forward(self, state):
+        ...         slopes = vx.calculus.gradient(state.u, state.spacing)
+        ...         return vx.calculus.divergence(slopes, state.spacing)
+        ...
+        ...     def peak(self):
+        ...         return 1.0
+        >>> vx.Unrolled(vx.parts.Explicit(Heat(), tau=0.2))(torch.rand(1, 1, 8, 8)).shape
+        torch.Size([1, 1, 8, 8])
+    """
 
     def forward(self, state: State) -> Tensor:
         """u_t, shaped like `state.u`."""
         raise NotImplementedError
 
-    def peak(self) -> Tensor:
-        """An upper bound on its coefficients, from which the stable step size follows."""
-        raise NotImplementedError(f"{type(self).__name__} has no bound, so it needs an implicit step")
+    def peak(self) -> Tensor | float:
+        """An upper bound on its coefficients, from which the stable step size follows. Δu has 1."""
+        raise NotImplementedError(
+            f"{type(self).__name__} has no bound; give it a `peak` method, or use the implicit step AOS"
+        )
 
     def potential(self, state: State) -> Tensor:
         """At each pixel, the density of the functional that it descends, in the units of `state.gain`."""
@@ -100,7 +132,16 @@ class Term(Part):
 
 
 class Diffusivity(Term):
-    """The g in u_t = div(g ∇u)."""
+    """The g in u_t = div(g ∇u). `AOS` takes any, and `Explicit` one that has a `peak`.
+
+    Example:
+        >>> class Charbonnier(vx.parts.Diffusivity):
+        ...     def forward(self, state):
+        ...         slopes = vx.calculus.gradient(state.u, state.spacing) * state.gain
+        ...         return (1 + 400 * slopes.square().sum(0)).rsqrt()
+        >>> vx.Unrolled(vx.parts.AOS(Charbonnier()))(torch.rand(1, 1, 8, 8), 0.1).shape
+        torch.Size([1, 1, 8, 8])
+    """
 
     def forward(self, state: State) -> Tensor:
         """g(x) ≥ 0, which broadcasts to `state.u`."""
@@ -113,7 +154,27 @@ class Diffusivity(Term):
 
 
 class Step(Part):
-    """One time step, and so one layer."""
+    """One time step, and so one layer.
+
+    Attributes:
+        takes: Which of the keywords ``"guide"``, ``"exponent"`` and ``"operator"`` it uses. A model refuses
+            one that no part uses.
+        per_image: Whether it uses statistics of the whole image, so that tiles would show seams.
+        export_obstacle: What keeps it out of an exported graph, if anything does.
+
+    Example:
+        >>> from dataclasses import replace
+        >>> class RunningMean(vx.parts.Step):
+        ...     def init(self, state):
+        ...         return state.u
+        ...
+        ...     def forward(self, state):
+        ...         mean = (self.carry(state) + state.u) / 2
+        ...         return self.keep(replace(state, u=mean), mean)
+        >>> heat = vx.parts.AOS(vx.parts.PowerLaw(p=2))
+        >>> vx.Unrolled([RunningMean(), heat, RunningMean()])(torch.rand(1, 1, 8, 8)).shape
+        torch.Size([1, 1, 8, 8])
+    """
 
     def forward(self, state: State) -> State:
         """The state after the step."""
@@ -122,6 +183,25 @@ class Step(Part):
     def potential(self, state: State) -> Tensor:
         """As `Term.potential`, with the fidelity term."""
         raise ValueError(_NO_ENERGY)
+
+
+class FusedStep(Step):
+    """A step whose kernel can take several layers in a row as one operation."""
+
+    def narrowed(self, spec: ModelSpec) -> ModelSpec:
+        """What a model that holds this step can do."""
+        raise NotImplementedError
+
+    def is_plain(self) -> bool:
+        """Whether `run_together` computes just what calling it would, and nobody is watching it."""
+        raise NotImplementedError
+
+    def follows(self, earlier: "FusedStep") -> bool:
+        raise NotImplementedError
+
+    def run_together(self, layers: Sequence[Self], state: State, is_last: bool) -> State:
+        """The state after `layers`, of which this is the first. `is_last` says that no carry is needed."""
+        raise NotImplementedError
 
 
 def potential_of(module: nn.Module, state: State) -> Tensor:
@@ -157,6 +237,8 @@ def keywords_of(module: nn.Module, if_plain: tuple[str, ...]) -> tuple[str, ...]
     return *own, *inside
 
 
-def first_carry(modules: nn.ModuleList, state: State) -> Any:
-    first = modules[0] if len(modules) else None
-    return first.init(state) if isinstance(first, Part) else None
+def narrowed(spec: ModelSpec, module: nn.Module) -> ModelSpec:
+    """`spec`, less what the parts inside `module` rule out."""
+    obstacles = (part.export_obstacle for part in parts_in(module) if part.export_obstacle)
+    tiles = spec.tiles and not uses_whole_image(module)
+    return replace(spec, tiles=tiles, export_obstacle=spec.export_obstacle or next(obstacles, None))

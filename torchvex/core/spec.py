@@ -1,13 +1,16 @@
 """What a model can do, for the code that has to decide how to call it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-NOISES = ("white", "camera", "camera2", "correlated", "gamma", "any")
+from torchvex.noise import names
+from torchvex.noise.kinds import Noise, White
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ModelSpec:
-    """The defaults describe a model about which nothing is known.
+    """What a model can do. `denoise`, training and export read a module's `spec` attribute, if it has one.
+
+    The defaults describe a module that has none.
 
     Attributes:
         dimensions: The numbers of spatial axes that it takes. One without 3 gets a volume plane by plane.
@@ -15,11 +18,15 @@ class ModelSpec:
         color: Whether those are red, green and blue. Other images are then given to it as grey pictures.
         spacing: Whether it takes a grid spacing other than 1.
         stride: Its result repeats exactly only for shifts by a multiple of this, so tiles start at one.
-        noise: What it was made for, and so what its σ means: one of `NOISES`. The last is for a model
-            that is good at them all, and the others are keys of `noise.kinds.KINDS`.
+        noise: What it was made for, and so what its σ means. A name is turned into its `Noise`.
         tiles: Whether a tile with enough overlap gives the result of the whole image.
-        streams: Whether on a CPU it takes a large volume plane by plane, in little memory.
         export_obstacle: What keeps it out of an exported graph, if anything does.
+
+    Example:
+        >>> network = torch.nn.Conv2d(1, 1, 3, padding=1)
+        >>> network.spec = vx.ModelSpec(dimensions=(2,), channels=1, noise="correlated")
+        >>> vx.create_model("vexnet2-color").spec.channels
+        3
     """
 
     dimensions: tuple[int, ...] = (2, 3)
@@ -27,7 +34,16 @@ class ModelSpec:
     color: bool = False
     spacing: bool = True
     stride: int = 2  # a network of one's own may well hold a VexNet, or halve the resolution
-    noise: str = "white"
+    noise: Noise = field(default_factory=White)
     tiles: bool = True
-    streams: bool = False
     export_obstacle: str | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "noise", names.resolve(self.noise))
+        if not isinstance(self.dimensions, tuple | list) or set(self.dimensions) not in ({2}, {3}, {2, 3}):
+            raise ValueError(f"dimensions must be (2,), (3,) or (2, 3), not {self.dimensions!r}")
+        object.__setattr__(self, "dimensions", tuple(sorted(self.dimensions)))
+        if self.color and self.channels != 3:
+            raise ValueError("a model for colour needs channels=3")
+        if self.stride < 1:
+            raise ValueError(f"stride must be at least 1, not {self.stride}")

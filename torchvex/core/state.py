@@ -1,10 +1,11 @@
 """What one layer hands to the next."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 from torch import Tensor
 
+from torchvex.core.operators import LinearMap
+from torchvex.core.table import Table
 from torchvex.ops.grid import Spacing
 
 SIGMA_REF = 25 / 255  # the noise level at which a model's parameters have their stated meaning
@@ -12,10 +13,12 @@ SIGMA_REF = 25 / 255  # the noise level at which a model's parameters have their
 
 @dataclass(frozen=True)
 class State:
-    """The diffusion after some number of layers. A part of your own gets one and returns a tensor.
+    """The diffusion after some number of layers. Every part gets one.
+
+    It is frozen: a step returns ``dataclasses.replace(state, u=…)``.
 
     Attributes:
-        u: The current image, in the units of the input.
+        u: The current image ``(B, C, *space)``, in the units of the input.
         f: The noisy input.
         gain: σ_ref/σ, broadcastable to `u`. Multiply differences by it, and the model works in any units.
         spacing: The grid step along each spatial axis.
@@ -30,10 +33,10 @@ class State:
     spacing: Spacing
     maps: dict[str, Tensor] = field(default_factory=dict)
     guide: Tensor | None = None
-    operator: Any = None
-    _step_carry: Any = field(default=None, repr=False)  # see `Part.init`
-    _exponent_carry: Any = field(default=None, repr=False)
-    _values: Any = field(default=None, repr=False)  # the model's `table.Table` for this call
+    operator: LinearMap | None = None
+    _carries: dict[str, object] = field(default_factory=dict, repr=False)  # by the kind of part
+    _shown: dict[str, Tensor] = field(default_factory=dict, repr=False)  # maps that steer no later layer
+    _values: Table | None = field(default=None, repr=False)  # the model's, for this call
     _watched: bool = field(default=False, repr=False)  # whether anyone will look at optional maps
 
     @property

@@ -2,66 +2,50 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from copy import deepcopy
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NoReturn, Self
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as recompute
 
-from torchvex.core import constrained, naming, table
+from torchvex.core import constrained, lengths, naming, relative, table
 from torchvex.core.arguments import Sigma, check_image, grid_spacing, matching, noise_level
+from torchvex.core.call import Call, Level, check_against, full_precision
 from torchvex.core.operators import for_steps
 from torchvex.core.parameters import Value, at_least_float32
-from torchvex.core.part import first_carry, keywords_of, potential_of
+from torchvex.core.part import FusedStep, keywords_of, narrowed, potential_of
+from torchvex.core.recipe import Recipe
 from torchvex.core.spec import ModelSpec
 from torchvex.core.state import SIGMA_REF, State
+from torchvex.noise.kinds import Gamma
 from torchvex.ops import switch
 from torchvex.ops.grid import image_axes
 
 _LEAST_SCALE = 1e-18  # its inverse square still fits in float32
-_ONLY = {
-    2: "this model takes 2-D images, (B, C, H, W); for volumes use 'vexnet2-3d' or 'dmttv-3d'",
-    3: "this model takes volumes, (B, C, D, H, W); for images use 'vexnet2' or 'vexnet2-any'",
-}
+_FIXED_LENGTH = "VexNet's layers are one sequence, and cannot `run` to a stop rule; call model(x, sigma)"
+_NO_SCRIPT = "torch.jit.script cannot compile torchvex's models; use torch.export.export, or torch.compile"
 _TAKERS = {"guide": "'dmttv'", "exponent": "'dmttv' or 'nonstandard'", "operator": "'hybrid'"}
-
-
-class Recipe(NamedTuple):
-    """What `save` needs to build a model again."""
-
-    name: str  # in the table of models, or else of the class
-    options: dict[str, Any]
-
-
-class Call(NamedTuple):
-    """What one call has settled before its first layer."""
-
-    first: State
-    dtype: torch.dtype  # of the result
-    silent: Tensor | None  # where σ is 0, if it can be anywhere
-    own_exponent: bool  # False if the caller gave one
-
-    def result(self, u: Tensor) -> Tensor:
-        if self.silent is not None:
-            u = torch.where(self.silent, self.first.f, u)
-        return u.to(self.dtype)
 
 
 class Unrolled(nn.Module):
     """A stack of time steps, and the exponent maps that steer them. Every model is one.
 
     Args:
-        step: A module from a `State` to the next `State`.
+        step: A module from a `State` to the next `State`, which is copied for each layer; or a list of
+            them, one for each layer.
         exponent: A module from a `State` to p(x), or None.
-        steps: The number of layers.
+        steps: The number of layers. For a list it is the list's length, unless you give it.
         tied: Whether all layers share one set of parameters. If not, each learns its own.
         update_every: Compute the exponent anew every so many layers; 0 computes it once.
+        first_update: The layer before which the exponent is first computed, counted from 0.
         channels: Learn each physical parameter separately for this many channels.
         frozen: Names, as in `describe`, of parameters that are not learned.
         checkpoint: Recompute each layer in the backward pass, to save memory.
+
+    Attributes:
+        layers: The steps. You may insert, replace and remove some.
 
     Example:
         >>> from torchvex.parts import AOS, Coherence, PowerLaw
@@ -70,13 +54,9 @@ class Unrolled(nn.Module):
         torch.Size([2, 1, 16, 16])
     """
 
-    _sigma_ref = SIGMA_REF
-    _first_update = 0  # the layer before which the exponent is first computed
-    _recipe: Recipe
-
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         self = super().__new__(cls)
-        self.__dict__["_recipe"] = Recipe(cls.__name__, kwargs)
+        Recipe(None, kwargs).write_on(self)
         return self
 
     def __init__(
@@ -84,38 +64,55 @@ class Unrolled(nn.Module):
         step: nn.Module | Sequence[nn.Module],
         exponent: nn.Module | None = None,
         *,
-        steps: int = 5,
+        steps: int = lengths.USUAL,
         tied: bool = False,
         update_every: int = 1,
+        first_update: int = 0,
         channels: int | None = None,
         frozen: Sequence[str] = (),
         checkpoint: bool = False,
     ) -> None:
         super().__init__()
-        if steps < 1 or update_every < 0:
+        listed = list(step) if isinstance(step, nn.ModuleList) or not isinstance(step, nn.Module) else None
+        is_as_listed = listed is not None and steps is lengths.USUAL
+        if steps is lengths.USUAL:
+            steps = int(steps) if listed is None else len(listed)
+        if steps < 1 or min(update_every, first_update) < 0 or listed == []:
             raise ValueError(
-                f"steps must be at least 1 and update_every at least 0, not {steps} and {update_every}"
+                f"steps must be at least 1 and update_every at least 0, not {steps} and {update_every}; "
+                "a list cannot be empty, nor first_update negative"
             )
         self.steps = steps
         self.checkpoint = checkpoint
         self._update_every = update_every
+        self._first_update = first_update
+        self.layers = _copies(step, 1 if tied else steps) if listed is None else nn.ModuleList(listed)
+        self._as_built = steps if steps == len(self.layers) else None
+        updates = 0 if exponent is None else self._updates(steps)
+        self.exponents = _copies(exponent, min(updates, 1) if tied else updates)
         self._spec = ModelSpec(channels=None if channels == 1 else channels)
-
-        if isinstance(step, nn.Module):
-            self.layers = _copies(step, 1 if tied else steps)
-        else:
-            self.layers = nn.ModuleList(step)
-        updates = len(range(self._first_update, steps, update_every or steps))
-        if exponent is None:
-            self.exponents = nn.ModuleList()
-        else:
-            self.exponents = _copies(exponent, min(updates, 1) if tied else updates)
+        for layer in self.layers.modules():
+            if isinstance(layer, FusedStep):
+                self._spec = layer.narrowed(self._spec)
 
         for value in self.modules():
             if channels is not None and isinstance(value, Value):
                 value.widen(channels)
         self.freeze(*frozen)
         self.register_load_state_dict_post_hook(naming.hold_loaded_values)
+        if is_as_listed and not tied:
+            self.register_load_state_dict_pre_hook(lengths.keep_stored_length)
+
+    @property
+    def spec(self) -> ModelSpec:
+        """What the model can do. To change that, assign ``dataclasses.replace(model.spec, …)``."""
+        return narrowed(self._spec, self)
+
+    @spec.setter
+    def spec(self, spec: ModelSpec) -> None:
+        if not isinstance(spec, ModelSpec):
+            raise TypeError(f"spec must be a torchvex.ModelSpec, not {type(spec).__name__}")
+        self._spec = spec
 
     def forward(
         self,
@@ -125,7 +122,7 @@ class Unrolled(nn.Module):
         spacing: Sequence[float] | None = None,
         guide: Tensor | None = None,
         exponent: Tensor | None = None,
-        operator: Any = None,
+        operator: object = None,
     ) -> Tensor:
         """Denoise `x`. The result has its shape, dtype and units, and is never clipped.
 
@@ -145,9 +142,10 @@ class Unrolled(nn.Module):
         """The `State` after every layer; the last one's `u` equals `forward`, whose keywords it takes."""
         call = self._begin(x, sigma, **keywords)
         state = replace(call.first, _watched=True)
-        for index in range(self.steps):
-            state = self._layer(index, state, call.own_exponent)
-            maps = {name: m.expand_as(x) if m.ndim == x.ndim else m for name, m in state.maps.items()}
+        for index in range(self._depth()):
+            state = self._layer(index, replace(state, _shown={}), call.own_exponent)
+            maps = state.maps | state._shown
+            maps = {name: m.expand_as(x) if m.ndim == x.ndim else m for name, m in maps.items()}
             yield replace(state, u=call.result(state.u), maps=maps)
 
     @torch.no_grad()
@@ -171,6 +169,8 @@ class Unrolled(nn.Module):
         """
         if until != "noise" and (isinstance(until, str) or not until > 0):
             raise ValueError(f"until must be a positive tolerance or 'noise', not {until!r}")
+        if isinstance(self.layers[-1], FusedStep):
+            raise ValueError(_FIXED_LENGTH)
         call = self._begin(x, sigma, **keywords)
         state = call.first
         result = state.u
@@ -209,10 +209,11 @@ class Unrolled(nn.Module):
             >>> (model.energy(model(x, 0.2), 0.2) < model.energy(x, 0.2)).tolist()
             [True, True]
         """
-        if not -self.steps <= step < self.steps:
-            raise ValueError(f"step must be one of this model's {self.steps}, counted from 0, but is {step}")
+        depth = self._depth()
+        if not -depth <= step < depth:
+            raise ValueError(f"step must be one of this model's {depth}, counted from 0, but is {step}")
         check_image(u)
-        index = step % self.steps
+        index = step % depth
         fidelity_target = u if noisy is None else matching(noisy, u, "noisy").expand_as(u)
         if noisy is None and keywords.get("operator") is not None:
             raise ValueError("an operator acts only in the fidelity term; give `noisy` too")
@@ -230,24 +231,49 @@ class Unrolled(nn.Module):
         return found if self._first_update else found[-1:]
 
     def describe(self) -> dict[str, Tensor]:
-        """The physical parameters at σ = 25/255, as differentiable tensors with one row per step."""
-        rows = []
-        exponent = self.exponents[0] if len(self.exponents) else None
-        for index in range(self.steps):
-            if (newer := self._exponent_before(index)) is not None:
-                exponent = newer
-            row = {} if exponent is None else naming.physical(exponent)
-            rows.append(row | naming.physical(self._step(index)))
-        return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
+        """The physical parameters at σ = 25/255, as differentiable tensors with one row per step.
+
+        If two parts of a layer have a ``k``, the step's keeps that name and the other gets a path, as in
+        ``exponent.k``. A step that lacks a parameter has NaN in its row.
+        """
+        return naming.describe(self._parts(self._depth()))
 
     def freeze(self, *names: str) -> Self:
         """Stop learning the parameters with these names from `describe`. `requires_grad_()` undoes it.
 
         A frozen τ of an explicit step still shrinks where the other values would make it unstable. VexNet's
-        fidelity and momentum are frozen together.
+        fidelity and momentum are frozen together. ``k`` freezes every k, and ``exponent.k`` or
+        ``step.diffusivity.k`` just that one.
         """
-        naming.freeze(self, names)
+        if names:
+            # Tied steps may be millions, and all past the last module repeat it.
+            last_update = self._first_update + len(self.exponents) * self._update_every
+            naming.freeze(self._parts(max(len(self.layers), last_update + 1)), names)
         return self
+
+    def __prepare_scriptable__(self) -> NoReturn:
+        raise TypeError(_NO_SCRIPT)
+
+    def _depth(self) -> int:
+        """Whoever edits `layers`, and leaves `steps` alone, means them all to run."""
+        return len(self.layers) if self.steps == self._as_built else self.steps
+
+    def _updates(self, steps: int) -> int:
+        """How often so many steps compute the exponent."""
+        return len(range(self._first_update, steps, self._update_every or steps))
+
+    def _resize(self, steps: int) -> None:
+        self.steps = steps
+        self.exponents = _copies(self.exponents[0], self._updates(steps))
+
+    def _parts(self, depth: int) -> list[naming.Layer]:
+        found: list[naming.Layer] = []
+        exponent = self.exponents[0] if len(self.exponents) else None
+        for index in range(depth):
+            if (newer := self._exponent_before(index)) is not None:
+                exponent = newer
+            found.append((exponent, self._step(index)))
+        return found
 
     def _step(self, index: int) -> nn.Module:
         return _nth(self.layers, index)
@@ -263,10 +289,33 @@ class Unrolled(nn.Module):
             return None
         return _nth(self.exponents, since // self._update_every)
 
+    def _fused_from(self, first: int) -> list[FusedStep]:
+        """The layers from this one on that are one operation. Nothing may have to happen between them."""
+        run: list[FusedStep] = []
+        for index in range(first, min(self._depth(), len(self.layers))):
+            layer = self.layers[index]
+            if not isinstance(layer, FusedStep) or not layer.is_plain():
+                break
+            if self._exponent_before(index) is not None or (run and not layer.follows(run[-1])):
+                break
+            run.append(layer)
+        return run
+
+    def _is_one_operation(self) -> bool:
+        return len(self._fused_from(0)) == self._depth()
+
     def _last_image(self, call: Call) -> Tensor:
         state = call.first
-        for index in range(self.steps):
-            state = self._layer(index, state, call.own_exponent)
+        depth = self._depth()
+        done = 0
+        while done < depth:
+            run = [] if self._recomputes() else self._fused_from(done)
+            if run:
+                with full_precision(state.u):
+                    state = run[0].run_together(run, state, is_last=done + len(run) == depth)
+            else:
+                state = self._layer(done, state, call.own_exponent)
+            done += len(run) or 1
         return state.u
 
     def _recomputes(self) -> bool:
@@ -285,7 +334,14 @@ class Unrolled(nn.Module):
             exponent = self._exponent_before(index) if own_exponent else None
             if exponent is not None:
                 state = _with_exponent(state, exponent(state))
-            return self._step(index)(state)
+            step = self._step(index)
+            after = step(state)
+        if not isinstance(after, State):
+            raise TypeError(
+                f"{type(step).__name__} returned a {type(after).__name__}, not the next State; "
+                "use dataclasses.replace(state, u=…)"
+            )
+        return after
 
     def _begin(
         self,
@@ -294,68 +350,63 @@ class Unrolled(nn.Module):
         spacing: Sequence[float] | None = None,
         guide: Tensor | None = None,
         exponent: Tensor | None = None,
-        operator: Any = None,
+        operator: object = None,
     ) -> Call:
         check_image(x)
         self._check_keywords(guide=guide, exponent=exponent, operator=operator)
         f = at_least_float32(x).contiguous()
-        level = noise_level(sigma, f, self._sigma_ref)
+        given = noise_level(sigma, f, self._sigma_ref())
+        level = Level.of(given)
         state = State(
             u=f,
             f=f,
-            gain=1 / self._scale(f, level).clamp(min=_LEAST_SCALE),
+            gain=1 / self._scale(f, level.sigma).clamp(min=_LEAST_SCALE),
             spacing=grid_spacing(spacing, x.ndim - 2),
             maps={} if exponent is None else {"p": matching(exponent, f, "exponent")},
             guide=None if guide is None else matching(guide, f, "guide").expand_as(f),
             operator=None if operator is None else for_steps(operator, f),
         )
-        _check_against(self._spec, state)
-        step_carry = first_carry(self.layers, state)
-        exponent_carry = first_carry(self.exponents, state)
+        check_against(self._spec, state)
         values = constrained.compute(
             [self.layers] if exponent is not None else [self.layers, self.exponents], f
         )
-        state = replace(state, _step_carry=step_carry, _exponent_carry=exponent_carry, _values=values)
+        state = replace(state, _values=values)
 
         known_positive = sigma is None or (isinstance(sigma, float) and sigma > 0)
         # Behind an operator, even an image without noise has to be restored.
-        silent = None if known_positive or operator is not None else level == 0
-        return Call(state, x.dtype, silent, own_exponent=exponent is None)
+        silent = None if known_positive or operator is not None else given == 0
+        share = level.share if operator is None else None
+        return Call(state, x.dtype, silent, share, own_exponent=exponent is None)
 
     def _check_keywords(self, **keywords: object) -> None:
         for name, value in keywords.items():
             if value is not None and not self._takes(name):
-                raise ValueError(f"this model cannot use `{name}`; leave it out, or use {_TAKERS[name]}")
+                raise ValueError(
+                    f"this model cannot use `{name}`; leave it out, or use {_TAKERS[name]}; "
+                    "a part of your own that uses it lists it in `takes`"
+                )
 
     def _takes(self, keyword: str) -> bool:
         by_exponents = [keywords_of(part, if_plain=("guide",)) for part in self.exponents]
         by_steps = [keywords_of(part, if_plain=("guide", "exponent")) for part in self.layers]
         return any(keyword in taken for taken in by_exponents + by_steps)
 
+    def _is_relative(self) -> bool:
+        return isinstance(self._spec.noise, Gamma)
+
+    def _sigma_ref(self) -> float:
+        return relative.SIGMA_REF if self._is_relative() else SIGMA_REF
+
     def _scale(self, f: Tensor, sigma: Tensor) -> Tensor:
         """The unit of intensity in which the parameters hold."""
-        return sigma / self._sigma_ref
+        scale = sigma / self._sigma_ref()
+        return scale * relative.brightness(f) if self._is_relative() else scale
 
     def _residual(self, state: State) -> Tensor:
         """What has been removed, in units of σ."""
         u = state.u if state.operator is None else state.operator(state.u)
-        return (state.f - u) * state.gain / self._sigma_ref
-
-
-def full_precision(x: Tensor) -> AbstractContextManager:
-    """Autocast off, where it is on."""
-    active = not x.is_meta and torch.is_autocast_enabled(x.device.type)
-    return torch.autocast(x.device.type, enabled=False) if active else nullcontext()
-
-
-def _check_against(spec: ModelSpec, state: State) -> None:
-    channels = state.u.shape[1]
-    if spec.channels is not None and spec.channels != channels:
-        raise ValueError(f"this model needs {spec.channels} channels, but x has {channels}")
-    if len(state.spacing) not in spec.dimensions:
-        raise ValueError(_ONLY[spec.dimensions[0]])
-    if not spec.spacing and any(step != 1 for step in state.spacing):
-        raise ValueError("this model's filters cannot use `spacing`; leave it out, or use 'dmttv'")
+        residual = (state.f - u) * state.gain / self._sigma_ref()
+        return residual / relative.level(state.u, state.f) if self._is_relative() else residual
 
 
 def _with_exponent(state: State, found: Tensor | State) -> State:
@@ -365,7 +416,7 @@ def _with_exponent(state: State, found: Tensor | State) -> State:
     return replace(state, maps={**state.maps, "p": p})
 
 
-def _copies(part: nn.Module, count: int) -> nn.ModuleList:
+def _copies(part: Any, count: int) -> nn.ModuleList:
     return nn.ModuleList([deepcopy(part) if index else part for index in range(count)])
 
 

@@ -147,7 +147,7 @@ def denoise(
                 dofs = None
         if dofs is None:  # a new mesh takes the last image as its starting point, by a lightly damped fit
             dofs = grid.solve(_DAMPING, _DAMPING, 1.0, u)
-        p, q = (grid.on_triangles(found.expand_as(state.u).numpy()[0, 0]) for found in step.exponents(state))
+        p, q = (grid.on_triangles(found.expand_as(state.u).numpy()[0, 0]) for found in step._exponents(state))
         bend, slope = (float(state.gain) ** 2 * square for square in grid.space.squares(dofs))
         inputs = [*map(torch.from_numpy, (bend, slope, p, q)), step.eps(), step.gamma()]
         wp, wq = kirchhoff_laws(*inputs)

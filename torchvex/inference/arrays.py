@@ -16,6 +16,7 @@ from torchvex.inference.pipeline import Pipeline
 from torchvex.inference.placement import Model
 from torchvex.inference.planner import Planner
 from torchvex.inference.recognition import recognise
+from torchvex.noise.base import Noise
 from torchvex.noise.sampling import Sample
 
 
@@ -27,7 +28,7 @@ def denoise(
     channel_axis: int | None = None,
     batch_axis: int | None = None,
     spacing: Sequence[float] | None = None,
-    noise: str = "auto",
+    noise: str | Noise = "auto",
     strength: float = 1.0,
     tile: int | None = None,
     device: str | torch.device | None = None,
@@ -49,13 +50,14 @@ def denoise(
         image: A NumPy array, a masked array, an xarray, a tensor or a Dask array, of any real dtype.
         sigma: The noise's standard deviation in the image's units, or a map of the image's rank that
             broadcasts to it. None estimates it.
-        model: A name, a saved file or a module. None picks the best shipped model.
+        model: A name, a saved file or a module. None picks the best shipped model. A module is called as
+            ``model(x, sigma)``, or as ``model(x)``, in the image's own units, if it takes no more.
         channel_axis: The axis of colours or channels, as in scikit-image.
         batch_axis: An axis of independent images, each with its own estimate of the noise.
         spacing: The voxel size along each spatial axis, in any unit.
         noise: ``"auto"``; ``"white"``; ``"poisson"``, which grows with brightness; ``"camera"``;
-            ``"correlated"``, of any spectrum and growth; ``"speckle"``; or ``"rician"``, which also removes
-            the bias of a magnitude image.
+            ``"correlated"``, of any spectrum and growth; ``"speckle"``; ``"gamma"``; ``"rician"``, which
+            also removes the bias of a magnitude image; or a `noise.Noise`.
         strength: Multiplies the noise level.
         tile: The size of a tile's core, to which the overlap is added. None tiles only images that
             would not fit in memory. If a GPU runs out of it all the same, the tiles shrink.

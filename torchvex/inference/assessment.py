@@ -15,6 +15,7 @@ from torchvex.inference.job import Job
 from torchvex.inference.layout import Layout
 from torchvex.inference.pipeline import Pipeline
 from torchvex.inference.planner import Planner
+from torchvex.noise.base import Noise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,7 +60,7 @@ def assess(
     channel_axis: int | None = None,
     batch_axis: int | None = None,
     spacing: Sequence[float] | None = None,
-    noise: str = "auto",
+    noise: str | Noise = "auto",
     device: str | torch.device | None = None,
     time_axis: int | None = None,
     mask: Any = None,

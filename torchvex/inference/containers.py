@@ -1,6 +1,8 @@
 """From what users hold their images in to a `Request`, and back."""
 
+import os
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,8 +14,23 @@ from torchvex.inference.layout import Layout
 from torchvex.inference.pipeline import Request
 
 
+def _stacked(images: Sequence[object]) -> np.ndarray:
+    with suppress(ValueError, RuntimeError, TypeError):
+        stack = np.asarray(images)
+        if stack.dtype.kind not in "OSU":
+            return stack
+    raise TypeError("this list cannot be stacked into one array; call this once for each image instead")
+
+
 def array_of(image: Any) -> Any:
     """A plain tensor on its own device, a Dask array, or a NumPy array."""
+    if isinstance(image, str | bytes | os.PathLike):
+        raise TypeError(
+            "this takes an array, not a path; read the file first, as with tifffile.imread, "
+            "or run `torchvex denoise FILE -o RESULT`"
+        )
+    if isinstance(image, list | tuple):
+        image = _stacked(image)
     if isinstance(image, Tensor):
         image = image.detach().as_subclass(Tensor)
         is_real = not image.is_complex()

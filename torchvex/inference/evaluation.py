@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchvex import metrics
-from torchvex.noise.kinds import KINDS
+from torchvex.noise import names
 
 
 def corrupt(images: Sequence[Tensor], sigma: float, kind: str = "gaussian") -> list[Tensor]:
     generator = torch.Generator().manual_seed(0)
-    return [KINDS[kind].draw(image, sigma, generator) for image in images]
+    return [names.resolve(kind).draw(image[None], sigma, generator)[0] for image in images]
 
 
 def _batches(images: Sequence[Tensor], size: int) -> Iterator[list[int]]:

@@ -5,15 +5,29 @@ import warnings
 from pathlib import Path
 
 import torch
+from torch import Tensor, nn
 
 from torchvex._files import atomic, require
+from torchvex.core.networks import can_take_sigma
 from torchvex.core.unrolled import Unrolled
 from torchvex.models.spec import spec_of
 
 _EXAMPLE_SPACE = (13, 21, 27)  # all different, so that the tracer takes no two sizes for one
 
 
-def export(model: Unrolled, path: Path, channels: int | None = None, volume: bool = False) -> None:
+class _Graph(nn.Module):
+    """Gives any network the graph's inputs, with σ in the shape in which `denoise` and training give it."""
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.model = model
+        self._takes_sigma = can_take_sigma(model)
+
+    def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
+        return self.model(x, sigma.view(-1, *[1] * (x.ndim - 1))) if self._takes_sigma else self.model(x)
+
+
+def export(model: nn.Module, path: Path, channels: int | None = None, volume: bool = False) -> None:
     """The graph takes `x` and one `sigma` per image."""
     spec = spec_of(model)
     if path.suffix not in (".onnx", ".pt2"):
@@ -25,13 +39,14 @@ def export(model: Unrolled, path: Path, channels: int | None = None, volume: boo
     space = _EXAMPLE_SPACE if volume or 2 not in spec.dimensions else _EXAMPLE_SPACE[1:]
     x = torch.rand(2, channels or spec.channels or 1, *space)
     example = x, torch.full((2,), 0.1)
+    model = (model if isinstance(model, Unrolled) else _Graph(model)).eval()
     model(*example)  # so that a wrong shape gets the model's own message
     free = torch.export.Dim.DYNAMIC
     sizes = {axis: free for axis in range(x.ndim) if axis != 1}, {0: free}
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with atomic(path) as temporary, warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
-        program = torch.export.export(model.eval(), example, dynamic_shapes=sizes)
+        program = torch.export.export(model, example, dynamic_shapes=sizes)
         if path.suffix == ".pt2":
             torch.export.save(program, temporary)
         else:

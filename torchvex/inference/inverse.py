@@ -10,13 +10,14 @@ import torch
 from torch import Tensor, nn
 
 from torchvex.core.arguments import Sigma, check_image, noise_level
+from torchvex.core.call import full_precision
 from torchvex.core.operators import adjoint_fault, as_operator
 from torchvex.core.parameters import at_least_float32
-from torchvex.core.unrolled import full_precision
 from torchvex.inference.placement import Model, placed
 from torchvex.models.blocks import change_by
-from torchvex.models.registry import default_name
+from torchvex.models.catalogue import default_name
 from torchvex.models.spec import spec_of
+from torchvex.noise.kinds import Gamma
 from torchvex.ops import grid
 from torchvex.ops.grid import image_axes, space_axes
 
@@ -60,7 +61,7 @@ def _prior(model: Model | None, like: Tensor) -> nn.Module:
     if model is None:
         model = default_name(True, like.ndim - 2, like.shape[1] == 3, isotropic=True)
     found = model if isinstance(model, nn.Module) else placed(model, like.device)  # a copy would not learn
-    if spec_of(found).noise == "gamma":
+    if isinstance(spec_of(found).noise, Gamma):
         raise ValueError("a model for multiplicative noise cannot be the prior; use 'vexnet2' or 'dmttv'")
     return found
 

@@ -57,7 +57,7 @@ def budget_for(device: torch.device, tile: int | None) -> Budget:
 def streams(runner: Runner) -> bool:
     """Whether the model takes a large volume a few planes at a time."""
     has_kernels = runner.device.type == "cpu" and switch.current() != "reference"
-    return runner.spec.streams and has_kernels
+    return runner.streams and has_kernels
 
 
 def streamed_samples(channels: int, sides: Sequence[int], has_map: bool) -> float:

@@ -42,9 +42,19 @@ def across(plan: Plan, x: Tensor, sigma: Tensor, axis: int, slab: int) -> Tensor
 
 
 def _model(plan: Plan, x: Tensor, sigma: Tensor) -> Tensor:
+    runner = plan.runner
     keywords = {"spacing": plan.spacing} if plan.spacing else {}
-    result = plan.runner.model(*arrange(plan.runner.spec, x, sigma), **keywords)
-    went_as_grey_pictures = result.numel() != x.numel()
+    given, levels = arrange(runner.spec, x, sigma)
+    result = (
+        runner.model(given, levels, **keywords) if runner.takes_sigma else runner.model(given, **keywords)
+    )
+    if not isinstance(result, Tensor) or result.numel() != given.numel():
+        found = tuple(result.shape) if isinstance(result, Tensor) else f"a {type(result).__name__}"
+        raise ValueError(
+            f"{runner.name} turned images of shape {tuple(given.shape)} into {found}; "
+            "a denoiser must return one tensor of its input's shape"
+        )
+    went_as_grey_pictures = given is not x
     return (result.mean(1) if went_as_grey_pictures else result).reshape(x.shape)
 
 

@@ -7,10 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchvex.core.networks import can_take_sigma, can_take_spacing
 from torchvex.core.spec import ModelSpec
+from torchvex.core.unrolled import Unrolled
 from torchvex.inference.arrangement import Arrangement
 from torchvex.inference.boxes import Box
+from torchvex.models.spec import spec_of
 from torchvex.noise.ground import Ground
+from torchvex.noise.kinds import Gamma
 from torchvex.noise.treatment import PLAIN, Treatment
 
 _SHOWN_CHANNELS = 4
@@ -24,6 +28,23 @@ class Runner:
     spec: ModelSpec
     name: str
     device: torch.device
+    takes_sigma: bool
+    takes_spacing: bool  # as a keyword; the spec says whether it may differ from 1
+    streams: bool  # whether on a CPU it takes a large volume plane by plane, in little memory
+
+    @classmethod
+    def of(cls, model: nn.Module, name: str, device: torch.device) -> Self:
+        spec = spec_of(model)
+        streams = isinstance(model, Unrolled) and spec.dimensions == (3,) and model._is_one_operation()
+        return cls(model, spec, name, device, can_take_sigma(model), can_take_spacing(model), streams)
+
+    def works_in_any_units(self) -> bool:
+        """Gamma noise has to keep its zero, and a network that is not told σ knows only its own scale."""
+        return self.takes_sigma and not self.is_relative()
+
+    def is_relative(self) -> bool:
+        """Whether its σ is a share of the brightness."""
+        return isinstance(self.spec.noise, Gamma)
 
 
 @dataclass(frozen=True)

@@ -9,21 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchvex.core.arguments import grid_spacing, one_of
+from torchvex.core.arguments import grid_spacing
+from torchvex.core.networks import unwrapped
 from torchvex.core.unrolled import Unrolled
 from torchvex.inference import arrangement
 from torchvex.inference.placement import Model, pick_device, placed
 from torchvex.inference.plan import Channel, Plan, Runner, channel_means
 from torchvex.inference.recognition import Finding, recognise
 from torchvex.inference.trial import suits_a_color_model
-from torchvex.models.registry import default_name
-from torchvex.models.spec import spec_of
-from torchvex.noise import ground, holes, kinds
-from torchvex.noise.kinds import Measured
+from torchvex.models.catalogue import default_name
+from torchvex.noise import ground, holes, kinds, names
+from torchvex.noise.base import Measured, Noise, is_ours
 from torchvex.noise.sampling import Sample
 from torchvex.noise.treatment import PLAIN, Treatment
 
-NOISES = ("auto", "white", "poisson", "camera", "correlated", "speckle", "rician")
 _SAME_STEP = 1.01  # steps of a grid within this factor count as equal
 _ORDINARY_SIGMA = 1e9  # from its inverse up to this, a model needs no other unit
 _BLANK = 1e-3  # of σ
@@ -36,25 +35,27 @@ class Planner:
     def __init__(
         self,
         model: Model | None = None,
-        noise: str = "auto",
+        noise: str | Noise = "auto",
         strength: float = 1.0,
         device: str | torch.device | None = None,
     ) -> None:
         if not 0 <= strength < math.inf:
             raise ValueError(f"strength must be a number of at least 0, not {strength}")
         self.strength = strength
-        self._noise = one_of(noise, NOISES, "noise")
+        self._noise = names.resolve(noise)
         self._device = pick_device(device)
         self._given = None if model is None else self._load(model)
         self._defaults: dict[str, Runner] = {}
+        if self._given and not self._given.takes_sigma and strength not in (0, 1):
+            raise ValueError(f"{self._given.name} takes no sigma, so strength cannot act on it; leave it out")
 
     def is_automatic(self) -> bool:
-        return self._given is None and self._noise == "auto"
+        return self._given is None and isinstance(self._noise, kinds.Auto)
 
     def takes_planes(self) -> bool:
         """Whether a volume of one plane is better given as an image. A user's network may not take one."""
         return self._given is None or (
-            isinstance(self._given.model, Unrolled) and 2 in self._given.spec.dimensions
+            isinstance(unwrapped(self._given.model), Unrolled) and 2 in self._given.spec.dimensions
         )
 
     def wants_coarsest_first(self) -> bool:
@@ -83,7 +84,7 @@ class Planner:
         steps = in_pixels(spacing, dimensions)
         needs_offset = self._needs_offset(image.dtype)
         may_be_arranged = self._given is None and (sigma is None or len(image) in (3, 4))
-        needs_windows = sigma is None or needs_offset or may_be_arranged
+        needs_windows = sigma is None or needs_offset or may_be_arranged or self._noise._grows()
         sample = Sample(image, self._device, mask) if needs_windows else None
         windows = sample.windows if sample else []
         arranged = arrangement.find(windows, color) if may_be_arranged else arrangement.Arrangement()
@@ -108,7 +109,14 @@ class Planner:
         runner = self._given or self._default(
             default_name(measured.is_white, dimensions, color, steps is None)
         )
-        scale = 1.0 if runner.spec.noise == "gamma" else _unit(means, treatments)
+        planes = [[window[index] for window in windows] for index in range(len(image))]
+        typical = [
+            one.typical(float(means[i]), planes[i]) if windows else means[i]
+            for i, one in enumerate(treatments)
+        ]
+        if runner.is_relative():  # it follows the brightness itself
+            treatments = [PLAIN] * len(treatments)
+        scale = _unit(means, treatments) if runner.works_in_any_units() else 1.0
         offsets = _medians(windows) if needs_offset else [0.0] * len(image)
         # Whoever gives both the model and σ gets just what that layer does.
         keeps_blanks = (sigma is None or self._given is None) and not holes.is_sparse(windows)
@@ -116,14 +124,13 @@ class Planner:
             _channel(treatment, offset, scale) for treatment, offset in zip(treatments, offsets, strict=True)
         ]
         if keeps_blanks:
-            channels = [
-                _keeping_blanks(channel, [window[index] for window in windows], float(means[index]))
-                for index, channel in enumerate(channels)
-            ]
+            channels = list(map(_keeping_blanks, channels, planes, typical))
         units = (
             np.reshape([channel.scale for channel in channels], (-1, *[1] * dimensions)) if scale != 1 else 1
         )
-        ignores_spacing = not runner.spec.spacing and (self._given is None or runner.spec.dimensions == (3,))
+        ignores_spacing = not runner.takes_spacing or (
+            not runner.spec.spacing and (self._given is None or runner.spec.dimensions == (3,))
+        )
         return Plan(
             runner,
             measured.kind,
@@ -138,9 +145,8 @@ class Planner:
         )
 
     def _load(self, model: Model) -> Runner:
-        module = placed(model, self._device)
-        name = type(model).__name__ if isinstance(model, nn.Module) else str(model)
-        return Runner(module, spec_of(module), name, self._device)
+        name = type(unwrapped(model)).__name__ if isinstance(model, nn.Module) else str(model)
+        return Runner.of(placed(model, self._device), name, self._device)
 
     def _default(self, name: str) -> Runner:
         if name not in self._defaults:
@@ -148,14 +154,14 @@ class Planner:
         return self._defaults[name]
 
     def _needs_offset(self, dtype: np.dtype | torch.dtype) -> bool:
-        """Whether float32 could lose the image under its offset. Gamma noise has to keep its zero."""
+        """Whether float32 could lose the image under its offset."""
         is_wide = dtype.itemsize >= 4 and not str(dtype).endswith("float32")
-        return is_wide and not (self._given and self._given.spec.noise == "gamma")
+        return is_wide and (self._given is None or self._given.works_in_any_units())
 
     def _as_given(self, sigmas: np.ndarray, channels: int) -> Measured:
-        kind = kinds.KINDS["white" if self._noise == "auto" else self._noise]
+        kind = kinds.White() if isinstance(self._noise, kinds.Auto) else self._noise
         means = np.broadcast_to(channel_means(sigmas), channels).tolist()
-        return Measured(kind.name, means, list(map(kind.treatment, means)), kind.is_white)
+        return Measured(kind.name, means, list(map(kind._treatment, means)), kind.is_white)
 
     def _recognise(self, sample: Sample, arranged: arrangement.Arrangement, is_photograph: bool) -> Finding:
         beside = sample.beside()
@@ -163,20 +169,25 @@ class Planner:
         kind = self._kind(is_raw=arranged.mosaic)
         return recognise(planes, beside and arranged.planes(beside), is_photograph, kind, self._device)
 
-    def _kind(self, is_raw: bool) -> kinds.Noise | None:
-        """None if it may be any."""
-        made_for = self._given.spec.noise if self._given else "any"
-        if made_for == "gamma":  # its σ has no other meaning
-            return kinds.KINDS[made_for]
-        if self._noise == "camera" and made_for not in ("white", "camera"):
-            return kinds.KINDS["camera2"]
+    def _kind(self, is_raw: bool) -> Noise | None:
+        """What is measured; None if it may be any kind."""
+        asked = self._noise
+        made_for = self._given.spec.noise if self._given else kinds.Auto()
+        if isinstance(made_for, kinds.Gamma):  # its σ has no other meaning
+            return made_for
+        if not is_ours(type(asked)) or isinstance(asked, kinds.Gamma):
+            return asked
+        if asked == kinds.Camera() and made_for not in (kinds.White(), kinds.LoudCamera()):
+            return asked
         if is_raw:  # a sensor's noise is not yet correlated, and a map of σ would mix its colours
-            return kinds.KINDS["white" if self._noise == "white" else "poisson"]
-        if self._noise != "auto":
-            return kinds.KINDS[self._noise]
-        if made_for == "any":
+            return asked if asked == kinds.White() else kinds.Poisson()
+        if asked != kinds.Auto():
+            return kinds.LoudCamera() if asked == kinds.Camera() else asked
+        if self._given and not self._given.takes_sigma and made_for == kinds.White():
+            return made_for  # a transform for photons would change the units that it knows
+        if made_for == kinds.Auto():
             return None
-        return kinds.UNCORRELATED if made_for == "white" else kinds.KINDS[made_for]
+        return kinds.Uncorrelated() if made_for == kinds.White() else made_for
 
 
 def in_pixels(spacing: Sequence[float] | None, dimensions: int) -> tuple[float, ...] | None:

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from torchvex.inference import trial
 from torchvex.noise import evidence, explanations, kinds, verdict
+from torchvex.noise.base import Measured
 from torchvex.noise.evidence import Evidence
 from torchvex.noise.explanations import Explanation, Story, Subject
-from torchvex.noise.kinds import Measured
 from torchvex.noise.patches import has_room
 
 # Set on the images that `train.recognition` holds back. The first three are log-odds.
@@ -80,7 +80,7 @@ def _choose(subject: Subject, kind: kinds.Noise | None, device: torch.device) ->
     rungs = explanations.candidates(subject, kind)
     gentlest = rungs[0]
     patches = subject.patches
-    is_settled = kind not in (None, kinds.UNCORRELATED)  # by whoever named the kind
+    is_settled = kind is not None and not isinstance(kind, kinds.Uncorrelated)  # by whoever named the kind
     if patches is None:
         return _untried(subject, gentlest, is_settled)
     if kind is not None and len(rungs) == 1:

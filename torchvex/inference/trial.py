@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchvex.inference.placement import placed
-from torchvex.models.registry import default_name
+from torchvex.models.catalogue import default_name
 from torchvex.noise import blocks
 from torchvex.noise.evidence import Outcome
 from torchvex.noise.explanations import Explanation

@@ -1,16 +1,20 @@
 """A model as a layer of another network: on its features, or behind it."""
 
+import warnings
 from typing import Any, Self
 
 from torch import Tensor, nn
 
 from torchvex.core.arguments import Sigma, check_image, noise_level
+from torchvex.core.call import full_precision
 from torchvex.core.networks import asks_for_sigma
 from torchvex.core.parameters import Bounded, Positive, at_least_float32
+from torchvex.core.recipe import Options
 from torchvex.core.state import SIGMA_REF
-from torchvex.core.unrolled import full_precision
+from torchvex.models import depths, registry
 from torchvex.models.spec import spec_of
 from torchvex.models.storage import FREE_OPTIONS, create_model
+from torchvex.noise.kinds import Gamma
 from torchvex.ops.grid import is_map, space_axes
 
 _MOST_GATE = 2.0  # beyond 1 the layer is exaggerated, and below 0 it sharpens
@@ -20,15 +24,30 @@ _LEAST_VARIANCE = 1e-20
 _LEAST_SIGMA = 1e-12
 
 
-def _layer(model: str | nn.Module, options: dict[str, Any]) -> nn.Module:
-    if isinstance(model, nn.Module):
-        if options:
-            raise TypeError(f"the options {', '.join(options)} go with a model's name, not with a module")
-        layer = model
-    else:
-        fits_the_weights = set(options) <= set(FREE_OPTIONS)
-        layer = create_model(model, **{"pretrained": fits_the_weights} | options)
-    if spec_of(layer).noise == "gamma":
+def _by_name(name: str, options: Options) -> nn.Module:
+    """With fitted values, if there are any for these options; and with a warning, if they rule those out."""
+    if "pretrained" in options or registry.weights_called(name) is None:
+        return create_model(name, **options)
+    free = {key: value for key, value in options.items() if key in FREE_OPTIONS}
+    shaping = options.keys() - free.keys()
+    if not shaping:
+        return create_model(name, pretrained=True, **free)
+    if shaping == {"steps"} and (model := depths.fitted_at(name, options["steps"], free)) is not None:
+        return model
+    model = create_model(name, **options)
+    warnings.warn(
+        f"no weights of {name!r} were fitted with this {' and '.join(sorted(shaping))}, so it starts from "
+        "unfitted values; pass pretrained=False if that is what you want",
+        stacklevel=4,
+    )
+    return model
+
+
+def _layer(model: str | nn.Module, options: Options) -> nn.Module:
+    if isinstance(model, nn.Module) and options:
+        raise TypeError(f"the options {', '.join(options)} go with a model's name, not with a module")
+    layer = model if isinstance(model, nn.Module) else _by_name(model, options)
+    if isinstance(spec_of(layer).noise, Gamma):
         raise ValueError("a model for multiplicative noise cannot be used here; use 'dmttv'")
     return layer
 
@@ -53,7 +72,7 @@ class DiffusionBlock(nn.Module):
 
     Args:
         channels: C.
-        model: A name or a module. A name starts from its shipped weights, unless `options` rule them out.
+        model: A name or a module. A name starts from fitted values, or warns that `options` rule them out.
         **options: Keywords of `create_model`, such as ``steps=2``.
 
     Example:
@@ -98,7 +117,7 @@ class Refine(nn.Module):
     Args:
         network: Called as ``network(x)``; or as ``network(x, sigma)``, if it needs a second argument or has
             one named ``sigma``.
-        model: A name or a module. A name starts from its shipped weights, unless `options` rule them out.
+        model: A name or a module. A name starts from fitted values, or warns that `options` rule them out.
         **options: Keywords of `create_model`, such as ``steps=2``.
 
     Example:

@@ -56,7 +56,6 @@ class Kirchhoff(Unrolled):
             raise ValueError("give both p and q for constant exponents, or neither")
         if min(outer, inner, iterations) < 1:
             raise ValueError("outer, inner and iterations must each be at least 1")
-        self._first_update = inner
         exponent = Lowering(rate, mu, scale, normalize) if p is None else None
         step = FixedPoint(fidelity, gamma, eps, p, q, iterations, tolerance)
-        super().__init__(step, exponent, steps=outer * inner, update_every=inner, **stack)
+        super().__init__(step, exponent, steps=outer * inner, update_every=inner, first_update=inner, **stack)

@@ -1,26 +1,32 @@
 """Quick checks on a saved model, before anything is built from it. No fitted model comes near the limits."""
 
 import math
-from typing import Any
 
 from torch import Tensor
 
+from torchvex.core.recipe import Options
+
 _MOST_TIED_STEPS = 10_000_000  # untied steps are limited by the weights that the file holds
+_MOST_OTHER_STEPS = 10_000  # of a registered model, which may tie them without saying so
 _MOST_SCALES = 10_000
 _WIDEST = 100_000  # pixels, of a Gaussian
 _WIDTHS = ("scale", "scale_min", "scale_max", "presmooth")
 _SIZES = ("filters", "hidden", "context")
 
 
-def _number(options: dict[str, Any], name: str) -> float:
+def _number(options: Options, name: str) -> float:
     """1 for an option that is absent or no number. The constructor names a wrong type."""
     value = options.get(name)
     return value if isinstance(value, int | float) else 1
 
 
-def fault(options: dict[str, Any], tensors: dict[str, Tensor]) -> str | None:
+def fault(options: Options, tensors: dict[str, Tensor], is_ours: bool) -> str | None:
     """Why a model with these options and weights would hang or give no image, if it would."""
-    return _fault_of_weights(tensors) or _fault_of_options(options, tensors)
+    if is_ours:
+        return _fault_of_weights(tensors) or _fault_of_options(options, tensors)
+    steps = _number(options, "steps")
+    too_long = f"it claims {steps:,} steps" if steps > max(_MOST_OTHER_STEPS, len(tensors)) else None
+    return _fault_of_weights(tensors) or too_long  # what its other options mean is not known
 
 
 def _fault_of_weights(tensors: dict[str, Tensor]) -> str | None:
@@ -33,7 +39,7 @@ def _fault_of_weights(tensors: dict[str, Tensor]) -> str | None:
     return None
 
 
-def _fault_of_options(options: dict[str, Any], tensors: dict[str, Tensor]) -> str | None:
+def _fault_of_options(options: Options, tensors: dict[str, Tensor]) -> str | None:
     for name, value in options.items():
         if isinstance(value, float) and math.isnan(value):
             return f"its option {name} is NaN"

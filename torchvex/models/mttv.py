@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchvex.core.state import State
-from torchvex.core.unrolled import Call, Unrolled, full_precision
+from torchvex.core.call import Call, full_precision
+from torchvex.core.unrolled import Unrolled
+from torchvex.noise.kinds import Gamma, Noise
 from torchvex.parts import fusing
 from torchvex.parts.coherence import Coherence
 from torchvex.parts.diffusivities import PowerLaw
 from torchvex.parts.exponents import Constant
-from torchvex.parts.steps import AOS, brightness
+from torchvex.parts.steps import AOS, is_multiplicative
 
 
 class _Defaults(NamedTuple):
@@ -24,8 +25,6 @@ class _Defaults(NamedTuple):
 _FOR_GAUSSIAN = _Defaults(tau=0.2, eps=10.0, fidelity=0.0)
 _FOR_GAMMA = _Defaults(tau=0.02, eps=0.01, fidelity=120.0)
 _PAPERS_EPS = 0.01
-_GAMMA_SIGMA = 1 / 3  # relative; nine looks
-_DARKEST = 1e-2  # share of the mean below which Gamma noise is not taken to shrink any further
 
 
 def _eps(given: float | None, defaults: _Defaults, contrast: float | None) -> float:
@@ -85,7 +84,7 @@ class MTTV(Unrolled):
         scale_rule: str = "largest",
         normalize: str = "fixed",
         multichannel: bool = False,
-        noise: str = "gaussian",
+        noise: str | Noise = "gaussian",
         tau: float | None = None,
         eps: float | None = None,
         fidelity: float | None = None,
@@ -94,7 +93,7 @@ class MTTV(Unrolled):
         diffusivity: nn.Module | None = None,
         **stack: Any,
     ) -> None:
-        multiplicative = noise == "gamma"
+        multiplicative = is_multiplicative(noise)
         defaults = _FOR_GAMMA if multiplicative else _FOR_GAUSSIAN
         if exponent is None:
             exponent = Coherence(
@@ -119,8 +118,7 @@ class MTTV(Unrolled):
         update_every = int(dynamic) if update_every is None else update_every
         super().__init__(AOS(diffusivity, tau, fidelity, noise), exponent, update_every=update_every, **stack)
         if multiplicative:
-            self._sigma_ref = _GAMMA_SIGMA
-            self._spec = replace(self._spec, noise="gamma")
+            self.spec = replace(self.spec, noise=Gamma())
 
     def _last_image(self, call: Call) -> Tensor:
         each_has_its_own = (
@@ -134,13 +132,3 @@ class MTTV(Unrolled):
             if together is not None:
                 return together
         return super()._last_image(call)
-
-    def _scale(self, f: Tensor, sigma: Tensor) -> Tensor:
-        scale = super()._scale(f, sigma)
-        return scale * brightness(f) if self._spec.noise == "gamma" else scale
-
-    def _residual(self, state: State) -> Tensor:
-        residual = super()._residual(state)
-        if self._spec.noise != "gamma":
-            return residual
-        return residual / (state.u / brightness(state.f)).abs().clamp(min=_DARKEST)

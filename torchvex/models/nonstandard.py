@@ -7,7 +7,7 @@ from torchvex.core.unrolled import Unrolled
 from torchvex.parts.diffusivities import Nonstandard
 from torchvex.parts.exponents import EdgeStop
 from torchvex.parts.steps import Explicit
-from torchvex.parts.terms import Printed
+from torchvex.parts.terms import PrintedNonstandard
 
 
 class NonstandardDiffusion(Unrolled):
@@ -49,7 +49,9 @@ class NonstandardDiffusion(Unrolled):
     ) -> None:
         one_of(form, ("divergence", "convex", "printed"), "form")
         term = (
-            Printed(threshold, beta) if form == "printed" else Nonstandard(threshold, beta, form == "convex")
+            PrintedNonstandard(threshold, beta)
+            if form == "printed"
+            else Nonstandard(threshold, beta, form == "convex")
         )
         step = Explicit(term, tau, fidelity)
         stack.setdefault("update_every", int(dynamic))

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
+
 from torchvex.core.part import Exponent, Term
 from torchvex.core.unrolled import Unrolled
 from torchvex.parts.exponents import Constant, Decaying
 from torchvex.parts.steps import Explicit
-from torchvex.parts.terms import Axiswise, Gauge
+from torchvex.parts.terms import AxiswiseLaplacian, PQLaplacian
 
 
 class PQLaplace(Unrolled):
@@ -54,11 +56,11 @@ class PQLaplace(Unrolled):
         term: Term
         exponent: Exponent | None
         if axis_exponents is not None:
-            term = Axiswise(axis_exponents[0], axis_exponents[1], eps)
+            term = AxiswiseLaplacian(axis_exponents[0], axis_exponents[1], eps)
             exponent = None
         else:
-            term = Gauge(eps, delta, q)
+            term = PQLaplacian(eps, delta, q)
             exponent = Decaying(k1, k2) if p is None else Constant(p)
         if tau is None:
-            tau = 0.99 * 2 / (8 * term.peak().item() + fidelity)
+            tau = 0.99 * 2 / (8 * float(torch.as_tensor(term.peak()).detach()) + fidelity)
         super().__init__(Explicit(term, tau, fidelity), exponent, steps=steps, **stack)

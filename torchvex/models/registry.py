@@ -1,102 +1,193 @@
-"""The fixed table of names. Saved models are rebuilt through it, and through nothing else."""
+"""The names of models and of their weights. Saved models are rebuilt through these, and nothing else."""
 
 import difflib
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
-from typing import Any
+import functools
+import inspect
+import os
+import re
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
 
-from torchvex.core.unrolled import Recipe, Unrolled
-from torchvex.models import baselines
-from torchvex.models.hybrid import HybridDiffusion
-from torchvex.models.kirchhoff import Kirchhoff
-from torchvex.models.mttv import MTTV
-from torchvex.models.nonstandard import NonstandardDiffusion
-from torchvex.models.pq_laplace import PQLaplace
-from torchvex.models.vexnet import VexNet
+from torch import nn
 
-_VEXNET2 = partial(VexNet, steps=10, hidden=32, rings=(3, 5, 8), dilations=(1, 2, 4, 8))
-_TABLE: dict[str, Callable[..., Unrolled]] = {
-    "mttv": MTTV,
-    "dmttv": partial(MTTV, dynamic=True),
-    "cmttv": partial(MTTV, dynamic=True),
-    "mmttv": partial(MTTV, dynamic=True, multichannel=True),
-    "mttv-gamma": partial(MTTV, dynamic=True, noise="gamma"),
-    "dmttv-3d": partial(MTTV, dynamic=True),
-    "nonstandard": NonstandardDiffusion,
-    "hybrid": HybridDiffusion,
-    "pq-laplace": PQLaplace,
-    "kirchhoff": Kirchhoff,
-    "vexnet": VexNet,
-    "vexnet-small": partial(VexNet, steps=4, filters=24, hidden=24),
-    "vexnet-color": partial(VexNet, filters=40, hidden=32, color=True),
-    "vexnet-camera": partial(VexNet, filters=40, hidden=32, color=True),
-    "vexnet2": _VEXNET2,
-    "vexnet2-large": partial(_VEXNET2, steps=14, filters=64, hidden=64, context=32),
-    "vexnet2-color": partial(_VEXNET2, color=True),
-    "vexnet2-any": _VEXNET2,
-    "vexnet2-camera": partial(_VEXNET2, color=True),
-    "vexnet2-3d": partial(_VEXNET2, rings=(2, 3, 4), dilations=(1, 2, 4), dimensions=3),
-    "heat": baselines.heat,
-    "tv": baselines.tv,
-    "p-laplace": baselines.p_laplace,
-    "perona-malik": baselines.perona_malik,
-    "chambolle-lions": baselines.chambolle_lions,
-    "blomgren": baselines.blomgren,
-    "igedv": baselines.igedv,
-    "atvdc": baselines.atvdc,
-    "laade": baselines.laade,
-    "alpha-pm": baselines.alpha_pm,
-    "bfb": baselines.bfb,
-    "vector-tv": partial(baselines.tv, vector=True),
-    "biharmonic": partial(Kirchhoff, p=2, q=2, outer=1, inner=1, fidelity=3.0),
-    "mean-curvature": baselines.mean_curvature,
-    "weighted-curvature": partial(baselines.mean_curvature, k=0.05, tau=0.2),
-    "gauss-tv": baselines.gauss_tv,
-    "atv": baselines.atv,
-    "tv2-4": partial(Kirchhoff, p=1, q=1, outer=1, inner=4, fidelity=30.0, gamma=0.3, eps=1e-4),
-}
-_NOISE = {  # where the class cannot know it
-    "vexnet-camera": "camera",
-    "vexnet2-camera": "camera2",
-    "vexnet2-any": "correlated",
-    "vexnet2-3d": "any",
-}
+from torchvex import _plugins
+from torchvex.core.recipe import Options, Recipe
+from torchvex.models import catalogue
+
+Builder = TypeVar("Builder", bound=Callable[..., nn.Module])
+File = str | os.PathLike[str]
+_NAME = re.compile(r"\w[\w-]*")  # with a dot or a slash, it could not be told from a file's
+_RESERVED = "auto"  # by `torchvex evaluate`
 
 
-def list_models() -> list[str]:
-    """The names that `create_model` knows."""
-    return list(_TABLE)
+@dataclass(frozen=True)
+class Entry:
+    builder: Callable[..., nn.Module]
+    weights: Mapping[str, Path]  # by their tags; the usual ones have ""
+    module: str | None = None  # that registered it; None for ours
 
 
-def default_name(is_white: bool, dimensions: int, color: bool, isotropic: bool) -> str:
-    """The shipped model that `denoise` takes for such an image."""
-    if dimensions == 3:
-        return "vexnet2-3d"
-    if not is_white:
-        return "vexnet2-camera" if color else "vexnet2-any"
-    if not isotropic:
-        return "dmttv"
-    return "vexnet2-color" if color else "vexnet2"
+class Weights(NamedTuple):
+    """The file holds their other facts: the model's options, and the noise that they were fitted to."""
+
+    model: str
+    tag: str
+    path: Path
+
+    def name(self) -> str:
+        return f"{self.model}-{self.tag}" if self.tag else self.model
 
 
-def build(name: str, options: dict[str, Any]) -> Unrolled:
-    if name not in _TABLE:
-        close = difflib.get_close_matches(str(name), _TABLE, 1)
-        hint = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(_TABLE)}"
-        raise ValueError(f"unknown model {name!r}; {hint}")
-    try:
-        model = _TABLE[name](**options)
-    except TypeError as error:
-        raise TypeError(f"bad option for {name!r}: {str(error).split('() ')[-1]}") from None
-    if name in _NOISE:
-        model._spec = replace(model._spec, noise=_NOISE[name])
-    model._recipe = Recipe(name, options)
+_entries = {name: Entry(builder, catalogue.weights_of(name)) for name, builder in catalogue.BUILDERS.items()}
+
+
+def register_model(
+    name: str, *, weights: File | Mapping[str, File] | None = None
+) -> Callable[[Builder], Builder]:
+    """Decorate a function or a class that builds a module, to give it a name.
+
+    It can then be created, fitted, saved, loaded and exported like ours. A saved file holds the name and the
+    arguments, which therefore must be numbers, strings or lists. For the command line, and so that nobody
+    has to import your module, name it in your package's entry point group ``torchvex.plugins``.
+
+    Args:
+        name: Of letters, digits, ``-`` and ``_``.
+        weights: A file from `save`, for ``pretrained=True``; or several, by tag. The usual ones have ``""``.
+
+    Example:
+        >>> @vx.register_model("gentle-tv")
+        ... def gentle_tv(steps: int = 3):
+        ...     return vx.Unrolled(vx.parts.AOS(vx.parts.PowerLaw(p=1), tau=0.005), steps=steps)
+        >>> vx.create_model("gentle-tv", steps=2).steps
+        2
+    """
+    if not isinstance(name, str):
+        raise TypeError('register_model needs a name, as in @register_model("mine")')
+    if not _NAME.fullmatch(name):
+        raise ValueError(f"a model's name may hold only letters, digits, - and _, but is {name!r}")
+    if name == _RESERVED or (is_ours(name) or name in _weights(_ours())):
+        raise ValueError(f"torchvex uses the name {name!r} itself; choose another")
+    files = weights if isinstance(weights, Mapping) else {} if weights is None else {"": weights}
+
+    def register(builder: Builder) -> Builder:
+        earlier = _entries.get(name)
+        if earlier is not None and earlier.module != builder.__module__:
+            warnings.warn(f"{builder.__module__} takes the name {name!r} from {earlier.module}", stacklevel=2)
+        paths = {tag: Path(file).absolute() for tag, file in files.items()}
+        _entries[name] = Entry(builder, paths, builder.__module__)
+        return _remembering(builder, name)
+
+    return register
+
+
+def _by_name(function: Callable[..., object], *args: object, **kwargs: object) -> Options:
+    bound = inspect.signature(function).bind(*args, **kwargs)
+    options: Options = {}
+    for name, value in bound.arguments.items():
+        is_the_rest = bound.signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD
+        options |= value if is_the_rest else {name: value}
+    return options
+
+
+def _remembering(builder: Any, name: str) -> Any:
+    """What it builds can be saved, also if it is called directly."""
+    is_class = inspect.isclass(builder)
+    if is_class:
+        construct = builder.__init__
+
+        @functools.wraps(construct)
+        def __init__(self: nn.Module, *args: object, **kwargs: object) -> None:
+            construct(self, *args, **kwargs)
+            if type(self) is builder:
+                _, *options = _by_name(construct, self, *args, **kwargs).items()
+                Recipe(name, dict(options)).write_on(self)
+
+        builder.__init__ = __init__
+        return builder
+
+    @functools.wraps(builder)
+    def make(*args: object, **kwargs: object) -> nn.Module:
+        return _labelled(builder(*args, **kwargs), Recipe(name, _by_name(builder, *args, **kwargs)))
+
+    return make
+
+
+def _labelled(model: object, recipe: Recipe) -> nn.Module:
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"what is registered as {recipe.name!r} must return a module, not {model!r}")
+    recipe.write_on(model)
     return model
 
 
-def name_of(model: Unrolled) -> str | None:
+def list_models() -> list[str]:
+    """The names that `create_model` knows: ours, and then those that have been registered."""
+    _plugins.load()
+    return list(_entries)
+
+
+def list_pretrained() -> list[str]:
+    """The names that have fitted weights, and then those of tagged weights, such as ``"hybrid-deblur"``."""
+    return list(_weights(list_models()))
+
+
+def _ours() -> list[str]:
+    return list(catalogue.BUILDERS)
+
+
+def _weights(models: list[str]) -> dict[str, Weights]:
+    found = [Weights(name, *tagged) for name in models for tagged in _entries[name].weights.items()]
+    usual = {one.name(): one for one in found if not one.tag}
+    return usual | {one.name(): one for one in found if one.name() not in models}
+
+
+def is_ours(name: str) -> bool:
+    return name in catalogue.BUILDERS
+
+
+def is_model(name: str) -> bool:
+    """Plugins are not loaded for one of ours."""
+    return name in _entries or name in list_models()
+
+
+def weights_called(name: str) -> Weights | None:
+    """By a name from `list_pretrained`."""
+    return _weights(_ours()).get(name) or _weights(list_models()).get(name)
+
+
+def tagged_weights(name: str, tag: str) -> Weights | None:
+    path = _entries[name].weights.get(tag)
+    return None if path is None else Weights(name, tag, path)
+
+
+def package_of(name: str) -> str | None:
+    module = _entries[name].module
+    return None if module is None else _plugins.package_of(module)
+
+
+def hint(name: str) -> str:
+    """For a name that is unknown."""
+    close = difflib.get_close_matches(str(name), list_models(), 1)
+    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(list_models())}"
+
+
+def build(name: str, options: Options) -> nn.Module:
+    if not is_model(name):
+        raise ValueError(f"unknown model {name!r}; {hint(name)}")
+    try:
+        model = _entries[name].builder(**options)
+    except TypeError as error:
+        if not is_ours(name) and "argument" not in str(error):  # a fault in somebody's own code
+            raise
+        raise TypeError(f"bad option for {name!r}: {str(error).split('() ')[-1]}") from None
+    return _labelled(model, Recipe(name, options))
+
+
+def name_of(model: nn.Module) -> str | None:
     """The name under which `build` gives this model, if there is one."""
-    if model._recipe.name in _TABLE:
-        return model._recipe.name
-    return next((name for name, make in _TABLE.items() if make is type(model)), None)
+    recipe = Recipe.written_on(model)
+    if recipe is not None and recipe.name is not None:
+        return recipe.name
+    return next((name for name, entry in _entries.items() if entry.builder is type(model)), None)

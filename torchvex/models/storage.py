@@ -1,8 +1,9 @@
-"""Saved models: safetensors with metadata ``{format, model, kwargs, noise}``. Loading never unpickles."""
+"""Models by name and in files. A file is safetensors with metadata, and loading it never unpickles."""
 
 import json
 import os
-from dataclasses import replace
+import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,95 +11,138 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from torchvex import _plugins
 from torchvex._files import atomic
-from torchvex.core.spec import NOISES
-from torchvex.core.unrolled import Recipe, Unrolled
-from torchvex.models import limits
-from torchvex.models.registry import build, list_models, name_of
+from torchvex.core.networks import unwrapped
+from torchvex.core.recipe import Options, Recipe
+from torchvex.core.unrolled import Unrolled
+from torchvex.models import limits, registry
+from torchvex.models.spec import declare_noise, spec_of
+from torchvex.noise import names
+from torchvex.noise.base import Noise
 
 FORMAT = 2  # 2 adds each Gaussian width's upper bound to the tensors; 1 takes it from the options
-WEIGHTS = Path(__file__).parent / "weights"
-FREE_OPTIONS = ("checkpoint", "frozen", "channels")  # options that leave the meaning of fitted values alone
-_OWN_PARTS = "this model has parts of your own, which `load` could not rebuild; save its state_dict() instead"
+FREE_OPTIONS = ("checkpoint", "frozen", "channels")  # of our models; they leave fitted values' meaning alone
+_OWN_PARTS = (
+    "`load` could not rebuild this model from a name and plain options; build it in a function under "
+    '@torchvex.register_model("name"), or save its state_dict() instead'
+)
 
 
 class _Stored(NamedTuple):
     path: Path
     name: str
-    options: dict[str, Any]
+    options: Options
     tensors: dict[str, Tensor]
-    noise: str | None  # what it was fitted to; None if the file does not say
+    noise: Noise | None  # what it was fitted to; None if the file does not say
 
 
-def list_pretrained() -> list[str]:
-    """The names that have fitted weights in the package."""
-    return [name for name in list_models() if (WEIGHTS / f"{name}.safetensors").exists()]
-
-
-def create_model(name: str, pretrained: bool | str = False, **options: Any) -> Unrolled:
+def create_model(name: str, pretrained: bool | str = False, **options: Any) -> Unrolled | Any:
     """Build a model by name, with its paper's constants or with the shipped weights.
 
     Args:
-        name: One of `list_models`.
-        pretrained: Load the shipped weights. Then `options` may only be ``checkpoint``, ``frozen``,
-            ``channels``, or repeat what the weights were fitted with. ``"deblur"`` loads `hybrid`'s
-            weights for use with an operator, and ``"tv"`` those of `dmttv` at the paper's small ε.
-        **options: Keywords of the model's class.
+        name: One of `list_models`, or of `list_pretrained`.
+        pretrained: Load the shipped weights, or those with this tag. Then `options` may only be
+            ``checkpoint``, ``frozen``, ``channels``, or repeat what the weights were fitted with.
+        **options: Keywords of the model's class, or of the function that is registered.
+
+    Returns:
+        An `Unrolled`; for a name that you registered, whichever module you build.
 
     Example:
         >>> vx.create_model("dmttv", pretrained=True, frozen=["k"]).steps
         5
     """
-    if not pretrained or name not in list_models():
-        return build(name, options)
-    if not isinstance(pretrained, str):
-        return _restore(_read(WEIGHTS / f"{name}.safetensors")._replace(name=name, noise=None), options)
-    path = WEIGHTS / f"{name}-{pretrained}.safetensors"
-    if not path.exists() or path.stem in list_models():
-        raise ValueError(f"{name!r} has no weights called {pretrained!r}; use pretrained=True")
-    return _restore(_read(path), options)
+    if not pretrained and registry.is_model(name):
+        return registry.build(name, options)
+    weights = _weights(name, pretrained)
+    stored = _read(weights.path)
+    if not pretrained:  # by the name of tagged weights
+        return registry.build(weights.model, stored.options | options)
+    if registry.is_ours(weights.model):  # the name decides, since a file keeps what its fit started from
+        stored = stored._replace(name=weights.model, noise=None)
+    return _restore(stored, options)
 
 
-def resolve(model: str | os.PathLike[str], **options: Any) -> Unrolled:
-    """Shipped weights by name, or a saved file."""
-    if str(model) not in list_models() and (Path(model).suffix or Path(model).exists()):
-        return _restore(_read(Path(model)), options)
-    return create_model(str(model), pretrained=True, **options)
+def _weights(name: str, pretrained: bool | str) -> registry.Weights:
+    if isinstance(pretrained, str) and pretrained and registry.is_model(name):
+        if (tagged := registry.tagged_weights(name, pretrained)) is None:
+            raise ValueError(f"{name!r} has no weights called {pretrained!r}; use pretrained=True")
+        return tagged
+    if (weights := registry.weights_called(name)) is not None:
+        return weights
+    if registry.is_model(name):
+        raise ValueError(f"{name!r} has no fitted weights; use pretrained=False, or load a file from a fit")
+    raise ValueError(f"unknown model {name!r}; {registry.hint(name)}")
+
+
+def resolve(model: str | os.PathLike[str], **options: Any) -> nn.Module:
+    """Shipped weights by name, or a saved file. A registered model that has none is as it is built."""
+    name = str(model)
+    if not registry.is_ours(name) and Path(name).suffix:
+        return _restore(_read(Path(name)), options)
+    if registry.weights_called(name) is not None:
+        return create_model(name, pretrained=True, **options)
+    if not registry.is_model(name):
+        return _restore(_read(Path(name)), options) if Path(name).exists() else create_model(name)
+    built = _build_quietly(name, options)
+    if next(built.parameters(), None) is not None:
+        warnings.warn(
+            f"{name!r} has no weights registered, so it has its starting values; "
+            "to use a fit, give its .safetensors file",
+            stacklevel=2,
+        )
+    return built
+
+
+def _kinds_of_part(model: nn.Module) -> list[tuple[str, str]]:
+    """By name, since a builder may define its classes anew in each call."""
+    return [(type(part).__module__, type(part).__qualname__) for part in model.modules()]
 
 
 def recipe_of(model: nn.Module) -> Recipe | None:
-    """A name and plain options that build the model again; None if it has parts of the user's own."""
-    if not isinstance(model, Unrolled) or (name := name_of(model)) is None:
+    """A name and plain options that build the model again; None if there are none."""
+    model = unwrapped(model)
+    recipe = Recipe.written_on(model)
+    name = registry.name_of(model)
+    if recipe is None or name is None or not registry.is_model(name):
         return None
     try:
-        options = json.loads(json.dumps(model._recipe.options, default=lambda value: value.tolist()))
+        options = json.loads(json.dumps(recipe.options, default=lambda value: value.tolist()))
     except AttributeError:
         return None
     twin = _build_quietly(name, options)
-    is_same = [type(part) for part in twin.modules()] == [type(part) for part in model.modules()]
-    return Recipe(name, options) if is_same else None
+    return Recipe(name, options) if _kinds_of_part(twin) == _kinds_of_part(model) else None
 
 
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
-    """Write a model to a ``.safetensors`` file, which `load` opens in this and every later release."""
-    if not isinstance(model, Unrolled) or (recipe := recipe_of(model)) is None:
+    """Write a model to a ``.safetensors`` file, which `load` opens in this and every later release.
+
+    It is one of ours, or one from `register_model`. It may be compiled, or inside DDP.
+    """
+    model = unwrapped(model)
+    recipe = recipe_of(model)
+    state = model.state_dict()
+    if recipe is None or recipe.name is None or not all(isinstance(one, Tensor) for one in state.values()):
         raise ValueError(_OWN_PARTS)
-    name, options = recipe
-    kwargs = json.dumps(options)
-    tensors = {key: value.detach().cpu().contiguous() for key, value in model.state_dict().items()}
-    metadata = {"format": str(FORMAT), "model": name, "kwargs": kwargs, "noise": model._spec.noise}
+    # Copies, since layers may share a tensor.
+    tensors = {key: value.detach().cpu().contiguous().clone() for key, value in state.items()}
+    metadata = {"format": str(FORMAT), "model": recipe.name, "kwargs": json.dumps(recipe.options)}
+    metadata |= names.stored(spec_of(model).noise)
+    if package := registry.package_of(recipe.name):
+        metadata["package"] = package
     with atomic(Path(path)) as temporary:
         temporary.write_bytes(safetensors.torch.save(tensors, metadata))
 
 
-def load(path: str | os.PathLike[str]) -> Unrolled:
-    """Read a model that `save` or ``torchvex fit`` wrote."""
+def load(path: str | os.PathLike[str]) -> Unrolled | Any:
+    """Read a model that `save` or ``torchvex fit`` wrote. It imports nothing that the file names."""
     return _restore(_read(Path(path)), {})
 
 
-def _build_quietly(name: str, options: dict[str, Any]) -> Unrolled:
+def _build_quietly(name: str, options: Options) -> nn.Module:
     with torch.random.fork_rng(devices=[]):  # saving and loading must not move the caller's random numbers
-        return build(name, options)
+        return registry.build(name, options)
 
 
 def _read(path: Path) -> _Stored:
@@ -110,8 +154,7 @@ def _read(path: Path) -> _Stored:
             tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
         version = int(metadata["format"])
         if version <= FORMAT:
-            options = dict(json.loads(metadata["kwargs"]))
-            stored = _Stored(path, metadata["model"], options, tensors, metadata.get("noise"))
+            stored = _Stored(path, metadata["model"], dict(json.loads(metadata["kwargs"])), tensors, None)
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError):
         raise ValueError(
             f"{path} is not a torchvex model; use a file from torchvex.save or `torchvex fit`"
@@ -120,23 +163,35 @@ def _read(path: Path) -> _Stored:
         raise ValueError(
             f"{path} has format {version}, but this torchvex reads up to {FORMAT}; upgrade torchvex"
         )
-    if fault := limits.fault(stored.options, tensors):
+    if not registry.is_model(stored.name):
+        remedy = _plugins.remedy(metadata.get("package"))
+        raise ValueError(f"{path} holds the unknown model {stored.name!r}; {remedy}")
+    if fault := limits.fault(stored.options, tensors, registry.is_ours(stored.name)):
         raise ValueError(f"{path} cannot be used: {fault}; fit or save the model again")
-    return stored
+    return stored._replace(noise=_noise_in(metadata, path))
 
 
-def _restore(stored: _Stored, options: dict[str, Any]) -> Unrolled:
+def _noise_in(metadata: Mapping[str, str], path: Path) -> Noise | None:
+    try:
+        return names.restored(metadata)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{path} cannot be used: {error}") from None
+
+
+def _restore(stored: _Stored, options: Options) -> nn.Module:
     model = _build_quietly(stored.name, stored.options | options)
     _check_fitted_with(stored, {key: value for key, value in options.items() if key not in FREE_OPTIONS})
-    if stored.noise in NOISES:
-        model._spec = replace(model._spec, noise=stored.noise)
+    if stored.noise is not None:
+        declare_noise(model, stored.noise)
     tensors = dict(stored.tensors)
+    first_key = next((key for key, _ in model.named_parameters()), None)
     try:
         for key, tensor in stored.tensors.items():
-            if options.get("channels") and tensor.ndim == 0 and not key.endswith("._extra_state"):
+            if options.get("channels") and tensor.ndim == 0 and key.endswith((".raw", ".held")):
                 tensors[key] = tensor.expand(options["channels"])
-        first_key, _ = next(model.named_parameters())
-        model.to(tensors[first_key].dtype).load_state_dict(tensors)
+        if first_key is not None:
+            model.to(tensors[first_key].dtype)
+        model.load_state_dict(tensors)
     except (RuntimeError, KeyError):
         raise ValueError(
             f"the weights in {stored.path} do not fit a {stored.name!r} "
@@ -145,7 +200,7 @@ def _restore(stored: _Stored, options: dict[str, Any]) -> Unrolled:
     return model
 
 
-def _check_fitted_with(stored: _Stored, options: dict[str, Any]) -> None:
+def _check_fitted_with(stored: _Stored, options: Options) -> None:
     """Options may only repeat what the weights were fitted with."""
     if not options:
         return
@@ -157,12 +212,12 @@ def _check_fitted_with(stored: _Stored, options: dict[str, Any]) -> None:
         )
 
 
-def _structure(model: nn.Module) -> list[Any]:
+def _structure(model: nn.Module) -> list[object]:
     """Everything that a constructor's options decide: the parts, their settings and their starting values."""
     plain = bool | int | float | str | list | tuple
-    found = []
+    found: list[object] = [*_kinds_of_part(model)]
     for part in model.modules():
         settings = {key: value for key, value in vars(part).items() if isinstance(value, plain)}
         settings.pop("_recipe", None)
-        found.append((type(part), part.extra_repr(), settings))
+        found.append((part.extra_repr(), settings))
     return found

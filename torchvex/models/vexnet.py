@@ -6,11 +6,9 @@ from typing import Any
 from torch import Tensor
 
 from torchvex.core.arguments import Sigma, one_of
-from torchvex.core.spec import ModelSpec
-from torchvex.core.unrolled import Call, Unrolled, full_precision
+from torchvex.core.unrolled import Unrolled
 from torchvex.ops.bank.layout import Steps
-from torchvex.ops.torch_private import has_hooks
-from torchvex.parts.filterbank import BankStep, run_together
+from torchvex.parts.filterbank import BankStep
 
 _WIDEST_RING = 15
 _WIDEST_DILATION = 32
@@ -82,25 +80,6 @@ class VexNet(Unrolled):
             )
             layers.append(BankStep(layout))
         super().__init__(layers, steps=steps, checkpoint=checkpoint)
-        self._spec = ModelSpec(
-            dimensions=(int(dimensions),),
-            channels=3 if color else None,
-            color=bool(color),
-            spacing=False,
-            streams=dimensions == 3,
-        )
-
-    def _last_image(self, call: Call) -> Tensor:
-        """All the layers are one operation, unless something has to happen between them."""
-        plain = [
-            layer
-            for index, layer in enumerate(self.layers)
-            if type(layer) is BankStep and layer.layout.first == index and not has_hooks(layer)
-        ]
-        if self._recomputes() or not len(plain) == len(self.layers) == self.steps:
-            return super()._last_image(call)
-        with full_precision(call.first.u):
-            return run_together(plain, call.first)
 
     def run(
         self,

@@ -9,8 +9,8 @@ import numpy as np
 from torch import Tensor
 
 from torchvex.noise import blocks, events, floors, kinds, levels, magnitudes, regions
+from torchvex.noise.base import Measured
 from torchvex.noise.blocks import Blocks
-from torchvex.noise.kinds import Measured
 from torchvex.noise.patches import Patches
 from torchvex.noise.photons import OverPhotons, VarianceLine
 from torchvex.noise.statistics import root_mean_square
@@ -21,6 +21,8 @@ from torchvex.noise.whiteness import is_correlated
 _ALIKE = 0.2  # maps of σ that differ by less than this share give the same result,
 _NO_BOLDER = 0.07  # unless one lies this far above the other: too low a σ leaves much noise
 _FAR_BELOW = 0.7  # a floor above this share of the usual estimate only confirms it
+
+_ONE_SENSOR = 2.5  # the noise of a photograph's channels differs by less; in PolyU/train by at most 1.6
 
 
 class Story(StrEnum):
@@ -83,10 +85,10 @@ def nothing(channels: int) -> Explanation:
 
 
 def of_kind(kind: kinds.Noise, found: list[Blocks], color: bool) -> Explanation:
-    measured = kind.measure(found, color)
+    measured = kind._measure(found, color)
     stories = {"poisson": Story.PHOTONS, "camera": Story.CAMERA}
     story = stories.get(measured.kind, Story.WHITE if measured.is_white else Story.CORRELATED)
-    return Explanation(story, measured, kind.level(found))
+    return Explanation(story, measured, kind._level(found))
 
 
 def _has_air(channel: Blocks) -> bool:
@@ -101,7 +103,7 @@ def _of_events(windows: list[Tensor]) -> Explanation | None:
     treatments = [line for line in lines if line is not None]
     if len(treatments) < len(lines):
         return None
-    measured = Measured(kinds.PoissonGaussian.name, [events.SIGMA] * len(lines), list(treatments))
+    measured = Measured(kinds.Poisson.name, [events.SIGMA] * len(lines), list(treatments))
     variances = [
         line.gain * float(windows[0][i].nanmean()) + line.offset for i, line in enumerate(treatments)
     ]
@@ -151,7 +153,13 @@ class Subject:
 
 
 def _uncorrelated_kind(found: list[Blocks]) -> kinds.Noise:
-    return kinds.Rician(unbiased=False) if all(map(_has_air, found)) else kinds.UNCORRELATED
+    return kinds.Rician(unbiased=False) if all(map(_has_air, found)) else kinds.Uncorrelated()
+
+
+def _share_a_level(found: list[Blocks]) -> bool:
+    """A camera's noise has one σ, which would blur a far quieter channel."""
+    levels = [level for channel in found if (level := kinds.Camera()._level([channel]))]
+    return max(levels, default=0) <= _ONE_SENSOR * min(levels, default=0)
 
 
 def _proposed(subject: Subject, kind: kinds.Noise | None) -> list[Explanation | None]:
@@ -161,14 +169,15 @@ def _proposed(subject: Subject, kind: kinds.Noise | None) -> list[Explanation | 
     sources = list(filter(None, [found, subject.changes()]))
     usual = [of_kind(kind or _uncorrelated_kind(found), source, color) for source in sources]
     if kind is None:
-        camera = [of_kind(kinds.Camera(), found, color)] if color else []
+        camera = [of_kind(kinds.Camera(), found, color)] if color and _share_a_level(found) else []
         curves = [of_kind(kinds.Correlated(), source, color) for source in sources]
         rare = [_of_loud_part(subject.windows, found, any_spectrum=True), _of_events(subject.windows)]
         return [*usual, *camera, *curves, *rare]
     rare = []
-    if kind.name in ("white", "poisson", "correlated") and usual[0].story is not Story.PHOTONS:
+    may_be_local = isinstance(kind, kinds.White | kinds.Poisson | kinds.Correlated)
+    if may_be_local and not isinstance(kind, kinds.Speckle) and usual[0].story is not Story.PHOTONS:
         rare.append(_of_loud_part(subject.windows, found, any_spectrum=not kind.is_white))
-    if kind.name == "poisson":
+    if isinstance(kind, kinds.Poisson):
         rare.append(_of_events(subject.windows))
     return [*usual, *rare]
 
@@ -203,12 +212,35 @@ def _floors(subject: Subject, others: list[Explanation]) -> list[Explanation]:
     return found
 
 
+def _own_estimate(kind: kinds.Noise, planes: list[Tensor]) -> float:
+    sigma = float(np.median([float(kind.estimate(plane.clone())) for plane in planes]))
+    if not 0 <= sigma < math.inf:
+        raise ValueError(
+            f"{type(kind).__name__}.estimate gave {sigma}, but σ must be finite and at least 0; "
+            "note that a plane is NaN where it has no data"
+        )
+    return sigma
+
+
+def _as_described(kind: kinds.Noise, subject: Subject) -> Explanation:
+    """Of a kind that says itself how it grows, or how it is measured."""
+    if kind._estimates():
+        channels = range(len(subject.found))
+        sigma = [_own_estimate(kind, [window[index] for window in subject.windows]) for index in channels]
+    else:
+        sigma = [kind._level([channel]) for channel in subject.found]
+    story = Story.WHITE if kind.is_white else Story.CORRELATED
+    return Explanation(story, kind._of_levels(sigma), math.sqrt(np.mean(np.square(sigma))))
+
+
 def candidates(subject: Subject, kind: kinds.Noise | None) -> list[Explanation]:
     """Those that differ enough to be told apart, the gentlest first. `kind` is the noise's, if known."""
+    if kind is not None and (kind._estimates() or kind._grows()):
+        return [_as_described(kind, subject)]
     proposed = list(filter(None, _proposed(subject, kind)))
     if subject.patches is None:
         return proposed[:1]
     found = _distinct(proposed, subject.patches, is_correlated(subject.found))
-    if kind in (None, kinds.UNCORRELATED, kinds.KINDS["white"], kinds.KINDS["gaussian"]):
+    if kind is None or isinstance(kind, kinds.White | kinds.Uncorrelated):
         found += _floors(subject, found)
     return sorted(found, key=lambda one: (list(Story).index(one.story), one.sigma))

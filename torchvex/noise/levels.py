@@ -204,6 +204,12 @@ def curve(bins: Survey) -> tuple[float, LevelCurve]:
     return typical**0.5, LevelCurve(bins.brightness, relative, _slope(bins.brightness, relative))
 
 
+def typical_power(found: Blocks) -> float:
+    """σ², for noise of any spectrum."""
+    bins = survey(found)
+    return found.variance() if bins is None else curve(bins)[0] ** 2
+
+
 def proportional(bins: Survey) -> tuple[float, LevelCurve]:
     """The same for a σ that is a multiple of the brightness."""
     lit = bins.credible() & (bins.brightness > 0)

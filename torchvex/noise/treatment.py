@@ -28,6 +28,10 @@ class Treatment:
         """At each pixel, what a σ of 1 is in the image's units. `x` has no holes."""
         return self.level(x).to(x.dtype) if self.varies else torch.ones_like(x)
 
+    def typical(self, sigma: float, planes: list[Tensor]) -> float:
+        """σ in the units of these planes of the image, where it is relative to something."""
+        return sigma
+
     def skew(self, sigma: Tensor) -> Tensor:
         """Of noise with this σ in the image's units, as far as its kind tells."""
         return torch.zeros_like(sigma)

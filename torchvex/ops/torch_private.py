@@ -1,5 +1,6 @@
 """Every use of PyTorch's private API, so that an upgrade that changes it breaks only this file."""
 
+import sys
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
@@ -40,6 +41,17 @@ def has_hooks(module: nn.Module) -> bool:
     forward = len(module._forward_pre_hooks) + len(module._forward_hooks)
     backward = len(module._backward_pre_hooks) + len(module._backward_hooks)
     return forward + backward > 0
+
+
+def uncompiled(module: nn.Module) -> nn.Module:
+    """What `torch.compile` was given. It does not import the compiler."""
+    frames = sys.modules.get("torch._dynamo.eval_frame")
+    return module._orig_mod if frames and isinstance(module, frames.OptimizedModule) else module
+
+
+def differs_in_training(module: nn.Module) -> bool:
+    """Whether it is one of PyTorch's layers that are random, or gather statistics, until `eval`."""
+    return isinstance(module, nn.modules.batchnorm._NormBase | nn.modules.dropout._DropoutNd | nn.RReLU)
 
 
 def children_of(module: nn.Module) -> Iterable[nn.Module | None]:

@@ -1,8 +1,32 @@
 """The parts from which to compose a model of your own with `torchvex.Unrolled`."""
 
 from torchvex.core.parameters import Bounded, Positive
+from torchvex.core.part import Diffusivity, Exponent, Step, Term
 from torchvex.parts.coherence import Coherence
-from torchvex.parts.diffusivities import PowerLaw
-from torchvex.parts.steps import AOS
+from torchvex.parts.diffusivities import Hybrid, Nonstandard, PowerLaw
+from torchvex.parts.exponents import Constant, Decaying, EdgeStop, Lowering
+from torchvex.parts.steps import AOS, Explicit, FixedPoint
+from torchvex.parts.terms import AxiswiseLaplacian, PQLaplacian, PrintedNonstandard
 
-__all__ = ["AOS", "Bounded", "Coherence", "Positive", "PowerLaw"]
+__all__ = [
+    "AOS",
+    "AxiswiseLaplacian",
+    "Bounded",
+    "Coherence",
+    "Constant",
+    "Decaying",
+    "Diffusivity",
+    "EdgeStop",
+    "Explicit",
+    "Exponent",
+    "FixedPoint",
+    "Hybrid",
+    "Lowering",
+    "Nonstandard",
+    "PQLaplacian",
+    "Positive",
+    "PowerLaw",
+    "PrintedNonstandard",
+    "Step",
+    "Term",
+]

@@ -21,7 +21,12 @@ _CLOSED = 0.02  # a scale range whose ends a fit has left within this share of e
 class Coherence(Exponent):
     """MTTV's map p = 1 + exp(−α C − β H), from the structure tensor at its strongest scale.
 
-    The arguments are those of `torchvex.MTTV`.
+    It is shaped like `state.u`, or has one channel if `multichannel`. The arguments are `torchvex.MTTV`'s.
+
+    Example:
+        >>> model = vx.Unrolled(vx.parts.AOS(vx.parts.PowerLaw(eps=10.0)), vx.parts.Coherence())
+        >>> model(torch.rand(1, 1, 8, 8), 0.1).shape
+        torch.Size([1, 1, 8, 8])
     """
 
     def __init__(

@@ -26,8 +26,16 @@ def _huber_potential(square: Tensor, contrast: Tensor) -> Tensor:
     return within / (2 * contrast) + square.maximum(contrast**2).sqrt() - contrast
 
 
+def _alpha(state: State) -> Tensor:
+    if "alpha" not in state.maps:
+        raise ValueError(
+            "this model has no map α; give it one, such as EdgeStop(flat=1, steep=0, name='alpha')"
+        )
+    return state.maps["alpha"]
+
+
 class PowerLaw(Diffusivity):
-    """g = (|∇u|ε/s₀)^(p−2).
+    """g = (|∇u|ε/s₀)^(p−2), shaped like `state.u`.
 
     Args:
         eps: ε, which bounds g where the image is flat.
@@ -35,6 +43,11 @@ class PowerLaw(Diffusivity):
         vector: Take |∇u| over all channels together.
         contrast: s₀, which is then learned; None means 1. Where the slope is above it, a lower p diffuses
             less.
+
+    Example:
+        >>> model = vx.Unrolled(vx.parts.AOS(vx.parts.PowerLaw(p=1.5), tau=0.04))
+        >>> model(torch.rand(1, 1, 8, 8), 0.1).shape
+        torch.Size([1, 1, 8, 8])
     """
 
     def __init__(
@@ -94,10 +107,10 @@ class Weighted(Diffusivity):
         self.inner = inner
 
     def forward(self, state: State) -> Tensor:
-        return state.maps["alpha"] * self.inner(state)
+        return _alpha(state) * self.inner(state)
 
     def potential(self, state: State) -> Tensor:
-        return state.maps["alpha"] * self.inner.potential(state)
+        return _alpha(state) * self.inner.potential(state)
 
 
 class PeronaMalik(Diffusivity):
@@ -164,7 +177,7 @@ class NonstandardGrowth(Term):
 
     takes = ("exponent",)
 
-    def __init__(self, threshold: float, beta: float) -> None:
+    def __init__(self, threshold: float = 150.0, beta: float = 1.0) -> None:
         super().__init__()
         self.threshold = Positive(threshold, "threshold")
         self.beta = Positive(beta, "beta")
@@ -172,20 +185,28 @@ class NonstandardGrowth(Term):
     def peak(self) -> Tensor:
         return (1 / self.beta()).clamp(min=1)
 
-    def direction(self, state: State) -> Tensor:
+    def _direction(self, state: State) -> Tensor:
         """The exponent in force: p below the threshold, 1 above it."""
         gain = state.gain * GREY_LEVELS
         s = evaluate(flows.magnitude, state.spacing, state.u, gain, self.beta.like(state.u))
         return 1 + (state.p - 1) * (1 - flows.switch(s, self.threshold.like(s)))
 
     def shown(self, state: State) -> dict[str, Tensor]:
-        return {"direction": self.direction(state)}
+        return {"direction": self._direction(state)}
 
 
 class Nonstandard(NonstandardGrowth, Diffusivity):
-    """g = |∇u|β^(p−2) below the threshold, and total variation's above it; u counts in grey levels."""
+    """g = |∇u|β^(p−2) below the threshold, and total variation's above it; u counts in grey levels.
 
-    def __init__(self, threshold: float, beta: float, convex: bool) -> None:
+    It is shaped like `state.u`. The arguments are `torchvex.NonstandardDiffusion`'s; `convex` is that form.
+
+    Example:
+        >>> model = vx.Unrolled(vx.parts.Explicit(vx.parts.Nonstandard(), tau=0.05), vx.parts.EdgeStop())
+        >>> model(torch.rand(1, 1, 8, 8), 0.1).shape
+        torch.Size([1, 1, 8, 8])
+    """
+
+    def __init__(self, threshold: float = 150.0, beta: float = 1.0, convex: bool = False) -> None:
         super().__init__(threshold, beta)
         self.convex = convex
 
@@ -197,9 +218,20 @@ class Nonstandard(NonstandardGrowth, Diffusivity):
 
 
 class Hybrid(Diffusivity):
-    """α(x)·g, with g = 2a up to the threshold M and 2b + 2M(a − b)/s beyond; u counts in grey levels."""
+    """α(x)·g, with g = 2a up to the threshold M and 2b + 2M(a − b)/s beyond; u counts in grey levels.
 
-    def __init__(self, a: float, b: float, threshold: float | None, quantile: float) -> None:
+    It is shaped like `state.u`, and α is the map ``"alpha"``. The arguments are `torchvex.HybridDiffusion`'s.
+
+    Example:
+        >>> alpha = vx.parts.EdgeStop(k=1.0, order=1, flat=1, steep=0, name="alpha")
+        >>> model = vx.Unrolled(vx.parts.Explicit(vx.parts.Hybrid()), alpha)
+        >>> model(torch.rand(1, 1, 8, 8), 0.1).shape
+        torch.Size([1, 1, 8, 8])
+    """
+
+    def __init__(
+        self, a: float = 8.0, b: float = 1.0, threshold: float | None = None, quantile: float = 0.9
+    ) -> None:
         super().__init__()
         if not 0 <= quantile <= 1:
             raise ValueError(f"quantile must lie between 0 and 1, but is {quantile}")
@@ -236,7 +268,7 @@ class Hybrid(Diffusivity):
     def forward(self, state: State) -> Tensor:
         gain = state.gain * GREY_LEVELS
         constants = self._constants(state.u, state)
-        return evaluate(flows.hybrid, state.spacing, state.u, gain, state.maps["alpha"], *constants)
+        return evaluate(flows.hybrid, state.spacing, state.u, gain, _alpha(state), *constants)
 
     def potential(self, state: State) -> Tensor:
         """The paper's φ, which stays level from where its g would turn negative. M comes from the guide."""
@@ -246,4 +278,4 @@ class Hybrid(Diffusivity):
         s = square.maximum(threshold**2).sqrt()
         s = torch.where(b < 0, s.minimum(last), s)
         beyond = b * (s**2 - threshold**2) + 2 * threshold * (a - b) * (s - threshold)
-        return state.maps["alpha"] * (a * square.minimum(threshold**2) + beyond) / GREY_LEVELS**2
+        return _alpha(state) * (a * square.minimum(threshold**2) + beyond) / GREY_LEVELS**2

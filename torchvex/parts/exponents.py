@@ -28,7 +28,13 @@ def smoothed(state: State, width: Width | None) -> Tensor:
 
 
 class Constant(Exponent):
-    """One learnable exponent between 1 and 2, everywhere."""
+    """One learnable exponent between 1 and 2, everywhere: ``(1, 1 or C, 1, …)``.
+
+    Example:
+        >>> model = vx.Unrolled(vx.parts.AOS(vx.parts.PowerLaw(), tau=0.04), vx.parts.Constant(1.3))
+        >>> model(torch.rand(1, 1, 8, 8), 0.1).shape
+        torch.Size([1, 1, 8, 8])
+    """
 
     takes = ()
 
@@ -41,7 +47,15 @@ class Constant(Exponent):
 
 
 class EdgeStop(Exponent):
-    """The map `name`, from `flat` to `steep` as 1/(1 + k |∇G_σ ∗ u|^order) falls; u is in grey levels."""
+    """The map `name`, from `flat` to `steep` as 1/(1 + k |∇G_σ ∗ u|^order) falls; u is in grey levels.
+
+    The map is shaped like `state.u`. The defaults give Levine, Stanich and Chen's p. `scale` is G's σ.
+
+    Example:
+        >>> model = vx.Unrolled(vx.parts.AOS(vx.parts.PowerLaw(), tau=0.02), vx.parts.EdgeStop(k=0.1))
+        >>> model(torch.rand(1, 1, 8, 8), 0.1).shape
+        torch.Size([1, 1, 8, 8])
+    """
 
     def __init__(
         self,
@@ -69,9 +83,15 @@ class EdgeStop(Exponent):
 
 
 class Decaying(Exponent):
-    """p = 1 + k₂ exp(−|∇u|/k₁)."""
+    """p = 1 + k₂ exp(−|∇u|/k₁), shaped like `state.u`.
 
-    def __init__(self, k1: float, k2: float) -> None:
+    Example:
+        >>> model = vx.Unrolled(vx.parts.Explicit(vx.parts.PQLaplacian()), vx.parts.Decaying())
+        >>> model(torch.rand(1, 1, 8, 8), 0.1).shape
+        torch.Size([1, 1, 8, 8])
+    """
+
+    def __init__(self, k1: float = 0.1, k2: float = 0.1) -> None:
         super().__init__()
         self.k1 = Positive(k1, "k1")
         self.k2 = Bounded(k2, 0, 1, "k2")
@@ -104,9 +124,20 @@ class _Lowered(NamedTuple):
 
 
 class Lowering(Exponent):
-    """Theljani's eq. 20–21: lower q by the structure tensor of u, and p by those of its derivatives."""
+    """Theljani's eq. 20–21: lower q by the structure tensor of u, and p by those of its derivatives.
 
-    def __init__(self, rate: float, mu: float, scale: float, normalize: str) -> None:
+    It sets the maps ``"p"`` and ``"q"``, shaped like `state.u`, and carries them from one update to the next.
+    The arguments are those of `torchvex.Kirchhoff`.
+
+    Example:
+        >>> model = vx.Unrolled(vx.parts.FixedPoint(), vx.parts.Lowering(), steps=2, first_update=1)
+        >>> model(torch.rand(1, 1, 8, 8), 0.1).shape
+        torch.Size([1, 1, 8, 8])
+    """
+
+    def __init__(
+        self, rate: float = 10.0, mu: float = 0.1, scale: float = 1.0, normalize: str = "fixed"
+    ) -> None:
         super().__init__()
         self.rate = Positive(rate, "rate")
         self.mu = Positive(mu, "mu")
@@ -136,9 +167,9 @@ class Lowering(Exponent):
             tensor = [blur.gaussian(entry, width, self.scale.high, h) for entry in entries]
             return evaluate(structure.lowered, h, exponent, *constants, *self._ranges(tensor, axes), *tensor)
 
-        before: _Lowered = state._exponent_carry
+        before: _Lowered = self.carry(state)
         q = lowered(before.q, u)
         derivatives = evaluate_several(len(h), flows.derivatives, h, u)
         by_axis = tuple(lowered(before.p[axis], derivatives[axis]) for axis in axes)
         p = evaluate(flows.average, h, *by_axis)
-        return replace(state, maps={"p": p, "q": q}, _exponent_carry=_Lowered(q, by_axis))
+        return self.keep(replace(state, maps={**state.maps, "p": p, "q": q}), _Lowered(q, by_axis))

@@ -6,17 +6,18 @@ The operation works on *planes*: each channel as an image of its own, or in colo
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchvex.core import opponent
-from torchvex.core.part import Step
+from torchvex.core.part import FusedStep
+from torchvex.core.spec import ModelSpec
 from torchvex.core.state import SIGMA_REF, State
-from torchvex.ops import bank
+from torchvex.ops import bank, opponent
 from torchvex.ops.bank import reference
 from torchvex.ops.bank.layout import Footprint, Parameters, Steps, Weights
+from torchvex.ops.torch_private import has_hooks
 
 _CHROMA_SHARE = 5  # one filter in this many starts on each chroma channel
 _FIRST_TAU = 1.3 / 25  # a fit's starting point: about the stability bound of 25 orthonormal filters
@@ -48,16 +49,17 @@ def _random_matrix(shape: tuple[int, int], gain: float = 1.0) -> nn.Parameter:
 
 
 class _Carry(NamedTuple):
-    """In planes. Before the first step, there is no earlier image and no hidden state."""
+    """All but the first are in planes."""
 
-    u: Tensor
-    f: Tensor
+    start: Tensor  # the image that the first step got
+    f: Tensor  # the same
     sigma: Tensor
-    previous: Tensor | None = None
-    hidden: Tensor | None = None
+    previous: Tensor  # what the last step got
+    result: Tensor  # and what it gave
+    hidden: Tensor | None  # None before the first step
 
 
-class BankStep(Step):
+class BankStep(FusedStep):
     """u ← u − Kᵀ τ σ flux(K u/σ) − λ (u − f) + m (u − u_previous), with an exponent map for each filter.
 
     Args:
@@ -98,7 +100,7 @@ class BankStep(Step):
         tau = self.log_tau.exp().mean() / self.layout.amplification(0)
         return {"tau": tau, "fidelity": fidelity, "momentum": momentum}
 
-    def holders(self) -> dict[str, list[Tensor]]:
+    def _parameters_behind(self) -> dict[str, list[Tensor]]:
         inertia: list[Tensor] = [] if self.inertia is None else [self.inertia]
         return {"tau": [self.log_tau], "fidelity": inertia, "momentum": inertia}
 
@@ -107,7 +109,7 @@ class BankStep(Step):
         return [matrix for matrix in matrices if matrix.requires_grad]
 
     def init(self, state: State) -> _Carry:
-        u = state.u
+        u = state.u.contiguous()
         sigma = SIGMA_REF / state.gain
         if self.layout.color:
             planes = opponent.from_rgb(u)
@@ -115,35 +117,73 @@ class BankStep(Step):
         else:
             planes = u.flatten(0, 1)[:, None]
             sigma = sigma.expand(*u.shape[:2], *sigma.shape[2:]).flatten(0, 1)[:, None]
-        return _Carry(planes, planes, sigma)
+        return _Carry(u, planes, sigma, planes, planes, None)
+
+    def narrowed(self, spec: ModelSpec) -> ModelSpec:
+        spec = replace(spec, dimensions=(self.layout.dimensions,), spacing=False)
+        return replace(spec, channels=3, color=True) if self.layout.color else spec
+
+    def is_plain(self) -> bool:
+        return type(self) is BankStep and not has_hooks(self)
+
+    def follows(self, earlier: FusedStep) -> bool:
+        if not isinstance(earlier, BankStep):
+            return False
+        own = self.layout
+        successor = earlier.layout._replace(first=earlier.layout.first + 1)
+        return successor._replace(rings=own.rings, dilations=own.dilations) == own
 
     def forward(self, state: State) -> State:
-        before: _Carry = state._step_carry
-        earlier = (
-            ()
-            if before.previous is None or before.hidden is None
-            else (before.f, before.previous, before.hidden)
-        )
-        planes, hidden = bank.STEPS(self.layout, before.u, before.sigma, _vector([self], before.u), *earlier)
-        return replace(
-            state,
-            u=self.image(planes, state),
-            maps=self._exponent_maps(state) if state._watched else {},
-            _step_carry=_Carry(planes, before.f, before.sigma, before.u, hidden),
-        )
+        after = self.run_together([self], state, is_last=False)
+        return replace(after, _shown=self._exponent_maps(state)) if state._watched else after
 
-    def image(self, planes: Tensor, state: State) -> Tensor:
+    def run_together(self, layers: Sequence[Self], state: State, is_last: bool) -> State:
+        rings = tuple(layer.layout.rings[0] for layer in layers)
+        dilations = tuple(layer.layout.dilations[0] for layer in layers)
+        steps = self.layout._replace(rings=rings, dilations=dilations, pauses=not is_last)
+        carry, u = self._entered(state)
+        earlier = (carry.f, carry.previous, self._hidden(carry)) if steps.resumes() else ()
+        planes, *handed_on = bank.STEPS(steps, u, carry.sigma, _vector(layers, u), *earlier)
+        state = replace(state, u=self._image(planes, carry))
+        if is_last:
+            return state
+        previous = handed_on[1] if len(layers) > 1 else u
+        return self.keep(state, carry._replace(previous=previous, result=planes, hidden=handed_on[0]))
+
+    def _entered(self, state: State) -> tuple[_Carry, Tensor]:
+        """The carry, and `state.u` in planes. A first layer starts afresh, even behind another VexNet."""
+        if not self.layout.resumes():
+            carry = self.init(state)
+            return carry, carry.f
+        carry = self.carry(state)
+        u = state.u.to(carry.start.dtype).expand_as(carry.start)
+        if self.layout.color:
+            since = u - self._image(carry.result, carry)  # exactly 0, unless another step came between
+            return carry, carry.result + opponent.from_rgb(since)
+        return carry, u.flatten(0, 1)[:, None].contiguous()
+
+    def _hidden(self, carry: _Carry) -> Tensor:
+        shape = self.layout.hidden_shape(carry.f)
+        if carry.hidden is None:
+            return carry.f.new_zeros(shape)
+        if carry.hidden.shape[-2] != self.layout.hidden:
+            raise ValueError(
+                "this layer is from a VexNet of other sizes than the one before it; start with its first"
+            )
+        return carry.hidden
+
+    def _image(self, planes: Tensor, carry: _Carry) -> Tensor:
         """Back from planes. In colour only the change is rotated, so a pixel that has none keeps its bits."""
         if not self.layout.color:
-            return planes.view_as(state.f)
-        return state.f + opponent.to_rgb(planes - state._step_carry.f)
+            return planes.view_as(carry.start)
+        return carry.start + opponent.to_rgb(planes - carry.f)
 
     def _exponent_maps(self, state: State) -> dict[str, Tensor]:
         """No kernel writes them out, so they come from the reference."""
-        before: _Carry = state._step_carry
-        u = before.u
-        hidden = u.new_zeros(self.layout.hidden_shape(u)) if before.hidden is None else before.hidden
-        found = reference.analyse(self.layout.flow(0), u, hidden, before.sigma, self.weights(u.dtype))
+        carry, u = self._entered(state)
+        found = reference.analyse(
+            self.layout.flow(0), u, self._hidden(carry), carry.sigma, self.weights(u.dtype)
+        )
         exponents = 2 - 2 * reference.from_planes(found.exponent_logits, u).sigmoid()
         groups = state.u.shape[1] // u.shape[1]
         per_filter = exponents.unflatten(0, (state.u.shape[0], groups))
@@ -153,13 +193,3 @@ class BankStep(Step):
 def _vector(layers: Sequence[BankStep], like: Tensor) -> Tensor:
     pieces = [parameter.reshape(-1) for layer in layers for parameter in layer.learned()]
     return torch.cat(pieces).to(like.dtype)
-
-
-def run_together(layers: Sequence[BankStep], state: State) -> Tensor:
-    """The image after a model's first layers, as one operation."""
-    rings = tuple(layer.layout.rings[0] for layer in layers)
-    dilations = tuple(layer.layout.dilations[0] for layer in layers)
-    steps = layers[0].layout._replace(rings=rings, dilations=dilations, pauses=False)
-    start: _Carry = state._step_carry
-    (planes,) = bank.STEPS(steps, start.u, start.sigma, _vector(layers, start.u))
-    return layers[0].image(planes, state)

@@ -2,12 +2,16 @@
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor, nn
 
-from torchvex.core.arguments import matching, one_of
+from torchvex.core.arguments import matching
 from torchvex.core.parameters import Bounded, Positive, Share, along_channels, optional
 from torchvex.core.part import Diffusivity, Step, Term, keywords_of, potential_of
+from torchvex.core.relative import brightness
 from torchvex.core.state import State
+from torchvex.noise import names
+from torchvex.noise.kinds import Gamma, Noise, White
 from torchvex.ops import conjugate, grid, lines
 from torchvex.ops.conjugate import system
 from torchvex.ops.grid import space_axes
@@ -16,12 +20,14 @@ from torchvex.parts.diffusivities import power_potential
 
 _UNIT_STIFFNESS = 8  # the largest eigenvalue of −Δ in 2-D at unit spacing
 _DARKEST = 1e-3
-_LEAST_BRIGHTNESS = 1e-18
+_SAFE_SHARE = 0.9  # of the stability bound
 
 
-def brightness(f: Tensor) -> Tensor:
-    """The mean magnitude of each image and channel of ``(B, C, *space)``, in that rank."""
-    return f.abs().mean(space_axes(f), keepdim=True).clamp(min=_LEAST_BRIGHTNESS)
+def is_multiplicative(noise: str | Noise) -> bool:
+    kind = names.resolve(noise)
+    if kind not in (White(), Gamma()):
+        raise ValueError(f"noise must be 'gaussian' or 'gamma' here, but is {noise!r}")
+    return isinstance(kind, Gamma)
 
 
 def _misfit(state: State) -> Tensor:
@@ -45,16 +51,21 @@ class AOS(Step):
         tau: The step size τ.
         fidelity: μ; 0 leaves the term out.
         noise: With ``"gamma"`` the fidelity term is μ (u − f)/(2u²), for u over the image's mean.
+
+    Example:
+        >>> model = vx.Unrolled(vx.parts.AOS(vx.parts.PowerLaw(p=1), tau=0.02))
+        >>> model(torch.rand(1, 1, 8, 8), 0.1).shape
+        torch.Size([1, 1, 8, 8])
     """
 
     def __init__(
-        self, diffusivity: nn.Module, tau: float = 0.2, fidelity: float = 0.0, noise: str = "gaussian"
+        self, diffusivity: nn.Module, tau: float = 0.2, fidelity: float = 0.0, noise: str | Noise = "gaussian"
     ) -> None:
         super().__init__()
         self.diffusivity = diffusivity
         self.tau = Positive(tau, "tau")
         self.fidelity = optional(fidelity, "fidelity")
-        self.multiplicative = one_of(noise, ("gaussian", "gamma"), "noise") == "gamma"
+        self.multiplicative = is_multiplicative(noise)
         self.per_image = self.multiplicative
         self.takes = keywords_of(diffusivity, if_plain=("guide", "exponent"))
 
@@ -84,17 +95,30 @@ class Explicit(Step):
 
     Args:
         term: A(u) itself; or a `Diffusivity`, for A(u) = div(g ∇u).
-        tau: The step size at unit spacing in 2-D.
+        tau: The step size at unit spacing in 2-D; by default 0.9 of the bound. In 3-D, and on a finer grid,
+            it shrinks with the bound.
         fidelity: λ; 0 leaves the term out.
         inverse: Whether the step accepts an operator T.
+
+    Example:
+        >>> model = vx.Unrolled(vx.parts.Explicit(vx.parts.Nonstandard()), vx.parts.EdgeStop())
+        >>> model(torch.rand(1, 1, 8, 8), 0.1).shape
+        torch.Size([1, 1, 8, 8])
     """
 
-    def __init__(self, term: Term, tau: float, fidelity: float = 0.0, inverse: bool = False) -> None:
+    def __init__(
+        self, term: Term, tau: float | None = None, fidelity: float = 0.0, inverse: bool = False
+    ) -> None:
         super().__init__()
+        if not isinstance(term, Term):
+            raise TypeError(
+                f"derive {type(term).__name__} from torchvex.parts.Term or Diffusivity, with a `peak`"
+            )
         self.term = term
         self.fidelity = optional(fidelity, "fidelity")
         self.takes = ("operator",) if inverse and fidelity else ()
         bound = float(self._bound().detach())
+        tau = _SAFE_SHARE * bound if tau is None else tau
         if not 0 < tau <= bound * (1 + 1e-6):  # the bound itself, rounded, is allowed
             raise ValueError(
                 f"tau must be positive and at most {bound:.4g}, the stability bound, but is {tau}"
@@ -103,7 +127,7 @@ class Explicit(Step):
 
     def _bound(self, stiffness: float = _UNIT_STIFFNESS, operator_norm: Tensor | float = 1.0) -> Tensor:
         """The longest stable step."""
-        rate = stiffness * self.term.peak()
+        rate = stiffness * torch.as_tensor(self.term.peak())
         if self.fidelity is not None:
             rate = rate + self.fidelity() * operator_norm**2
         return 2 / rate
@@ -127,7 +151,7 @@ class Explicit(Step):
         if state.operator is not None:  # so that u − target is T*(Tu − f)
             target = u - state.operator.adjoint(state.operator(u) - state.f)
         fidelity = 0.0 if self.fidelity is None else self.fidelity.like(u)
-        found = self.term(state)
+        found = matching(self.term(state), u, "the term")
         is_diffusivity = isinstance(self.term, Diffusivity)
         formula = flows.diffuse if is_diffusivity else flows.advance
         new = evaluate(formula, state.spacing, u, found, target, self._step_size(state), fidelity)
@@ -151,20 +175,26 @@ def _constant_exponent(value: float | None, name: str) -> Bounded | None:
 class FixedPoint(Step):
     """Freeze the weights of γ Δ(w_p Δu) − div(w_q ∇u) + λ u = λ f at the current u, and solve.
 
-    Without exponents of its own, it reads the state's; where there are none yet, they are 2.
+    Without exponents of its own, it reads the maps ``"p"`` and ``"q"``; where there are none yet, they are 2.
+    The arguments are those of `torchvex.Kirchhoff`.
+
+    Example:
+        >>> model = vx.Unrolled(vx.parts.FixedPoint(p=1.5, q=1.2), steps=2)
+        >>> model(torch.rand(1, 1, 8, 8), 0.1).shape
+        torch.Size([1, 1, 8, 8])
     """
 
     export_obstacle = "a conjugate-gradient loop"
 
     def __init__(
         self,
-        fidelity: float,
-        gamma: float,
-        eps: float,
-        p: float | None,
-        q: float | None,
-        iterations: int,
-        tolerance: float,
+        fidelity: float = 40.0,
+        gamma: float = 1.0,
+        eps: float = 1e-5,
+        p: float | None = None,
+        q: float | None = None,
+        iterations: int = 200,
+        tolerance: float = 1e-4,
     ) -> None:
         super().__init__()
         self.fidelity = Positive(fidelity, "fidelity")
@@ -176,7 +206,7 @@ class FixedPoint(Step):
         self.iterations = iterations
         self.tolerance = tolerance
 
-    def exponents(self, state: State) -> tuple[Tensor, Tensor]:
+    def _exponents(self, state: State) -> tuple[Tensor, Tensor]:
         """p and q, which broadcast to `state.u`. A caller's p stands for q too."""
         two = state.u.new_full([1] * state.u.ndim, 2)
         given_p = state.maps.get("p", two)
@@ -188,7 +218,7 @@ class FixedPoint(Step):
     def forward(self, state: State) -> State:
         u = state.u
         h = state.spacing
-        p, q = self.exponents(state)
+        p, q = self._exponents(state)
         constants = self.eps.like(u), self.gamma.like(u)
         wp, wq = evaluate_several(2, flows.kirchhoff_weights, h, u, state.gain, p, q, *constants)
         mass = self.fidelity.like(u)
@@ -197,11 +227,13 @@ class FixedPoint(Step):
         change = conjugate.solve(h, self.iterations, self.tolerance, defect, wp, wq, mass)
         # The exact solution has the mean of f.
         shift = evaluate(flows.shortfall, h, u, change, state.f).mean(space_axes(u), keepdim=True)
-        return replace(state, u=evaluate(flows.changed, h, u, change, shift), maps={"p": p, "q": q})
+        return replace(
+            state, u=evaluate(flows.changed, h, u, change, shift), maps={**state.maps, "p": p, "q": q}
+        )
 
     def potential(self, state: State) -> Tensor:
         u = state.u
-        p, q = (exponent.clamp(1, 2) for exponent in self.exponents(state))
+        p, q = (exponent.clamp(1, 2) for exponent in self._exponents(state))
         eps = self.eps.like(u)
         bend = (evaluate(grid.laplacian, state.spacing, u) * state.gain).square()
         fourth_order = self.gamma.like(u) * (power_potential(bend, eps, p) + eps**2 / p * bend)

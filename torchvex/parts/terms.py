@@ -15,15 +15,20 @@ def _at_the_limit(eps: Tensor, power: Tensor) -> Tensor:
     return (flows.LIMIT**2 + eps**2) ** (power / 2) * (power > 0)
 
 
-class Gauge(Term):
+class PQLaplacian(Term):
     """Δ(p,q) u: diffusion at |∇u|^(q−1) along the level lines and (p − 1)|∇u|^(p−2) across them.
 
-    Without `q`, it is p − 1.
+    It is shaped like `state.u`. Without `q`, that is p − 1. The arguments are `torchvex.PQLaplace`'s.
+
+    Example:
+        >>> model = vx.Unrolled(vx.parts.Explicit(vx.parts.PQLaplacian(q=0.25)), vx.parts.Constant(1.25))
+        >>> model(torch.rand(1, 1, 8, 8), 0.1).shape
+        torch.Size([1, 1, 8, 8])
     """
 
     takes = ("exponent",)
 
-    def __init__(self, eps: float, delta: float, q: float | None = None) -> None:
+    def __init__(self, eps: float = 0.02, delta: float = 0.01, q: float | None = None) -> None:
         super().__init__()
         self.eps = Positive(eps, "eps")
         self.delta = optional(delta, "delta")
@@ -61,10 +66,18 @@ class Curvature(Term):
         return rate * state.maps["alpha"] if "alpha" in state.maps else rate
 
 
-class Axiswise(Term):
-    """L(p₁, p₂) u = ∂x(|∂x u|^(p₁−2) ∂x u) + ∂y(|∂y u|^(p₂−2) ∂y u). Depth takes p₂ as well."""
+class AxiswiseLaplacian(Term):
+    """L(p₁, p₂) u = ∂x(|∂x u|^(p₁−2) ∂x u) + ∂y(|∂y u|^(p₂−2) ∂y u). Depth takes p₂ as well.
 
-    def __init__(self, p1: float, p2: float, eps: float) -> None:
+    It is shaped like `state.u`, and `eps` regularises the slopes.
+
+    Example:
+        >>> model = vx.Unrolled(vx.parts.Explicit(vx.parts.AxiswiseLaplacian(2.0, 1.2)))
+        >>> model(torch.rand(1, 1, 8, 8), 0.1).shape
+        torch.Size([1, 1, 8, 8])
+    """
+
+    def __init__(self, p1: float, p2: float, eps: float = 0.02) -> None:
         super().__init__()
         self.p1 = exponent_up_to(p1, 1, 2, flows.STEEPEST_Q + 1, "p1")
         self.p2 = exponent_up_to(p2, 1, 2, flows.STEEPEST_Q + 1, "p2")
@@ -90,11 +103,19 @@ class Axiswise(Term):
         )
 
 
-class Printed(NonstandardGrowth):
-    """Levine, Stanich and Chen's scheme as printed: the p-Laplacian expanded as if p were constant."""
+class PrintedNonstandard(NonstandardGrowth):
+    """Levine, Stanich and Chen's scheme as printed: the p-Laplacian expanded as if p were constant.
+
+    It is shaped like `state.u`, and takes the `threshold` and `beta` of `torchvex.NonstandardDiffusion`.
+
+    Example:
+        >>> model = vx.Unrolled(vx.parts.Explicit(vx.parts.PrintedNonstandard()), vx.parts.EdgeStop())
+        >>> model(torch.rand(1, 1, 8, 8), 0.1).shape
+        torch.Size([1, 1, 8, 8])
+    """
 
     def forward(self, state: State) -> Tensor:
-        p = self.direction(state).clamp(1, 2)
+        p = self._direction(state).clamp(1, 2)
         # `coupled_gauge` counts u from 0 to 1, and this model in grey levels.
         eps = self.beta.like(state.u) / GREY_LEVELS
         rate = evaluate(flows.coupled_gauge, state.spacing, state.u, state.gain, p, eps, 0.0)

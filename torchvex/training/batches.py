@@ -9,8 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.data import IterableDataset
 
-from torchvex.noise.dice import Dice
-from torchvex.noise.kinds import Noise
+from torchvex.noise.base import Noise
+from torchvex.noise.draws import Draws
 from torchvex.training import optics
 from torchvex.training.crops import Atlas, Example, space_of
 
@@ -41,16 +41,16 @@ class Corruption:
 
     def _levels(self, batch: Example, generator: torch.Generator) -> Tensor:
         clean = batch["clean"]
-        dice = Dice(clean, generator)
+        draws = Draws(clean, generator)
         if self.by_ratio:
-            sigma = self.low * (self.high / self.low) ** dice.uniform()
+            sigma = self.low * (self.high / self.low) ** draws.uniform()
         else:
-            sigma = dice.uniform(self.low, self.high)
+            sigma = draws.uniform(self.low, self.high)
         if "is_drawing" in batch:
-            quiet = (10 ** dice.uniform(_QUIETEST, _LOUDEST)).clamp(max=1)
+            quiet = (10 ** draws.uniform(_QUIETEST, _LOUDEST)).clamp(max=1)
             sigma = torch.where(batch["is_drawing"], sigma * quiet, sigma)
         if self.maps:
-            sigma = sigma * torch.where(dice.chance(self.maps), _smooth_maps(clean, generator), 1)
+            sigma = sigma * torch.where(draws.chance(self.maps), _smooth_maps(clean, generator), 1)
         return sigma
 
     def complete(self, batch: Example, generator: torch.Generator) -> Example:
@@ -62,17 +62,17 @@ class Corruption:
         if "level" in batch:
             batch["sigma"] = batch["sigma"] * batch.pop("level")
         if "clean" not in batch:
-            return batch | {"probe": Dice(batch["noisy"], generator).field()}
+            return batch | {"probe": Draws(batch["noisy"], generator).field()}
         if "noisy" in batch and "is_pair" not in batch:
             return batch
         clean = optics.softened(batch["clean"], self.softened, generator) if self.softened else batch["clean"]
         sigma = self._levels(batch, generator)
-        drawn = self.noise.corrupt(self.blur(clean) if self.blur else clean, sigma, generator)
+        drawn = self.noise._corrupt(self.blur(clean) if self.blur else clean, sigma, generator)
         made = {"clean": clean, "noisy": drawn.noisy, "sigma": drawn.sigma}
         if "is_pair" not in batch:
             return made
         if not self.noise.is_white:
-            batch["sigma"] = batch["sigma"] * (_PAIR_ERROR * Dice(clean, generator).normal()).exp()
+            batch["sigma"] = batch["sigma"] * (_PAIR_ERROR * Draws(clean, generator).normal()).exp()
         return {role: torch.where(batch["is_pair"], batch[role], made[role]) for role in made}
 
 

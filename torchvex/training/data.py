@@ -9,10 +9,13 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
 from torchvex.core.operators import Blur
-from torchvex.noise.kinds import KINDS, Correlated
+from torchvex.noise import names
+from torchvex.noise.base import Noise
+from torchvex.noise.kinds import Auto, Camera, Correlated, Gamma
 from torchvex.training import bsds
 from torchvex.training.batches import Corruption, Listed, Sampler, Stream
 from torchvex.training.crops import Example, space_of
+from torchvex.training.inputs import MadeFor
 from torchvex.training.losses import FLOOR
 from torchvex.training.sources import Pool, Sources
 
@@ -28,12 +31,12 @@ class _Place(NamedTuple):
     step: int
 
 
-def _noise_range(sigma: float | list[float], noise: str) -> tuple[float, float]:
+def _noise_range(sigma: float | list[float], noise: Noise) -> tuple[float, float]:
     """In the units of the images, which run from 0 to 1. Gamma noise has none."""
     given = sigma if isinstance(sigma, list) else [sigma]
     if not 1 <= len(given) <= 2 or not 0 < given[0] <= given[-1]:
         raise ValueError(f"sigma must be a positive number or a range [low, high], not {sigma}")
-    unit = 1 if noise == "gamma" else 255
+    unit = 1 if isinstance(noise, Gamma) else 255
     return given[0] / unit, given[-1] / unit
 
 
@@ -51,7 +54,7 @@ class Images(LightningDataModule):
         clean: With `noisy`, the clean side of pairs.
         noisy: Noisy images: one side of pairs, or, with no clean ones, all that there is to learn from.
         generated: Use this many generated scenes, unless other data is named.
-        noise: What is put on clean images.
+        noise: What is put on clean images: a name, as in `denoise`, or a `torchvex.noise.Noise`.
         sigma: One level or a range, out of 255; for Gamma noise, the multiplier's standard deviation.
         blur: Blur clean images first, by a Gaussian of this width, and give the model that operator.
         channels: 1 turns colour to grey and splits other channels; 3 keeps colour.
@@ -82,9 +85,7 @@ class Images(LightningDataModule):
         clean: Path | None = None,
         noisy: Path | None = None,
         generated: int = 0,
-        noise: Literal[
-            "gaussian", "gamma", "camera", "poisson", "correlated", "speckle", "rician"
-        ] = "gaussian",
+        noise: str | Noise = "gaussian",
         sigma: float | list[float] = 25,
         blur: float = 0,
         channels: Literal[1, 3] = 1,
@@ -107,7 +108,10 @@ class Images(LightningDataModule):
         scans: Path | None = None,
     ) -> None:
         super().__init__()
-        low, high = _noise_range(sigma, noise)
+        kind = names.resolve(noise)
+        if isinstance(kind, Auto):
+            raise ValueError("'auto' noise cannot be drawn; name a kind, such as 'white' or 'correlated'")
+        low, high = _noise_range(sigma, kind)
         if len(crop) not in (2, 3) or min(*crop, batch_size, steps_per_epoch) < 1:
             raise ValueError(
                 "crop needs 2 or 3 sizes, and they, batch_size and steps_per_epoch must be positive"
@@ -126,7 +130,7 @@ class Images(LightningDataModule):
             raise ValueError(
                 "the scenery 'instruments' needs a crop of 3 sizes, 1 channel, and a `generated` count"
             )
-        if (cameras or noise == "camera") and (len(crop), channels) != (2, 3) and not noisy:
+        if (cameras or isinstance(kind, Camera)) and (len(crop), channels) != (2, 3) and not noisy:
             raise ValueError("simulated cameras need a crop of 2 sizes, and 3 channels")
         # A user may name one folder of clean images either way.
         if clean is None and noisy is not None:
@@ -147,7 +151,7 @@ class Images(LightningDataModule):
             scans,
             generated,
             scenery,
-            noise,
+            kind,
             channels,
             tuple(crop),
             scales or {1: 1},
@@ -160,7 +164,7 @@ class Images(LightningDataModule):
         self._steps_per_epoch = steps_per_epoch
         self._seed = seed
 
-        kind = Correlated(white_share=white) if noise == "correlated" else KINDS[noise]
+        kind = Correlated(white_share=white) if kind == Correlated() else kind
         operator = Blur.gaussian(blur) if blur else None
         self._corrupt = Corruption(kind, low, high, noise_maps, operator, by_ratio, softened)
         middle = (low * high) ** 0.5 if by_ratio else (low + high) / 2
@@ -169,7 +173,7 @@ class Images(LightningDataModule):
         self._in_every_batch = {
             "keywords": {name: value for name, value in keywords.items() if value is not None},
             "floor": floor,
-            "noise": self._sources.made_for(),
+            "noise": MadeFor(self._sources.made_for()),
             "clip": (0.0, 1.0) if noisy is None and repeats is None else _UNCLIPPED,
         }
 

@@ -20,7 +20,6 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 
 from torchvex._files import atomic, require
 from torchvex.core.part import parts_in
-from torchvex.core.unrolled import Unrolled
 from torchvex.models.storage import save
 from torchvex.report import parameter_table
 from torchvex.training import configs, resuming
@@ -160,7 +159,7 @@ def fit(arguments: list[str]) -> None:
     if cli.config.resume:
         resuming.check(cli.checkpoint, cli.model)
     model = cli.model.model
-    first_table = parameter_table(model) if isinstance(model, Unrolled) else ""
+    first_table = parameter_table(model)
     before = _scores(cli)
     _run(cli)
     for part in parts_in(model):
@@ -169,9 +168,10 @@ def fit(arguments: list[str]) -> None:
     if not cli.trainer.is_global_zero:
         return
     path = cli.out / "model.safetensors"
-    if isinstance(model, Unrolled) and not cli.config.model.network:
+    if not cli.config.model.network:
         save(model, path)
-        print(f"Before:\n{first_table}\nAfter:\n{parameter_table(model)}")
+        if first_table:
+            print(f"Before:\n{first_table}\nAfter:\n{parameter_table(model)}")
     else:
         with atomic(path) as temporary:
             safetensors.torch.save_model(model, str(temporary))

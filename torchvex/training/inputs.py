@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchvex.core.arguments import check_image, noise_level
 from torchvex.core.parameters import at_least_float32
+from torchvex.noise.base import Noise
 from torchvex.training import measuring
 from torchvex.training.losses import FLOOR
 
@@ -15,6 +16,13 @@ _ROLES = ("noisy", "clean", "sigma")
 _FORMS = (
     "a batch must be (noisy, clean) or (noisy, clean, sigma), a dict with those keys, or noisy images alone"
 )
+
+
+class MadeFor:
+    """In a batch: the noise that it teaches. Lightning would take a kind that is a dataclass apart."""
+
+    def __init__(self, noise: Noise) -> None:
+        self.noise = noise
 
 
 @dataclass(frozen=True)
@@ -30,7 +38,7 @@ class Batch:
     counts: Tensor | None  # whether its images count in a score
 
 
-def _fields(given: Any) -> Mapping[str, Any]:
+def _fields(given: object) -> Mapping[str, Any]:
     if isinstance(given, Tensor):
         return {"noisy": given}
     if isinstance(given, Mapping):
@@ -42,7 +50,7 @@ def _fields(given: Any) -> Mapping[str, Any]:
     raise TypeError(f"{_FORMS}; got a {type(given).__name__} that is none of them")
 
 
-def read(given: Any, made_for: str) -> Batch:
+def read(given: object, made_for: Noise) -> Batch:
     """Without σ, it is estimated for each image, as for a model `made_for` that noise."""
     fields = _fields(given)
     noisy = fields["noisy"]

@@ -7,7 +7,9 @@ from torch import Tensor
 
 from torchvex.inference.recognition import Finding, recognise
 from torchvex.noise import blocks, sampling
-from torchvex.noise.kinds import KINDS, UNCORRELATED, Noise
+from torchvex.noise.base import Noise
+from torchvex.noise.growth import Growth
+from torchvex.noise.kinds import Auto, Correlated, Gamma, Uncorrelated, White
 from torchvex.noise.whiteness import is_correlated
 from torchvex.training.crops import Example
 
@@ -26,49 +28,57 @@ def _found(image: Tensor, kind: Noise) -> Finding:
 
 def _level(image: Tensor, kind: Noise) -> float:
     """Blocks alone take dense print for white noise."""
-    return _found(image, kind).sigma() if kind.name == "white" else kind.level(_blocks(image))
+    is_recognised = isinstance(kind, White) or kind._estimates()
+    return _found(image, kind).sigma() if is_recognised else kind._level(_blocks(image))
 
 
 def _stabilised(image: Tensor) -> Tensor:
     """An image ``(C, *space)`` with each channel's noise made independent of its signal."""
-    treatments = _found(image, UNCORRELATED).measured().treatments
+    treatments = _found(image, Uncorrelated()).measured().treatments
     return torch.stack([treatment.stabilise(x) for x, treatment in zip(image, treatments, strict=True)])
 
 
-def _level_map(image: Tensor) -> Tensor:
-    """One channel, in units of the typical σ."""
-    curves = KINDS["correlated"].measure(_blocks(image), color=False).treatments
+def _level_map(image: Tensor, kind: Noise) -> Tensor | None:
+    """One channel, by which σ is multiplied; None if this kind has no such map."""
+    if not (isinstance(kind, Correlated) or kind._grows()) or isinstance(kind, Gamma):
+        return None
+    curves = kind._measure(_blocks(image), color=False).treatments
     maps = [
         curve.level(x) if curve.varies else torch.ones_like(x) for x, curve in zip(image, curves, strict=True)
     ]
     return torch.stack(maps).mean(0, keepdim=True).clamp(min=_LEAST_LEVEL)
 
 
-def with_sigma(example: Example, made_for: str) -> Example:
+def with_sigma(example: Example, made_for: Noise) -> Example:
     """With "sigma"; and with "level", if that is to be multiplied by a map."""
     noisy = example["noisy"] if "clean" in example else _stabilised(example["noisy"])
-    if made_for == "gamma":
+    if isinstance(made_for, Gamma):
         sigma = float((noisy - example["clean"]).norm() / example["clean"].norm())
     else:
-        sigma = _level(noisy, KINDS[made_for])
+        sigma = _level(noisy, made_for)
     measured = example | {"noisy": noisy, "sigma": torch.full([1] * noisy.ndim, max(sigma, _LEAST_SIGMA))}
-    return measured | {"level": _level_map(noisy)} if made_for == "correlated" else measured
+    level = _level_map(noisy, made_for)
+    return measured if level is None else measured | {"level": level}
 
 
-def of_batch(images: Tensor, made_for: str) -> Tensor:
-    """``(B,)``, for images ``(B, C, *space)`` in any units."""
-    kind = KINDS["correlated" if made_for == "any" else made_for]
+def of_batch(images: Tensor, made_for: Noise) -> Tensor:
+    """``(B,)``, for images ``(B, C, *space)`` in any units; a map, for a kind with a `growth`."""
+    kind = Correlated() if isinstance(made_for, Auto) else made_for
     sigma = images.new_tensor([_level(image, kind) for image in images.detach()], dtype=torch.float32)
+    if kind._grows() and not isinstance(kind, Gamma):
+        maps = [Growth(kind.growth, kind.name).level(image.float()) for image in images.detach()]
+        sigma = sigma.view(-1, *[1] * (images.ndim - 1)) * torch.stack(maps)
+        return sigma.maximum(_LEAST_SIGMA * sigma.amax()).clamp(min=1e-12)
     spread = images.detach().flatten(1).float().std(1, correction=0)
     return sigma.maximum(_LEAST_SIGMA * spread).clamp(min=1e-12)
 
 
-def check_white(groups: list[list[Example]], folder: Path, noise: str) -> None:
+def check_white(groups: list[list[Example]], folder: Path, noise: Noise) -> None:
     """Stein's estimate takes noise that neighbours share for a part of the image."""
     some = groups[:: 1 + len(groups) // _MOST_CHECKED]
     votes = [is_correlated(_blocks(group[0]["noisy"])) for group in some]
-    if noise != "gaussian" or 2 * sum(votes) > len(votes):
-        cause = f"the noise in {folder} is correlated" if noise == "gaussian" else f"this is {noise} noise"
+    if noise != White() or 2 * sum(votes) > len(votes):
+        cause = f"the noise in {folder} is correlated" if noise == White() else f"this is {noise.name} noise"
         raise ValueError(
             f"noisy images alone can teach only white noise, and {cause}; "
             "give repeated shots as --data.repeats, or add --data.clean"

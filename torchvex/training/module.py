@@ -3,26 +3,33 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal
 
 import torch
 from lightning import LightningModule
 from lightning.fabric.utilities.apply_func import apply_to_collection
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
 from torchvex.core import naming
+from torchvex.core.arguments import Sigma
 from torchvex.core.networks import can_take_sigma
 from torchvex.core.parameters import Value
 from torchvex.core.part import parts_in
+from torchvex.core.spec import ModelSpec
 from torchvex.core.unrolled import Unrolled
 from torchvex.metrics import mse, psnr
 from torchvex.models.registry import build
-from torchvex.models.spec import spec_of
+from torchvex.models.spec import declare_noise, spec_of
 from torchvex.models.storage import FREE_OPTIONS, recipe_of, resolve
+from torchvex.noise import names
+from torchvex.noise.base import Noise
+from torchvex.noise.kinds import Auto, Correlated, Gamma, White
 from torchvex.ops.torch_private import add_to_each
 from torchvex.training import inputs, losses, pictures
-from torchvex.training.inputs import Batch
+from torchvex.training.inputs import Batch, MadeFor
 from torchvex.training.optimizer import Soap
 from torchvex.training.schedule import Schedule, ran_out_of_time
 
@@ -92,7 +99,7 @@ class Denoiser(LightningModule):
             network = resolve(weights, **{k: v for k, v in (options or {}).items() if k in FREE_OPTIONS})
         elif network is None:
             network = build(name, options or {})
-        self.model: Any = network
+        self.model = network
         physical = _is_physical(network)
         self.lr = (0.1 if physical else 0.001) if lr is None else lr
         self.optimizer = optimizer
@@ -107,10 +114,15 @@ class Denoiser(LightningModule):
         self._first_step = 0
         self._scores: dict[str, list[Tensor]] = defaultdict(list)
 
-    def forward(self, x: Tensor, sigma: Any = None, **keywords: Any) -> Tensor:
+    @property
+    def spec(self) -> ModelSpec:
+        """Its model's."""
+        return replace(spec_of(self.model), noise=self._made_for)
+
+    def forward(self, x: Tensor, sigma: Sigma = None, **keywords: Any) -> Tensor:
         return self.model(x, sigma, **keywords) if self._takes_sigma else self.model(x, **keywords)
 
-    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+    def on_before_batch_transfer(self, batch: object, dataloader_idx: int) -> object:
         """A loader makes float64 of Python's numbers, and Apple's GPUs have none."""
         if any(parameter.dtype == torch.float64 for parameter in self.parameters()):
             return batch
@@ -133,25 +145,21 @@ class Denoiser(LightningModule):
             return losses.log_error(result, batch.clean, batch.sigma, batch.floor)
         return self._loss(result, batch.clean).mean().expand(len(result))
 
-    def training_step(self, batch: Any, index: int) -> Tensor:
-        if index == 0 and isinstance(batch, dict) and "noise" in batch:
-            self._learn_of(batch["noise"])
+    def training_step(self, batch: object, index: int) -> Tensor:
+        if index == 0 and isinstance(batch, dict) and isinstance(batch.get("noise"), MadeFor):
+            self._adopt_noise(batch["noise"].noise)
         given = inputs.read(batch, self._made_for)
         loss = self._losses(given, self(given.noisy, given.sigma, **given.keywords)).mean()
         self.log("loss", loss, prog_bar=True)
         return loss
 
-    def _learn_of(self, noise: str) -> None:
+    def _adopt_noise(self, noise: Noise) -> None:
         """The model says which noise it was fitted to, so that `denoise` measures σ in the same way."""
-        goes_on_as_before = noise == "white" or (noise, self._made_for) == ("correlated", "any")
-        if (
-            isinstance(self.model, Unrolled)
-            and self._made_for != "gamma"
-            and noise != "gamma"
-            and not goes_on_as_before
-        ):
+        goes_on_as_before = noise == White() or (noise, self._made_for) == (Correlated(), Auto())
+        is_relative = isinstance(noise, Gamma) or isinstance(self._made_for, Gamma)
+        if not goes_on_as_before and not is_relative:
             self._made_for = noise
-            self.model._spec = replace(self.model._spec, noise=noise)
+            declare_noise(self.model, noise)
 
     def _score(self, given: Batch) -> Tensor:
         result = self(given.noisy, given.sigma, **given.keywords)
@@ -164,16 +172,16 @@ class Denoiser(LightningModule):
             self._scores[name].append(values if given.counts is None else values[given.counts])
         return result
 
-    def validation_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> None:
+    def validation_step(self, batch: object, index: int, dataloader_idx: int = 0) -> None:
         given = inputs.read(batch, self._made_for)
         result = self._score(given)
         if index == dataloader_idx == 0 and self.trainer.is_global_zero:
             pictures.log(self.loggers, self.model, given, result, self.global_step)
 
-    def test_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> None:
+    def test_step(self, batch: object, index: int, dataloader_idx: int = 0) -> None:
         self._score(inputs.read(batch, self._made_for))
 
-    def predict_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> Tensor:
+    def predict_step(self, batch: object, index: int, dataloader_idx: int = 0) -> Tensor:
         given = inputs.read(batch, self._made_for)
         return self(given.noisy, given.sigma, **given.keywords)
 
@@ -193,13 +201,13 @@ class Denoiser(LightningModule):
         self._log_scores("val")
         if isinstance(self.model, Unrolled):
             self.log_dict(
-                {f"parameters/{name}": value.mean() for name, value in self.model.describe().items()}
+                {f"parameters/{name}": value.nanmean() for name, value in self.model.describe().items()}
             )
 
     def on_test_epoch_end(self) -> None:
         self._log_scores("test")
 
-    def configure_optimizers(self) -> Any:
+    def configure_optimizers(self) -> OptimizerLRScheduler:
         learned = [p for p in self.parameters() if p.requires_grad]
         if not learned:
             raise ValueError("every parameter is frozen, so there is nothing to fit; shorten `frozen`")
@@ -253,7 +261,9 @@ class Denoiser(LightningModule):
         settings |= {"weight_decay": self._weight_decay, "warm_up": self._warm_up}
         own = checkpoint.get("hyper_parameters")  # a subclass may save its own
         checkpoint["hyper_parameters"] = own or settings | ({} if recipe is None else recipe._asdict())
-        checkpoint["torchvex"] = {"noise": self._made_for, "own_network": recipe is None}
+        checkpoint["torchvex"] = {"own_network": recipe is None}
+        with suppress(ValueError):  # the weights matter more, and the next batch names the noise again
+            checkpoint["torchvex"] |= names.stored(self._made_for)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         facts = checkpoint.get("torchvex")
@@ -266,4 +276,4 @@ class Denoiser(LightningModule):
         if facts is not None:
             if facts["own_network"] and self._is_default:
                 raise ValueError(_OWN_NETWORK)
-            self._learn_of(facts["noise"])
+            self._adopt_noise(names.restored(facts) or White())

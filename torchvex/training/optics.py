@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchvex.noise.dice import Dice
+from torchvex.noise.draws import Draws
 
 _WIDEST_BLUR = 2.2  # pixels
 _RADIUS = 6
@@ -31,7 +31,7 @@ def _blurred(images: Tensor, widths: Tensor) -> Tensor:
 
 def softened(images: Tensor, share: float, generator: torch.Generator) -> Tensor:
     """That share of the images ``(B, C, *space)`` is blurred, and some are inverted or darkened."""
-    dice = Dice(images, generator)
-    images = _blurred(images, _WIDEST_BLUR * dice.uniform() ** 1.5 * dice.chance(share))
-    images = torch.where(dice.chance(_INVERTED), 1 - images, images).clamp(min=0)
-    return images ** torch.where(dice.chance(_DARKENED), dice.uniform(1, 4), 1.0)
+    draws = Draws(images, generator)
+    images = _blurred(images, _WIDEST_BLUR * draws.uniform() ** 1.5 * draws.chance(share))
+    images = torch.where(draws.chance(_INVERTED), 1 - images, images).clamp(min=0)
+    return images ** torch.where(draws.chance(_DARKENED), draws.uniform(1, 4), 1.0)

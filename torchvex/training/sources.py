@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchvex import io, scenes
 from torchvex.io import pairs
+from torchvex.noise.base import Noise, is_ours
+from torchvex.noise.kinds import Camera, Correlated, Gamma, LoudCamera, White
 from torchvex.training import bsds, camera, folders, measuring, optics, repeats, volumes
 from torchvex.training.crops import Example
 from torchvex.training.folders import Split
@@ -39,20 +41,22 @@ class Sources:
     scans: Path | None
     generated: int
     scenery: str
-    noise: str
+    noise: Noise
     channels: int
     crop: tuple[int, ...]
     scales: dict[float, float]
     pairs: float
     cameras: float
 
-    def made_for(self) -> str:
+    def made_for(self) -> Noise:
         """What a model that is fitted on these takes for σ, as in `ModelSpec`."""
-        if self.noise == "gaussian":
-            return "correlated" if self.repeats else "white"
-        if self.noise in ("camera", "gamma"):
+        if not is_ours(type(self.noise)) or self.noise == Gamma():
             return self.noise
-        return "camera2" if self.cameras else "correlated"
+        if self.noise == White():
+            return Correlated() if self.repeats else White()
+        if isinstance(self.noise, Camera):
+            return LoudCamera()
+        return Camera() if self.cameras else Correlated()
 
     def load(self, generator: torch.Generator) -> Loaded:
         """The user's noisy images, and the scenes; either may be absent."""
@@ -62,7 +66,7 @@ class Sources:
         loaded = Loaded([], []) if own is None else Loaded([Pool(own.train, self.pairs)], [own.held_out])
         left = 1 if own is None else 1 - self.pairs
         clean = self._scenes(generator)
-        cameras = left if self.noise == "camera" else min(self.cameras, left)
+        cameras = left if isinstance(self.noise, Camera) else min(self.cameras, left)
         if cameras:
             photographed = self._photographed(clean, generator)
             loaded.pools.append(Pool(photographed.train, cameras))

@@ -14,6 +14,7 @@ from torchvex.inference.boxes import Box
 from torchvex.inference.plan import Plan
 from torchvex.noise import bands, holes
 from torchvex.noise.gauge import Gauge, Removal
+from torchvex.noise.growth import Growth
 from torchvex.noise.statistics import quantile
 
 _SIDES = {2: (128, 128), 3: (12, 64, 64)}  # of a piece, at most
@@ -80,13 +81,16 @@ def _faintest(plan: Plan, some: Sequence[Piece]) -> float:
     return _UNSEEN * (contrast or float(values.max() - values.min()))
 
 
-def _claimed(plan: Plan, index: int, noisy: Tensor) -> Tensor:
+def _claimed(plan: Plan, index: int, noisy: Tensor, result: Tensor) -> Tensor:
     """σ at each pixel of one channel, in the image's units."""
     channel = plan.channels[index]
     level = noisy.new_tensor(plan.sigma[index % len(plan.sigma)]) * channel.scale
-    if plan.runner.spec.noise == "gamma":  # its σ is relative
+    if plan.runner.is_relative():
         return level * bands.in_planes(noisy, 2.0).abs()
-    return level * channel.treatment.spread(noisy)
+    spread = channel.treatment.spread(noisy)
+    if isinstance(channel.treatment, Growth):  # a swell of noise can lower its own σ, and so stand out
+        spread = spread.maximum(channel.treatment.spread(result))
+    return level * spread
 
 
 class Scaled(NamedTuple):
@@ -108,7 +112,7 @@ def _removal(plan: Plan, one: Piece, index: int, faintest: float) -> Scaled:
     if (missing := conversion.holes_in(own, stored)) is not None:
         noisy = holes.filled(noisy.masked_fill(missing[0], torch.nan)[None, None])[0, 0]
     residual = (noisy - treatment.expected(result)).where(known, 0)
-    sigma = _claimed(plan, index, noisy).clamp(min=faintest)
+    sigma = _claimed(plan, index, noisy, result.where(known, noisy)).clamp(min=faintest)
     if not one.result.is_floating_point():
         sigma = (sigma.square() + _ROUNDING**2).sqrt()
     unit = float(sigma.mean()) or 1.0

@@ -64,7 +64,8 @@ def _one_by_one(steps: Steps, u: Tensor, sigma: Tensor, vector: Tensor, *earlier
         earlier: If `steps` resumes: the noisy image, the image before `u`, and the hidden state.
 
     Returns:
-        The last image; then, if `steps` pauses, the hidden state.
+        The last image; then, if `steps` pauses, the hidden state; and if they are several, the image
+        before the last.
     """
     f, previous, hidden = earlier if steps.resumes() else (u, u, u.new_zeros(steps.hidden_shape(u)))
     for step, parameters in enumerate(steps.split(vector)):
@@ -76,7 +77,7 @@ def _one_by_one(steps: Steps, u: Tensor, sigma: Tensor, vector: Tensor, *earlier
         )
         previous = u
         u = new
-    return [u, hidden] if steps.pauses else [u]
+    return [u, hidden, previous][: steps.result_count()]
 
 
 def _streams(steps: Steps, inputs: Inputs) -> bool:
@@ -103,13 +104,10 @@ def _gpu_kept(steps: Steps, inputs: Inputs) -> list[Tensor]:
     return module("bank.gpu").empty_kept(steps, *inputs)
 
 
-def _result_count(steps: Steps) -> int:
-    return 2 if steps.pauses else 1
-
-
 def _result_shapes(steps: Steps, inputs: Inputs) -> list[Sequence[int]]:
     u = inputs[0]
-    return [u.shape, steps.hidden_shape(u)] if steps.pauses else [u.shape]
+    shapes: list[Sequence[int]] = [u.shape, steps.hidden_shape(u), u.shape]
+    return shapes[: steps.result_count()]
 
 
 # The tolerance is for bfloat16 products in the backward pass; a miscompiled kernel is off by far more.
@@ -120,6 +118,6 @@ STEPS = Operation(
     Steps,
     _one_by_one,
     {"numba": _STREAM, "triton": _GPU},
-    count=_result_count,
+    count=Steps.result_count,
     shapes=_result_shapes,
 )

@@ -120,6 +120,12 @@ class Steps(NamedTuple):
     def resumes(self) -> bool:
         return self.first > 0
 
+    def result_count(self) -> int:
+        """After one step, the caller has the image before the last already."""
+        if not self.pauses:
+            return 1
+        return 2 if self.length() == 1 else 3
+
     def flow(self, step: int) -> FlowOptions:
         return FlowOptions(self.dimensions, self.color, self.rings[step], self.dilations[step])
 

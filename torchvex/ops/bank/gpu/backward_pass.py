@@ -106,6 +106,8 @@ def run(
     geometry.pad(grads[0], d.u)
     if steps.pauses:
         hidden_view(steps, d.hidden).copy_(grads[1])
+    if steps.pauses and steps.length() > 1:
+        geometry.pad(grads[2], d.previous)
     iterates = kept.iterates()
     for t in reversed(range(steps.length())):
         _step(steps, t, geometry, kept, iterates, d)

@@ -126,4 +126,6 @@ def run(
     results = [copy_of(geometry.inner(_run_steps(steps, geometry, buffers, peaks, keep)))]
     if steps.pauses:
         results.append(copy_of(hidden_view(steps, buffers.hidden[-1])))
+    if steps.pauses and steps.length() > 1:
+        results.append(copy_of(geometry.inner(buffers.iterates()[-2])))
     return results, buffers

@@ -1,0 +1,88 @@
+"""Our own models by name, and their shipped weights."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from torchvex.core.unrolled import Unrolled
+from torchvex.models import baselines
+from torchvex.models.hybrid import HybridDiffusion
+from torchvex.models.kirchhoff import Kirchhoff
+from torchvex.models.mttv import MTTV
+from torchvex.models.nonstandard import NonstandardDiffusion
+from torchvex.models.pq_laplace import PQLaplace
+from torchvex.models.vexnet import VexNet
+from torchvex.noise.base import Noise
+from torchvex.noise.kinds import Auto, Camera, Correlated, LoudCamera
+
+WEIGHTS = Path(__file__).parent / "weights"
+_TAGS = {"hybrid": ["deblur"], "dmttv": ["tv", "steps1", "steps2", "steps3"]}
+
+
+def _made_for(noise: Noise, builder: Callable[..., Unrolled], /, **options: Any) -> Unrolled:
+    """Where the class cannot know it."""
+    model = builder(**options)
+    model.spec = replace(model.spec, noise=noise)
+    return model
+
+
+_VEXNET2 = partial(VexNet, steps=10, hidden=32, rings=(3, 5, 8), dilations=(1, 2, 4, 8))
+BUILDERS: dict[str, Callable[..., Unrolled]] = {
+    "mttv": MTTV,
+    "dmttv": partial(MTTV, dynamic=True),
+    "cmttv": partial(MTTV, dynamic=True),
+    "mmttv": partial(MTTV, dynamic=True, multichannel=True),
+    "mttv-gamma": partial(MTTV, dynamic=True, noise="gamma"),
+    "dmttv-3d": partial(MTTV, dynamic=True),
+    "nonstandard": NonstandardDiffusion,
+    "hybrid": HybridDiffusion,
+    "pq-laplace": PQLaplace,
+    "kirchhoff": Kirchhoff,
+    "vexnet": VexNet,
+    "vexnet-small": partial(VexNet, steps=4, filters=24, hidden=24),
+    "vexnet-color": partial(VexNet, filters=40, hidden=32, color=True),
+    "vexnet-camera": partial(_made_for, LoudCamera(), VexNet, filters=40, hidden=32, color=True),
+    "vexnet2": _VEXNET2,
+    "vexnet2-large": partial(_VEXNET2, steps=14, filters=64, hidden=64, context=32),
+    "vexnet2-color": partial(_VEXNET2, color=True),
+    "vexnet2-any": partial(_made_for, Correlated(), _VEXNET2),
+    "vexnet2-camera": partial(_made_for, Camera(), _VEXNET2, color=True),
+    "vexnet2-3d": partial(_made_for, Auto(), _VEXNET2, rings=(2, 3, 4), dilations=(1, 2, 4), dimensions=3),
+    "heat": baselines.heat,
+    "tv": baselines.tv,
+    "p-laplace": baselines.p_laplace,
+    "perona-malik": baselines.perona_malik,
+    "chambolle-lions": baselines.chambolle_lions,
+    "blomgren": baselines.blomgren,
+    "igedv": baselines.igedv,
+    "atvdc": baselines.atvdc,
+    "laade": baselines.laade,
+    "alpha-pm": baselines.alpha_pm,
+    "bfb": baselines.bfb,
+    "vector-tv": partial(baselines.tv, vector=True),
+    "biharmonic": partial(Kirchhoff, p=2, q=2, outer=1, inner=1, fidelity=3.0),
+    "mean-curvature": baselines.mean_curvature,
+    "weighted-curvature": partial(baselines.mean_curvature, k=0.05, tau=0.2),
+    "gauss-tv": baselines.gauss_tv,
+    "atv": baselines.atv,
+    "tv2-4": partial(Kirchhoff, p=1, q=1, outer=1, inner=4, fidelity=30.0, gamma=0.3, eps=1e-4),
+}
+
+
+def weights_of(name: str) -> dict[str, Path]:
+    """By their tags."""
+    tagged = {tag: WEIGHTS / f"{name}-{tag}.safetensors" for tag in _TAGS.get(name, [])}
+    return {"": WEIGHTS / f"{name}.safetensors"} | tagged
+
+
+def default_name(is_white: bool, dimensions: int, color: bool, isotropic: bool) -> str:
+    """The shipped model that `denoise` takes for such an image."""
+    if dimensions == 3:
+        return "vexnet2-3d"
+    if not is_white:
+        return "vexnet2-camera" if color else "vexnet2-any"
+    if not isotropic:
+        return "dmttv"
+    return "vexnet2-color" if color else "vexnet2"
