@@ -1,14 +1,21 @@
 """The kinds of array that an image may be: NumPy, Dask or PyTorch."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard, Union
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike, DTypeLike
 from torch import Tensor
 
+if TYPE_CHECKING:
+    import dask.array
 
-def is_lazy(array: object) -> bool:
+Array: TypeAlias = Union[np.ndarray, Tensor, "dask.array.Array"]
+Dtype: TypeAlias = np.dtype | torch.dtype
+
+
+def is_lazy(array: object) -> TypeGuard["dask.array.Array"]:
     """Whether it is a Dask array, found out without importing Dask."""
     dask_array = sys.modules.get("dask.array")
     return dask_array is not None and isinstance(array, dask_array.Array)
@@ -25,7 +32,7 @@ def _native(dtype: np.dtype) -> np.dtype:
     return np.dtype(f"{dtype.kind}{min(dtype.itemsize, 8)}")
 
 
-def as_tensor(array: Any) -> Tensor:
+def as_tensor(array: Array | ArrayLike) -> Tensor:
     """The same values in the same type; a copy, where PyTorch cannot use the array's memory."""
     if isinstance(array, Tensor):
         return array
@@ -34,15 +41,15 @@ def as_tensor(array: Any) -> Tensor:
     return torch.from_numpy(np.require(array, dtype, ["C_CONTIGUOUS", "ALIGNED", "WRITEABLE"]).view(dtype))
 
 
-def torch_dtype(dtype: Any) -> torch.dtype:
+def torch_dtype(dtype: torch.dtype | DTypeLike) -> torch.dtype:
     if isinstance(dtype, torch.dtype):
         return dtype
     return torch.from_numpy(np.empty(0, _native(np.dtype(dtype)))).dtype
 
 
-def broadcast(array: Any, shape: tuple[int, ...]) -> Any:
+def broadcast(array: Array, shape: tuple[int, ...]) -> Array:
     return array.expand(shape) if isinstance(array, Tensor) else np.broadcast_to(array, shape)
 
 
-def permuted(array: Any, order: list[int]) -> Any:
+def permuted(array: Array, order: list[int]) -> Array:
     return array.permute(order) if isinstance(array, Tensor) else array.transpose(order)

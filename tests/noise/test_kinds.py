@@ -87,11 +87,13 @@ def test_a_growth_of_ones_own():
 
 
 def test_assess_measures_by_a_kind_of_ones_own():
-    noisy = drawn(Shadows(), 0.3)
-    found = vx.assess(noisy, CLEAN, noise=Shadows())
-    assert found.removed == pytest.approx(1, abs=0.15)
+    kind = Shadows(fall=2.0)
+    noisy = drawn(kind, 0.3)
+    found = vx.assess(noisy, CLEAN, noise=kind)
+    assert found.removed == pytest.approx(1, abs=0.05)
     assert found.problems == []
-    assert vx.assess(noisy, ndimage.gaussian_filter(noisy, 2), noise=Shadows()).problems
+    assert vx.assess(noisy, CLEAN, noise="white").removed < 0.9
+    assert vx.assess(noisy, ndimage.gaussian_filter(noisy, 3), noise=kind).problems
 
 
 @pytest.mark.parametrize("base", [noise.Noise, noise.White, noise.Poisson])

@@ -5,11 +5,11 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 
+from torchvex._arrays import Array
 from torchvex.cli import masks
 from torchvex.core.unrolled import Unrolled
 from torchvex.inference import conversion, passes
@@ -77,7 +77,7 @@ def _middle(shape: Sequence[int]) -> Box:
 
 
 @torch.no_grad()
-def explain(plan: Plan, image: Any, path: Path, residual: bool) -> None:
+def explain(plan: Plan, image: Array, path: Path, residual: bool) -> None:
     """Draw the middle of an image ``(C, *space)`` before and after, with the model's maps."""
     from torchvex import plotting
 

@@ -1,16 +1,16 @@
 """``torchvex denoise``."""
 
+import math
 from argparse import Namespace
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
 from torchvex import io
-from torchvex._arrays import is_lazy
+from torchvex._arrays import Array, is_lazy
 from torchvex.cli import EXPECTED, compiling, complain, destinations, warn
 from torchvex.cli.common import check_free, described, explain, with_true_zero
 from torchvex.cli.destinations import Source
@@ -58,7 +58,7 @@ def _draw_report(path: Path, advices: list[Advice]) -> None:
     plotting.write(figure.draw(inspection, remarks), path)
 
 
-def _progress_of(result: Any) -> AbstractContextManager:
+def _progress_of(result: Array) -> AbstractContextManager:
     """A lazy result is computed while it is written."""
     if not is_lazy(result):
         return nullcontext()
@@ -105,7 +105,7 @@ class _Command:
         self.done_with |= dict.fromkeys(members, source.path)
         return _File(source.path, target, pictures, jobs, lost)
 
-    def _denoised(self, picture: Picture, result: Any) -> Picture:
+    def _denoised(self, picture: Picture, result: Array) -> Picture:
         temporal = self._arguments.temporal
         if picture.no_data is not None:  # no pixel with data may come to look as if it had none
             result = np.where(
@@ -123,7 +123,7 @@ class _Command:
         if may_go_together and not is_lazy(job.images) and (hint := advice.on_series(job.images)):
             tqdm.write(f"{file.source}: {hint}")
 
-    def _write(self, file: _File, results: list[Any]) -> None:
+    def _write(self, file: _File, results: list[Array]) -> None:
         """The figures come first, so that ``--skip-existing`` finds no result without them."""
         arguments = self._arguments
         advices = [
@@ -169,7 +169,11 @@ class _Command:
 
 def _is_ready(waiting: list[_File], batch_size: int) -> bool:
     images = [job.images for file in waiting for job in file.jobs]
-    return len(waiting) >= batch_size or sum(one.size for one in images) > _HELD or any(map(is_lazy, images))
+    return (
+        len(waiting) >= batch_size
+        or sum(math.prod(one.shape) for one in images) > _HELD
+        or any(map(is_lazy, images))
+    )
 
 
 def _denoise_all(pairs: list[tuple[Source, Path]], arguments: Namespace) -> Summary:

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from dataclasses import replace
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn, Self, TypedDict, Unpack
 
 import torch
 from torch import Tensor, nn
@@ -27,6 +27,15 @@ _LEAST_SCALE = 1e-18  # its inverse square still fits in float32
 _FIXED_LENGTH = "VexNet's layers are one sequence, and cannot `run` to a stop rule; call model(x, sigma)"
 _NO_SCRIPT = "torch.jit.script cannot compile torchvex's models; use torch.export.export, or torch.compile"
 _TAKERS = {"guide": "'dmttv'", "exponent": "'dmttv' or 'nonstandard'", "operator": "'hybrid'"}
+
+
+class Keywords(TypedDict, total=False):
+    """Those of `Unrolled.forward`."""
+
+    spacing: Sequence[float] | None
+    guide: Tensor | None
+    exponent: Tensor | None
+    operator: object
 
 
 class Unrolled(nn.Module):
@@ -54,7 +63,7 @@ class Unrolled(nn.Module):
         torch.Size([2, 1, 16, 16])
     """
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+    def __new__(cls, *args: object, **kwargs: object) -> Self:
         self = super().__new__(cls)
         Recipe(None, kwargs).write_on(self)
         return self
@@ -138,7 +147,7 @@ class Unrolled(nn.Module):
         call = self._begin(x, sigma, spacing, guide, exponent, operator)
         return call.result(self._last_image(call))
 
-    def states(self, x: Tensor, sigma: Sigma = None, **keywords: Any) -> Iterator[State]:
+    def states(self, x: Tensor, sigma: Sigma = None, **keywords: Unpack[Keywords]) -> Iterator[State]:
         """The `State` after every layer; the last one's `u` equals `forward`, whose keywords it takes."""
         call = self._begin(x, sigma, **keywords)
         state = replace(call.first, _watched=True)
@@ -156,7 +165,7 @@ class Unrolled(nn.Module):
         *,
         until: float | str = 1e-4,
         max_steps: int = 1000,
-        **keywords: Any,
+        **keywords: Unpack[Keywords],
     ) -> Tensor:
         """Diffuse each image until it meets a stop rule, repeating the last layer. Not differentiable.
 
@@ -190,7 +199,13 @@ class Unrolled(nn.Module):
         return call.result(result)
 
     def energy(
-        self, u: Tensor, sigma: Sigma = None, *, noisy: Tensor | None = None, step: int = -1, **keywords: Any
+        self,
+        u: Tensor,
+        sigma: Sigma = None,
+        *,
+        noisy: Tensor | None = None,
+        step: int = -1,
+        **keywords: Unpack[Keywords],
     ) -> Tensor:
         """The functional that a step descends, as a mean over pixels: one value for each image, ``(B,)``.
 

@@ -1,7 +1,7 @@
 """The fixed point, the exponent updates and the mesh refinement."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import skfem
@@ -30,7 +30,7 @@ class Solution:
     """The denoised image `u`, the last scikit-fem `mesh`, and `p` and `q` on its triangles."""
 
     u: np.ndarray
-    mesh: Any
+    mesh: skfem.MeshTri
     p: np.ndarray
     q: np.ndarray
 
@@ -59,9 +59,9 @@ class Solution:
 class _Grid(NamedTuple):
     """A mesh, and how it lies over the pixels."""
 
-    mesh: Any
+    mesh: skfem.MeshTri
     space: Morley
-    pixels: Any  # the matrix from vertex values to pixels
+    pixels: sparse.sparray  # the matrix from vertex values to pixels
     owner: np.ndarray  # the triangle that holds each pixel
 
     def on_triangles(self, image: np.ndarray) -> np.ndarray:
@@ -75,7 +75,7 @@ class _Grid(NamedTuple):
         return self.space.solve(wp, wq, mass, fidelity * self.pixels.T @ f.ravel())
 
 
-def _lay_over(mesh: Any, shape: tuple[int, ...]) -> _Grid:
+def _lay_over(mesh: skfem.MeshTri, shape: tuple[int, ...]) -> _Grid:
     pixels = np.indices(shape).reshape(2, -1)
     nudged = pixels.clip(1e-6, np.array(shape)[:, None] - 1 - 2e-6)  # the border belongs to the mesh
     owner = np.asarray(Triangulation(mesh.p[0], mesh.p[1], mesh.t.T).get_trifinder()(*nudged))

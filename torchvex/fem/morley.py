@@ -5,8 +5,6 @@ converge for second-order problems, which this becomes as γ falls; so the lower
 interpolant of the vertex values (Wang, Xu and Hu's modified Morley element).
 """
 
-from typing import Any
-
 import numpy as np
 import skfem
 from scipy import sparse
@@ -16,7 +14,7 @@ _CENTROID = np.full((2, 1), 1 / 3), np.array([0.5])  # exact: every derivative u
 
 
 class Morley:
-    def __init__(self, mesh: Any) -> None:
+    def __init__(self, mesh: skfem.MeshTri) -> None:
         basis = skfem.Basis(mesh, skfem.ElementTriMorley(), quadrature=_CENTROID)
         linear = skfem.Basis(mesh, skfem.ElementTriP1(), quadrature=_CENTROID)
         self.size = basis.N
@@ -26,7 +24,7 @@ class Morley:
         self.vertices = sparse.eye_array(basis.N, format="csr")[basis.nodal_dofs[0]]
         self.free = basis.complement_dofs(basis.get_dofs().all("u_n"))  # ∂u/∂n = 0 on the border
 
-    def _operator(self, values: list[np.ndarray], dofs: np.ndarray) -> Any:
+    def _operator(self, values: list[np.ndarray], dofs: np.ndarray) -> sparse.sparray:
         """From degrees of freedom to a derivative's components, one block of rows each."""
         data = np.reshape(values, (len(dofs), -1))
         rows = np.broadcast_to(np.arange(data.shape[1]), data.shape)
@@ -39,7 +37,7 @@ class Morley:
         return (hessian[0] + hessian[3]) ** 2, ((self.gradient @ u).reshape(2, -1) ** 2).sum(0)
 
     def solve(
-        self, wp: np.ndarray | float, wq: np.ndarray | float, mass: Any, load: np.ndarray
+        self, wp: np.ndarray | float, wq: np.ndarray | float, mass: sparse.sparray, load: np.ndarray
     ) -> np.ndarray:
         """`mass` and `load` are given on the vertices."""
         matrix = self.vertices.T @ mass @ self.vertices

@@ -1,11 +1,11 @@
 """What a user should hear about a result of ours."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchvex._arrays import as_tensor, is_lazy, torch_dtype
+from torchvex._arrays import Array, as_tensor, is_lazy, torch_dtype
 from torchvex.inference import boxes
 from torchvex.inference.checks.inspection import BRIGHTNESS, MISSING, Checked, Inspection, merged
 from torchvex.inference.checks.losses import Place
@@ -30,14 +30,14 @@ class Advice(NamedTuple):
     inspection: Inspection | None
 
 
-def _glance(image: Any) -> Tensor:
+def _glance(image: Array) -> Tensor:
     """The middle of the middle plane of ``(C, *space)``."""
     *depth, height, width = image.shape[1:]
     box = [slice(max(length - _GLANCE, 0) // 2, (length + _GLANCE) // 2) for length in (height, width)]
     return as_tensor(image[:, *(length // 2 for length in depth), *box]).cpu().double()
 
 
-def _removed_little(plan: Plan, image: Any, result: Any) -> str | None:
+def _removed_little(plan: Plan, image: Array, result: Array) -> str | None:
     """Against the noise that is found with no settings."""
     before = _glance(image)
     roughness = float((before[..., 2:] - before[..., :-2]).abs().nanmedian())
@@ -57,7 +57,7 @@ def _removed_little(plan: Plan, image: Any, result: Any) -> str | None:
     )
 
 
-def _settings_miss_the_noise(job: Job, result: Any) -> str | None:
+def _settings_miss_the_noise(job: Job, result: Array) -> str | None:
     if job.is_automatic or is_lazy(result) or job.plans[0].strength < 1:
         return None
     results = job.view.enter(result)
@@ -115,7 +115,7 @@ def _problems(inspection: Inspection, preserved: bool) -> list[str]:
     return list(found.values())
 
 
-def on_result(job: Job, result: Any, always: bool = False) -> Advice:
+def on_result(job: Job, result: Array, always: bool = False) -> Advice:
     """`result` is laid out like the request. A lazy one stays uncomputed.
 
     Unless it is to be inspected `always`, that is left out where nothing can be missing, and where it would
@@ -131,7 +131,7 @@ def on_result(job: Job, result: Any, always: bool = False) -> Advice:
     return Advice([remark for remark in remarks if remark], inspection)
 
 
-def on_series(frames: Any) -> str | None:
+def on_series(frames: Array) -> str | None:
     """Frames ``(T, C, *space)`` are better denoised together if they are noisy, and change slowly."""
     if len(frames) < _FEWEST_FRAMES:
         return None

@@ -8,6 +8,7 @@ from typing import Any
 
 import dask.array
 import numpy as np
+from dask.array import Array
 
 from torchvex.inference import memory, passes, tiling
 from torchvex.inference.plan import Plan
@@ -16,7 +17,9 @@ _LEAST_CORE = 4  # margins; a smaller chunk would be mostly overlap
 Work = Callable[..., None]
 
 
-def _one_chunk(*chunks: np.ndarray, work: Work, plan: Plan, names: list[str], out_dtype: Any) -> np.ndarray:
+def _one_chunk(
+    *chunks: np.ndarray, work: Work, plan: Plan, names: list[str], out_dtype: np.dtype
+) -> np.ndarray:
     """The maps that `names` lists come first."""
     fields: dict[str, Any] = dict(zip(names, chunks, strict=False))
     arrays = chunks[len(names) :]
@@ -44,12 +47,12 @@ def _cut(length: int, size: int, margin: int) -> tuple[int, ...]:
 
 
 def mapped(
-    work: Work, plan: Plan, arrays: list[Any], dtype: Any, tile: int | None, margins: Sequence[int]
-) -> Any:
+    work: Work, plan: Plan, arrays: list[Array], dtype: np.dtype, tile: int | None, margins: Sequence[int]
+) -> Array:
     """``work(plan, out, *arrays)`` on each chunk with its margins. `tile` is the size of a chunk's core."""
     image = arrays[0]
     chunks = [image.shape[:1]]
-    for length, own_size, margin in zip(image.shape[1:], image.chunksize[1:], margins, strict=True):
+    for length, own_size, margin in zip(image.shape[1:], map(int, image.chunksize[1:]), margins, strict=True):
         size = max(tile or max(own_size, _LEAST_CORE * margin), margin, 1)
         chunks.append(_cut(length, tiling.on_stride(plan, size), margin))
     maps = [dask.array.broadcast_to(dask.array.asarray(one), image.shape) for one in _maps(plan).values()]
@@ -72,7 +75,7 @@ def _in_one_piece(plan: Plan, out: np.ndarray, chunk: np.ndarray) -> None:
     tiling.fill(plan, budget, chunk, out, [0] * (chunk.ndim - 1))
 
 
-def whole(plan: Plan, image: Any, dtype: Any) -> Any:
+def whole(plan: Plan, image: Array, dtype: np.dtype) -> Array:
     return mapped(_in_one_piece, plan, [image], dtype, max(image.shape[1:]), [0] * (image.ndim - 1))
 
 
@@ -81,19 +84,19 @@ def _in_tiles(margins: list[int], plan: Plan, out: np.ndarray, chunk: np.ndarray
     memory.within_memory(fill, memory.budget_for(plan.runner.device, tile=None), chunk.size)
 
 
-def overlapping(plan: Plan, image: Any, dtype: Any, tile: int | None, margins: Sequence[int]) -> Any:
+def overlapping(plan: Plan, image: Array, dtype: np.dtype, tile: int | None, margins: Sequence[int]) -> Array:
     return mapped(partial(_in_tiles, list(margins)), plan, [image], dtype, tile, margins)
 
 
 def _some_frames(
-    chunk: np.ndarray, block_info: Any = None, *, plans: Sequence[Plan], out_dtype: Any
+    chunk: np.ndarray, block_info: Any = None, *, plans: Sequence[Plan], out_dtype: np.dtype
 ) -> np.ndarray:
     first, last = block_info[0]["array-location"][0]
     results = passes.run(plans[first:last], list(chunk), [out_dtype] * len(chunk), memory.CPU_SLAB)
     return np.stack([result.numpy(force=True) for result in results]).astype(out_dtype)
 
 
-def in_batches(plans: list[Plan], images: Any, dtype: Any) -> Any:
+def in_batches(plans: list[Plan], images: Array, dtype: np.dtype) -> Array:
     """Small images ``(N, C, *space)`` whose plans can share a pass, and hold no map."""
     count = max(1, memory.CPU_SLAB * 4 // math.prod(images.shape[1:]))
     batches = images.rechunk((count, *images.shape[1:]))

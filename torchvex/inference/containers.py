@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvex._arrays import is_labelled, is_lazy, torch_dtype
+from torchvex._arrays import Array, is_labelled, is_lazy, torch_dtype
 from torchvex.inference.layout import Layout
 from torchvex.inference.pipeline import Request
 
@@ -64,7 +64,7 @@ def empty_like(array: Any, dtype: Any) -> Any:
     )
 
 
-def _levels(sigma: Any, layout: Layout) -> np.ndarray | None:
+def _levels(sigma: object, layout: Layout) -> Array | None:
     """None, a number, or a map in the layout."""
     if sigma is None:
         return None
@@ -105,11 +105,13 @@ def like(image: Any, values: Any) -> Any:
     return values
 
 
-def device_for(image: Any, device: str | torch.device | None) -> str | torch.device | None:
+def device_for(image: object, device: str | torch.device | None) -> str | torch.device | None:
     return image.device if device is None and isinstance(image, Tensor) else device
 
 
-def request(image: Any, layout: Layout, sigma: Any, mask: Any, spacing: Sequence[float] | None) -> Request:
+def request(
+    image: object, layout: Layout, sigma: object, mask: object, spacing: Sequence[float] | None
+) -> Request:
     return Request(
         layout.enter(array_of(image)),
         _levels(sigma, layout),

@@ -4,13 +4,13 @@ An image is a NumPy array or a tensor. A piece goes to the device as it is store
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchvex._arrays import as_tensor, torch_dtype
+from torchvex._arrays import Array, Dtype, as_tensor, torch_dtype
 from torchvex.inference.boxes import Box
 from torchvex.inference.plan import Channel, Plan
 from torchvex.noise import holes
@@ -25,13 +25,13 @@ class Input(NamedTuple):
     sigma: Tensor  # broadcasts to it
 
 
-def load(plan: Plan, piece: Any) -> Tensor:
+def load(plan: Plan, piece: Array) -> Tensor:
     """The stored values, where they will be converted. Only CUDA is sure to have float64."""
     device = plan.runner.device
     return as_tensor(piece).to(device if device.type == "cuda" else "cpu")
 
 
-def store(values: Tensor, out: Any) -> None:
+def store(values: Tensor, out: Array) -> None:
     if isinstance(out, Tensor):
         out.copy_(values)
     else:
@@ -144,7 +144,7 @@ def _write(plan: Plan, channel: Channel, values: Tensor, stored: Tensor, out: Te
             _restore(out, stored, where)
 
 
-def from_model(plan: Plan, result: Tensor, stored: Tensor, dtype: Any) -> Tensor:
+def from_model(plan: Plan, result: Tensor, stored: Tensor, dtype: Dtype) -> Tensor:
     """The model's `result` in the units of `stored` and in `dtype`, which is NumPy's or PyTorch's."""
     out = stored.new_empty(stored.shape, dtype=torch_dtype(dtype))
     for box in _slabs(stored):
@@ -156,7 +156,7 @@ def from_model(plan: Plan, result: Tensor, stored: Tensor, dtype: Any) -> Tensor
     return out
 
 
-def from_values(plan: Plan, values: Tensor, stored: Tensor, dtype: Any) -> Tensor:
+def from_values(plan: Plan, values: Tensor, stored: Tensor, dtype: Dtype) -> Tensor:
     """The same for a result that is in those units already."""
     out = stored.new_empty(stored.shape, dtype=torch_dtype(dtype))
     for box in _slabs(stored):

@@ -4,14 +4,13 @@ The settings were chosen on BSDS500's validation images. Images are ``(B, C, *sp
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchvex.core.arguments import Sigma, check_image, noise_level
 from torchvex.core.call import full_precision
-from torchvex.core.operators import adjoint_fault, as_operator
+from torchvex.core.operators import LinearMap, adjoint_fault, as_operator
 from torchvex.core.parameters import at_least_float32
 from torchvex.inference.placement import Model, placed
 from torchvex.models.blocks import change_by
@@ -110,7 +109,7 @@ def _rounds(
 
 def restore(
     y: Tensor,
-    operator: Any,
+    operator: object,
     sigma: Sigma,
     model: Model | None = None,
     *,
@@ -157,7 +156,7 @@ def restore(
     return u if y.is_complex() else u.to(y.dtype)
 
 
-def _check(transform: Any, y: Tensor, data: Tensor, init: Tensor | None) -> None:
+def _check(transform: LinearMap, y: Tensor, data: Tensor, init: Tensor | None) -> None:
     if init is not None and (not isinstance(init, Tensor) or init.shape != data.shape):
         raise ValueError(f"init must be a tensor shaped like the result, {tuple(data.shape)}")
     if grid.traced() or data.is_meta or not data.numel():
@@ -173,7 +172,7 @@ def _check(transform: Any, y: Tensor, data: Tensor, init: Tensor | None) -> None
 
 
 def _restored(
-    transform: Any, data: Tensor, noise: Tensor, init: Tensor | None, model: nn.Module, rounds: int
+    transform: LinearMap, data: Tensor, noise: Tensor, init: Tensor | None, model: nn.Module, rounds: int
 ) -> Tensor:
     """The offset, the contrast and the operator's gain are taken out first, and put back at the end."""
     space = space_axes(data)
@@ -202,7 +201,7 @@ def _restored(
     )
 
 
-def _gain(transform: Any, like: Tensor) -> Tensor:
+def _gain(transform: LinearMap, like: Tensor) -> Tensor:
     """‖T‖², roughly, for each image."""
     u = 1 + torch.randn(like.shape[1:], generator=torch.Generator().manual_seed(0)).to(like).expand_as(like)
     for _ in range(6):

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from torchvex._arrays import permuted
+from torchvex._arrays import Array, Dtype, permuted
 from torchvex.inference.plan import Plan
 
 
@@ -16,13 +16,13 @@ class View(NamedTuple):
     axes: list[int]
     drops_first: bool = False  # it has the length 1
 
-    def enter(self, array: Any) -> Any:
+    def enter(self, array: Array) -> Array:
         if np.ndim(array) == 0:
             return array
         ordered = permuted(array, [0, 1, *(2 + axis for axis in self.axes)])
         return ordered[:, :, 0] if self.drops_first else ordered
 
-    def leave(self, array: Any) -> Any:
+    def leave(self, array: Array) -> Array:
         ordered = array[:, :, None] if self.drops_first else array
         return permuted(ordered, [0, 1, *(2 + np.argsort(self.axes)).tolist()])
 
@@ -36,14 +36,14 @@ class View(NamedTuple):
 class Job:
     """A request's images as the model sees them, and a plan for each."""
 
-    images: Any
+    images: Array
     plans: list[Plan]
     view: View
-    dtype: Any
+    dtype: Dtype
     is_measured: bool  # whether σ was estimated
     is_automatic: bool  # and the kind of noise and the model were chosen too
     preserves: bool
-    into: Any = None  # where the result goes, laid out like the request; by default, a new array
+    into: Array | None = None  # where the result goes, laid out like the request; by default, a new array
 
     def shares_one_estimate(self) -> bool:
         return all(plan.sigma is self.plans[0].sigma for plan in self.plans)

@@ -1,10 +1,8 @@
 """From a user's axes to ``(batch, channel, *space)``, and back."""
 
-from typing import Any
-
 import numpy as np
 
-from torchvex._arrays import permuted
+from torchvex._arrays import Array, permuted
 
 _MOST_COLOURS = 4
 
@@ -41,15 +39,15 @@ class Layout:
         self._order = [first, *named, *others] if self.by_slices else named + self._spatial
         self._added = [batch_axis is None and not self.by_slices, channel_axis is None]
 
-    def enter(self, array: Any) -> Any:
+    def enter(self, array: Array) -> Array:
         index = [None if added else slice(None) for added in self._added]
         return permuted(array, self._order)[tuple(index)]
 
-    def leave(self, array: Any) -> Any:
+    def leave(self, array: Array) -> Array:
         index = [0 if added else slice(None) for added in self._added]
         return permuted(array[tuple(index)], np.argsort(self._order).tolist())
 
-    def enter_map(self, values: Any, name: str) -> Any:
+    def enter_map(self, values: Array, name: str) -> Array:
         shape = tuple(values.shape)
         fits = len(shape) == len(self._shape) and all(
             a in (1, b) for a, b in zip(shape, self._shape, strict=True)
@@ -60,7 +58,7 @@ class Layout:
             )
         return self.enter(values)
 
-    def enter_mask(self, mask: Any) -> Any:
+    def enter_mask(self, mask: Array) -> Array:
         """It may have only the spatial axes."""
         if mask.ndim == len(self._spatial):
             mask = mask[

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchvex._arrays import Array, Dtype
 from torchvex.core.spec import ModelSpec
 from torchvex.inference import conversion
 from torchvex.inference.memory import CPU_SLAB
@@ -74,7 +74,7 @@ def _joined(tensors: Sequence[Tensor]) -> Tensor:
     return tensors[0] if len(tensors) == 1 else torch.cat(torch.broadcast_tensors(*tensors))
 
 
-def run(plans: Sequence[Plan], pieces: Sequence[Any], dtypes: Sequence[Any], slab: int) -> list[Tensor]:
+def run(plans: Sequence[Plan], pieces: Sequence[Array], dtypes: Sequence[Dtype], slab: int) -> list[Tensor]:
     """Denoise pieces ``(C, *space)`` of one shape as one batch. Their plans differ only in the noise."""
     stored = list(map(conversion.load, plans, pieces))
     images, sigmas = zip(*map(conversion.for_model, plans, stored), strict=True)

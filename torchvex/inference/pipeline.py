@@ -5,12 +5,12 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 
-from torchvex._arrays import broadcast, is_lazy, permuted, torch_dtype
+from torchvex._arrays import Array, Dtype, broadcast, is_lazy, permuted, torch_dtype
 from torchvex.inference import conversion, memory, overlap, passes, progress, tiling
 from torchvex.inference.checks import preserving
 from torchvex.inference.job import Job, View
@@ -34,20 +34,20 @@ class Request:
         dtype: Of the result, if it is not the images'.
     """
 
-    images: Any
+    images: Array
     sigma: Any = None
-    mask: Any = None
+    mask: Array | None = None
     spacing: Sequence[float] | None = None
     color: bool = True
     series: bool = False
     temporal: bool = False
-    dtype: Any = None
+    dtype: Dtype | None = None
 
 
 class _Task(NamedTuple):
     plan: Plan
-    image: Any
-    out: Any
+    image: Array
+    out: Array
 
     def size(self) -> int:
         return math.prod(self.image.shape)
@@ -126,14 +126,14 @@ class Pipeline:
         is_automatic = is_measured and self.planner.is_automatic()
         return Job(images, plans, view, dtype, is_measured, is_automatic, self._preserve)
 
-    def run(self, jobs: Sequence[Job]) -> list[Any]:
+    def run(self, jobs: Sequence[Job]) -> list[Array]:
         """Each job's result, laid out like its request; lazy if that is. Small images share passes."""
         if not self._preserve:
             return self._denoise(jobs)
         unrounded = self._denoise([_unrounded(job) for job in jobs])
         return list(map(_preserved, jobs, unrounded))
 
-    def _denoise(self, jobs: Sequence[Job]) -> list[Any]:
+    def _denoise(self, jobs: Sequence[Job]) -> list[Array]:
         results = []
         tasks = []
         for job in jobs:
@@ -184,30 +184,32 @@ class Pipeline:
             margins = self._overlap(task.plan, shape)
         tiling.fill(task.plan, budget, task.image, task.out, margins, bar)
 
-    def _lazily(self, job: Job) -> Any:
+    def _lazily(self, job: Job) -> Array:
         from torchvex.inference import chunks
 
+        assert is_lazy(job.images)
+        dtype = cast(np.dtype, job.dtype)
         is_small = self._tile is None and math.prod(job.images.shape[1:]) <= _SMALL_IMAGE
         has_maps = any(plan.mask is not None or plan.sigma[0].size > 1 for plan in job.plans)
         if is_small and not has_maps and len(set(map(_likeness, job.plans))) == 1:
-            return chunks.in_batches(job.plans, job.images, job.dtype)
+            return chunks.in_batches(job.plans, job.images, dtype)
         results = []
         for plan, image in zip(job.plans, job.images, strict=True):
             if is_small or (self._tile is not None and self._tile >= max(image.shape[1:])):
-                results.append(chunks.whole(plan, image, job.dtype))
+                results.append(chunks.whole(plan, image, dtype))
             else:
                 results.append(
-                    chunks.overlapping(plan, image, job.dtype, self._tile, self._overlap(plan, image.shape))
+                    chunks.overlapping(plan, image, dtype, self._tile, self._overlap(plan, image.shape))
                 )
         return np.stack(results)
 
 
-def _out(job: Job) -> Any:
+def _out(job: Job) -> Array:
     if job.into is not None:
         return job.view.enter(job.into)
     if isinstance(job.images, torch.Tensor):
         return torch.empty_like(job.images, dtype=torch_dtype(job.dtype))
-    return np.empty_like(job.images, job.dtype)
+    return np.empty_like(job.images, cast(np.dtype, job.dtype))
 
 
 def _unrounded(job: Job) -> Job:
@@ -216,10 +218,12 @@ def _unrounded(job: Job) -> Job:
     return replace(job, dtype=np.dtype(np.float64 if is_wide else np.float32), into=None)
 
 
-def _preserved(job: Job, unrounded: Any) -> Any:
+def _preserved(job: Job, unrounded: Array) -> Array:
     images = zip(job.plans, job.images, job.view.enter(unrounded), strict=True)
     if is_lazy(job.images):
-        return job.view.leave(np.stack([preserving.lazily(*one, job.dtype) for one in images]))
+        return job.view.leave(
+            np.stack([preserving.lazily(*one, cast(np.dtype, job.dtype)) for one in images])
+        )
     result = _out(job)
     for one, out in zip(images, result, strict=True):
         preserving.fill(*one, out)

@@ -1,12 +1,13 @@
 """How one image is denoised: all that is decided before a model runs."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchvex._arrays import Array
 from torchvex.core.networks import can_take_sigma, can_take_spacing
 from torchvex.core.spec import ModelSpec
 from torchvex.core.unrolled import Unrolled
@@ -77,7 +78,7 @@ class Plan:
     channels: list[Channel]
     spacing: tuple[float, ...] | None  # in units of the finest step; None if all are equal, or it is unused
     arrangement: Arrangement = field(default_factory=Arrangement)
-    mask: Any = None  # shaped like the image; pixels outside it stay as they are
+    mask: Array | None = None  # shaped like the image; pixels outside it stay as they are
     few_levels: bool = False  # whether the image is noisy, and holds so few values that rounding spoils it
     is_white: bool = True  # the noise, after the channels' treatments
     strength: float = 1.0  # `sigma` is this multiple of the noise's

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from torchvex._arrays import Array
 from torchvex.core.arguments import grid_spacing
 from torchvex.core.networks import unwrapped
 from torchvex.core.unrolled import Unrolled
@@ -63,11 +64,11 @@ class Planner:
 
     def plan(
         self,
-        image: Any,
-        sigma: Any = None,
+        image: Array,
+        sigma: ArrayLike | None = None,
         spacing: Sequence[float] | None = None,
         color: bool = True,
-        mask: Any = None,
+        mask: Array | None = None,
         dimensions: int | None = None,
     ) -> Plan:
         """Plan for an image ``(C, *space)``.
@@ -198,7 +199,7 @@ def in_pixels(spacing: Sequence[float] | None, dimensions: int) -> tuple[float, 
     return relative if max(relative) > 1 else None
 
 
-def _checked(sigma: Any, rank: int) -> np.ndarray:
+def _checked(sigma: ArrayLike | None, rank: int) -> np.ndarray:
     sigmas = np.asarray(sigma)
     if not (np.isfinite(sigmas) & (sigmas >= 0)).all():
         raise ValueError(

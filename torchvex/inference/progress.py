@@ -2,27 +2,29 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 from torchvex.ops import bank
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
 
 class Progress:
-    """`bar` is tqdm's, or None."""
-
-    def __init__(self, bar: Any) -> None:
+    def __init__(self, bar: "tqdm | None") -> None:
         self._bar = bar
 
     @contextmanager
     def piece(self, samples: int) -> Iterator[None]:
         """Around the work on this many. A model that streams moves the bar meanwhile."""
-        if self._bar is None:
+        bar = self._bar
+        if bar is None:
             yield
             return
-        start = self._bar.n
+        start = bar.n
 
         def reach(share: float) -> None:
-            self._bar.update(start + int(share * samples) - self._bar.n)
+            bar.update(start + int(share * samples) - bar.n)
 
         token = bank.ON_PLANE.set(reach)
         try:

@@ -5,11 +5,11 @@ A tile's *core* is the part that it writes. Its *box* is the core with the margi
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchvex._arrays import Array
 from torchvex.inference import boxes, conversion, memory, passes
 from torchvex.inference.boxes import Box, grown, within
 from torchvex.inference.memory import Budget
@@ -82,7 +82,7 @@ def _slabs(box: Box, axis: int, size: int) -> Iterator[Box]:
 
 
 def _slab_result(
-    plan: Plan, budget: Budget, image: Any, slab: Box, axis: int, margins: Sequence[int]
+    plan: Plan, budget: Budget, image: Array, slab: Box, axis: int, margins: Sequence[int]
 ) -> Tensor:
     """Parallel planes need no overlap."""
     box = grown(slab, [0 if i == axis else margin for i, margin in enumerate(margins, 1)])
@@ -94,7 +94,7 @@ def _slab_result(
 
 
 def _fill_by_planes(
-    plan: Plan, budget: Budget, image: Any, out: Any, core: Box, margins: Sequence[int]
+    plan: Plan, budget: Budget, image: Array, out: Array, core: Box, margins: Sequence[int]
 ) -> None:
     """A few planes at a time, of which only the sum is kept."""
     total = torch.zeros(out[core].shape, dtype=torch.float32, device=plan.runner.device)
@@ -110,14 +110,16 @@ def _fill_by_planes(
         conversion.store(result[within(slab, read)], out[slab])
 
 
-def _fill_core(plan: Plan, budget: Budget, image: Any, out: Any, core: Box, margins: Sequence[int]) -> None:
+def _fill_core(
+    plan: Plan, budget: Budget, image: Array, out: Array, core: Box, margins: Sequence[int]
+) -> None:
     box = grown(core, margins)
     (result,) = passes.run([plan.within(box)], [image[box]], [out.dtype], budget.slab)
     conversion.store(result[within(core, box)], out[core])
 
 
 def fill(
-    plan: Plan, budget: Budget, image: Any, out: Any, margins: Sequence[int], progress: Progress = SILENT
+    plan: Plan, budget: Budget, image: Array, out: Array, margins: Sequence[int], progress: Progress = SILENT
 ) -> None:
     """Denoise `image` into `out`, in cores of the budget's `tile`, or else as large as fit."""
     if budget.tile is None:

@@ -43,5 +43,5 @@ def fitted_at(name: str, steps: int, options: Options) -> Unrolled | None:
     sources = _sources(fitted.steps, steps)
     for index, layer in enumerate(implicit):
         is_repeat = sources[index] in sources[:index]
-        layer.tau.raw += math.log(_IDLE if is_repeat else max(fitted.steps / steps, 1))
+        layer.tau.raw.add_(math.log(_IDLE if is_repeat else max(fitted.steps / steps, 1)))
     return model

@@ -1,12 +1,12 @@
 """VexNet: a learned bank of filters, each with its own exponent map."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Unpack
 
 from torch import Tensor
 
 from torchvex.core.arguments import Sigma, one_of
-from torchvex.core.unrolled import Unrolled
+from torchvex.core.unrolled import Keywords, Unrolled
 from torchvex.ops.bank.layout import Steps
 from torchvex.parts.filterbank import BankStep
 
@@ -88,7 +88,7 @@ class VexNet(Unrolled):
         *,
         until: float | str = 1e-4,
         max_steps: int = 800,
-        **keywords: Any,
+        **keywords: Unpack[Keywords],
     ) -> Tensor:
         """Not offered: VexNet's layers are fitted as one sequence, and repeating one is not stable."""
         raise ValueError(

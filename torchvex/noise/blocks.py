@@ -8,9 +8,9 @@ Pixels stay on their device. Only seven numbers for each block come to the host.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -111,7 +111,7 @@ class Blocks:
         return float((flat.high if flat.is_plain() else flat.top).mean())
 
 
-def _from_bands(mean: np.ndarray, bands: Any, worth: float = 1.0) -> Blocks:
+def _from_bands(mean: np.ndarray, bands: Iterable[np.ndarray], worth: float = 1.0) -> Blocks:
     low, middle, high, top, rows, columns = bands
     return Blocks(mean, low, middle, high, top, rows, columns, worth)
 

@@ -1,13 +1,12 @@
 """The windows of an image on which its noise is measured."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchvex._arrays import as_tensor, is_lazy
+from torchvex._arrays import Array, as_tensor, is_lazy
 from torchvex.noise import holes
 
 _WINDOW = 512  # a large image is sampled in windows, always at the same places
@@ -36,7 +35,7 @@ def _box(corner: tuple, side: int) -> tuple:
     return slice(None), *plane, slice(y, y + side), slice(x, x + side)
 
 
-def _read(image: Any, boxes: list[tuple], device: torch.device | None) -> list[Tensor]:
+def _read(image: Array, boxes: list[tuple], device: torch.device | None) -> list[Tensor]:
     pieces = [image[box] for box in boxes]
     if is_lazy(image):
         import dask
@@ -47,7 +46,7 @@ def _read(image: Any, boxes: list[tuple], device: torch.device | None) -> list[T
     return [tensor.to(device if device.type == "cuda" else "cpu") for tensor in tensors]
 
 
-def _at(image: Any, corners: list[tuple], device: torch.device | None, mask: Any) -> list[Tensor]:
+def _at(image: Array, corners: list[tuple], device: torch.device | None, mask: Array | None) -> list[Tensor]:
     boxes = [_box(corner, _side(image.shape)) for corner in corners]
     found = [piece.double() for piece in _read(image, boxes, device)]
     known = [holes.has_data(window) for window in found]
@@ -56,7 +55,7 @@ def _at(image: Any, corners: list[tuple], device: torch.device | None, mask: Any
     return [window.where(is_known, torch.nan) for window, is_known in zip(found, known, strict=True)]
 
 
-def _with_data(image: Any, device: torch.device | None, mask: Any) -> dict[tuple, Tensor]:
+def _with_data(image: Array, device: torch.device | None, mask: Array | None) -> dict[tuple, Tensor]:
     """Windows by their corners. Where data is scarce, it looks further; where there is none, one is empty."""
     corners, count = _candidates(image.shape)
     found: dict[tuple, Tensor] = {}
@@ -69,7 +68,7 @@ def _with_data(image: Any, device: torch.device | None, mask: Any) -> dict[tuple
     return {corner: found[corner] for corner in sorted(found)} or {some[0]: read[0]}
 
 
-def windows(image: Any, device: torch.device | None = None, mask: Any = None) -> list[Tensor]:
+def windows(image: Array, device: torch.device | None = None, mask: Array | None = None) -> list[Tensor]:
     """Windows ``(C, h, w)`` spread over an image ``(C, …, H, W)``, which may be lazy or larger than memory.
 
     They are in float64, on `device` or else the image's own, if that is a CUDA device. They are NaN where the
@@ -81,7 +80,7 @@ def windows(image: Any, device: torch.device | None = None, mask: Any = None) ->
 class Sample:
     """The `windows` of an image, and what else can be read at their places."""
 
-    def __init__(self, image: Any, device: torch.device | None = None, mask: Any = None) -> None:
+    def __init__(self, image: Array, device: torch.device | None = None, mask: Array | None = None) -> None:
         self._image = image
         self._device = device
         self._mask = mask
@@ -89,7 +88,7 @@ class Sample:
         self._corners = list(found)
         self.windows = list(found.values())
 
-    def of(self, other: Any) -> list[Tensor]:
+    def of(self, other: Array) -> list[Tensor]:
         """From another image of the same shape."""
         return _at(other, self._corners, self._device, self._mask)
 

@@ -11,7 +11,7 @@ from typing import Any
 import safetensors.torch
 import torch
 from jsonargparse import ArgumentError
-from lightning import Trainer
+from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
@@ -76,7 +76,7 @@ class _Cli(LightningCLI):
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings = self.config_init.trainer
-        callbacks: list[Any] = [TQDMProgressBar(10)] if settings.enable_progress_bar is not False else []
+        callbacks: list[Callback] = [TQDMProgressBar(10)] if settings.enable_progress_bar is not False else []
         if settings.enable_checkpointing is not False:
             callbacks.append(
                 ModelCheckpoint(

@@ -4,12 +4,12 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
 
-from torchvex._arrays import is_lazy
+from torchvex._arrays import Array, is_lazy
 from torchvex.inference import boxes, conversion
 from torchvex.inference.checks import losses, preserving, problems, yardstick
 from torchvex.inference.checks.losses import Tally
@@ -34,8 +34,8 @@ class Checked:
     """
 
     index: int
-    image: Any
-    result: Any
+    image: Array
+    result: Array
     yardstick: Yardstick
     tally: Tally
     threshold: float | None
@@ -44,7 +44,7 @@ class Checked:
     def gravity(self) -> tuple[int, float]:
         return len(self.problems), self.tally.worst.errors if self.tally.worst else 0.0
 
-    def fill_lost(self, out: Any) -> None:
+    def fill_lost(self, out: Array) -> None:
         """Write the missing signal into zeros that are shaped like the image."""
         if self.threshold is None:
             return
@@ -54,7 +54,7 @@ class Checked:
                 errors = losses.missing(gauge, self.yardstick.removal(piece, channel).removal)
                 inner = errors[boxes.within(core, box)[1:]]
                 if inner.max() >= self.threshold:
-                    conversion.store(inner.where(inner >= self.threshold, 0), out[channel, *core[1:]])
+                    conversion.store(inner.where(inner >= self.threshold, 0), out[channel][core[1:]])
 
 
 def _removals(stick: Yardstick, pieces: Sequence[Piece]) -> list[Removal]:
@@ -68,12 +68,12 @@ def _where(tally: Tally, view: View, channels: int) -> str:
     return f"{view.position(tally.worst.position)}{channel}"
 
 
-def _whole(plan: Plan, image: Any, result: Any) -> Iterator[tuple[Piece, boxes.Box]]:
+def _whole(plan: Plan, image: Array, result: Array) -> Iterator[tuple[Piece, boxes.Box]]:
     for core, box in losses.tiles(image.shape):
         yield yardstick.piece(plan, image, result, box), core
 
 
-def _check(job: Job, index: int, result: Any, is_ours: bool) -> Checked:
+def _check(job: Job, index: int, result: Array, is_ours: bool) -> Checked:
     plan = job.plans[index]
     image = job.images[index]
     is_sampled = is_ours and is_lazy(result)
@@ -118,7 +118,7 @@ class Inspection:
     images: int  # of the job, checked or not
 
     @classmethod
-    def of(cls, job: Job, result: Any, is_ours: bool) -> Self:
+    def of(cls, job: Job, result: Array, is_ours: bool) -> Self:
         """`result` is laid out like the request. If it `is_ours` and lazy, a few pieces stand for it."""
         results = job.view.enter(result)
         count = len(job.plans)

@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchvex._arrays import Array, Dtype
 from torchvex.inference import boxes, conversion
 from torchvex.inference.checks import losses, yardstick
 from torchvex.inference.checks.yardstick import Piece, Yardstick
@@ -14,6 +16,9 @@ from torchvex.inference.plan import Plan
 from torchvex.noise import bands
 from torchvex.noise.bands import Band
 from torchvex.noise.gauge import Gauge, Removal
+
+if TYPE_CHECKING:
+    import dask.array
 
 # In standard errors, and set on BSDS500's validation images. Between each pair, more and more is put back.
 _STANDS_OUT = (4.5, 5.0)  # noise alone does at about 7 pixels in a million
@@ -58,7 +63,7 @@ def _correction(gauge: Gauge, removal: Removal) -> Tensor:
     return correction
 
 
-def restored(stick: Yardstick, piece: Piece, dtype: Any) -> Tensor:
+def restored(stick: Yardstick, piece: Piece, dtype: Dtype) -> Tensor:
     values = piece.result.to(torch.float64, copy=True)
     for channel, gauge in enumerate(stick.gauges):
         removal, unit = stick.removal(piece, channel)
@@ -66,27 +71,27 @@ def restored(stick: Yardstick, piece: Piece, dtype: Any) -> Tensor:
     return conversion.from_values(stick.plan.within(piece.box), values, piece.noisy, dtype)
 
 
-def _fill(stick: Yardstick, image: Any, result: Any, out: Any) -> None:
+def _fill(stick: Yardstick, image: Array, result: Array, out: Array) -> None:
     for core, box in losses.tiles(image.shape):
         values = restored(stick, yardstick.piece(stick.plan, image, result, box), out.dtype)
         conversion.store(values[boxes.within(core, box)], out[core])
 
 
-def _measured(plan: Plan, image: Any) -> Yardstick:
+def _measured(plan: Plan, image: Array) -> Yardstick:
     plan = plan.at_full_strength()
     return Yardstick.of(plan, yardstick.pieces(plan, image))
 
 
-def fill(plan: Plan, image: Any, result: Any, out: Any) -> None:
+def fill(plan: Plan, image: Array, result: Array, out: Array) -> None:
     """Write to `out` the `result`, in floating point, with what it lacks. All are ``(C, *space)``."""
     _fill(_measured(plan, image), image, result, out)
 
 
-def _one_chunk(stick: Yardstick, plan: Plan, out: Any, image: Any, result: Any) -> None:
+def _one_chunk(stick: Yardstick, plan: Plan, out: Array, image: Array, result: Array) -> None:
     _fill(replace(stick, plan=plan), image, result, out)
 
 
-def lazily(plan: Plan, image: Any, result: Any, dtype: Any) -> Any:
+def lazily(plan: Plan, image: "dask.array.Array", result: "dask.array.Array", dtype: np.dtype) -> Array:
     """The same for Dask arrays."""
     from torchvex.inference import chunks
 

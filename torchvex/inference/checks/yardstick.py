@@ -3,18 +3,18 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchvex._arrays import Array
 from torchvex.inference import boxes, conversion, memory, passes
 from torchvex.inference.boxes import Box
 from torchvex.inference.plan import Plan
 from torchvex.noise import bands, holes
 from torchvex.noise.gauge import Gauge, Removal
-from torchvex.noise.growth import Growth
 from torchvex.noise.statistics import quantile
 
 _SIDES = {2: (128, 128), 3: (12, 64, 64)}  # of a piece, at most
@@ -33,11 +33,11 @@ class Piece(NamedTuple):
     result: Tensor
 
 
-def piece(plan: Plan, image: Any, result: Any, box: Box) -> Piece:
+def piece(plan: Plan, image: Array, result: Array, box: Box) -> Piece:
     return Piece(box, conversion.load(plan, image[box]), conversion.load(plan, result[box]))
 
 
-def _scattered(plan: Plan, image: Any) -> Iterator[tuple[Box, Tensor]]:
+def _scattered(plan: Plan, image: Array) -> Iterator[tuple[Box, Tensor]]:
     """Boxes with something in them and their values, always in the same order."""
     space = image.shape[1:]
     sides = [
@@ -58,7 +58,7 @@ def _known_values(plan: Plan, stored: Tensor) -> Tensor:
     return stored.double().flatten() if missing is None else stored.double()[~missing]
 
 
-def pieces(plan: Plan, image: Any, result: Any = None) -> list[Piece]:
+def pieces(plan: Plan, image: Array, result: Array | None = None) -> list[Piece]:
     """Spread over the image. Without a `result`, the plan is run on them."""
     found: list[Piece] = []
     for box, stored in _scattered(plan, image):
@@ -81,16 +81,13 @@ def _faintest(plan: Plan, some: Sequence[Piece]) -> float:
     return _UNSEEN * (contrast or float(values.max() - values.min()))
 
 
-def _claimed(plan: Plan, index: int, noisy: Tensor, result: Tensor) -> Tensor:
+def _claimed(plan: Plan, index: int, noisy: Tensor) -> Tensor:
     """σ at each pixel of one channel, in the image's units."""
     channel = plan.channels[index]
     level = noisy.new_tensor(plan.sigma[index % len(plan.sigma)]) * channel.scale
     if plan.runner.is_relative():
         return level * bands.in_planes(noisy, 2.0).abs()
-    spread = channel.treatment.spread(noisy)
-    if isinstance(channel.treatment, Growth):  # a swell of noise can lower its own σ, and so stand out
-        spread = spread.maximum(channel.treatment.spread(result))
-    return level * spread
+    return level * channel.treatment.spread(noisy)
 
 
 class Scaled(NamedTuple):
@@ -112,7 +109,7 @@ def _removal(plan: Plan, one: Piece, index: int, faintest: float) -> Scaled:
     if (missing := conversion.holes_in(own, stored)) is not None:
         noisy = holes.filled(noisy.masked_fill(missing[0], torch.nan)[None, None])[0, 0]
     residual = (noisy - treatment.expected(result)).where(known, 0)
-    sigma = _claimed(plan, index, noisy, result.where(known, noisy)).clamp(min=faintest)
+    sigma = _claimed(plan, index, noisy).clamp(min=faintest)
     if not one.result.is_floating_point():
         sigma = (sigma.square() + _ROUNDING**2).sqrt()
     unit = float(sigma.mean()) or 1.0

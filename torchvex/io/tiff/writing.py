@@ -136,7 +136,9 @@ def _reduced(picture: Picture, data: np.ndarray, size: tuple[int, int]) -> np.nd
     return data
 
 
-def _write_series(writer: Any, picture: Picture, description: dict[str, Any], flavour: str) -> None:
+def _write_series(
+    writer: tifffile.TiffWriter, picture: Picture, description: dict[str, Any], flavour: str
+) -> None:
     native = _native(picture)
     data = _stored(picture)
     options = _options(picture)

@@ -4,19 +4,20 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from llvmlite import ir
+from numba.core.base import BaseContext
 
 _I64 = ir.IntType(64)
 _arrays: WeakKeyDictionary = WeakKeyDictionary()  # from a pointer to its array's context and length
 
 
-def register(context: Any, array: Any) -> Any:
+def register(context: BaseContext, array: Any) -> ir.Value:
     """The array's pointer. From now on, `check` checks every pointer that is derived from it."""
     pointer = array.data
     _arrays[pointer] = context, array.nitems
     return pointer
 
 
-def check(b: Any, pointer: Any, width: int, mask: Any = None) -> None:
+def check(b: ir.IRBuilder, pointer: ir.Value, width: int, mask: ir.Value | None = None) -> None:
     """Emit code that raises if `width` elements from `pointer`, or the first lanes in `mask`, lie outside."""
     origin = pointer
     steps = []

@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.typing import Context as TypingContext
 
 from torchvex.ops.cpu import bounds, simd
 from torchvex.ops.cpu.simd import (
@@ -13,6 +15,7 @@ from torchvex.ops.cpu.simd import (
     I64,
     LANES,
     Array,
+    Lowered,
     accumulate,
     helper,
     lane_sum,
@@ -24,7 +27,7 @@ from torchvex.ops.cpu.simd import (
 _ROWS = 8 if simd.AVX512 else 6  # as many sums as the registers hold, beside an input and a weight
 
 
-def _number(b: Any, pointer: Any) -> Any:
+def _number(b: ir.IRBuilder, pointer: ir.Value) -> ir.Value:
     bounds.check(b, pointer, 1)
     return b.load(pointer)
 
@@ -33,9 +36,18 @@ def _block(rows: int) -> Any:
     """An intrinsic for `rows` outputs of `mix`, from output `o` on."""
 
     def body(
-        b: Any, w: Any, shape: Any, bias: Any, src: Any, at: Any, offsets: Any, dst: Any, to: Any, o: Any
+        b: ir.IRBuilder,
+        w: ir.Value,
+        shape: ir.Value,
+        bias: ir.Value,
+        src: ir.Value,
+        at: ir.Value,
+        offsets: ir.Value,
+        dst: ir.Value,
+        to: ir.Value,
+        o: ir.Value,
     ) -> None:
-        def numbers(pointer: Any) -> list[Any]:
+        def numbers(pointer: ir.Value) -> list[ir.Value]:
             return [simd.broadcast(b, _number(b, b.gep(pointer, [I64(i)]))) for i in range(rows)]
 
         inputs, outputs = cgutils.unpack_tuple(b, shape)
@@ -52,8 +64,17 @@ def _block(rows: int) -> Any:
 
     @simd.intrinsic
     def block(
-        _: Any, w: Any, shape: Any, bias: Any, src: Any, at: Any, offsets: Any, dst: Any, to: Any, o: Any
-    ) -> Any:
+        _: TypingContext,
+        w: types.Type,
+        shape: types.Type,
+        bias: types.Type,
+        src: types.Type,
+        at: types.Type,
+        offsets: types.Type,
+        dst: types.Type,
+        to: types.Type,
+        o: types.Type,
+    ) -> Lowered:
         return simd.emit(types.void, (w, shape, bias, src, at, offsets, dst, to, o), body)
 
     return block

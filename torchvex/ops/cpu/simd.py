@@ -5,7 +5,7 @@ Positions count floats from the start of a contiguous array, whatever its shape.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen, config
+from numba.core.base import BaseContext
+from numba.core.typing import Context as TypingContext
+from numba.core.typing import Signature
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from torchvex.ops.cpu import bounds
@@ -33,6 +36,7 @@ I32 = ir.IntType(32)
 I64 = ir.IntType(64)
 
 Array = np.ndarray
+Lowered = tuple[Signature, Callable[..., ir.Value]]  # what an intrinsic gives for its arguments' types
 intrinsic: Any = numba.extending.intrinsic
 _jit: Any = partial(numba.njit, nogil=True, error_model="numpy")
 inner = _jit()
@@ -61,28 +65,30 @@ WIDE = Vector(LANES)
 NARROW = Vector(HALF)
 
 
-def call(b: Any, name: str, result: Any, *args: Any, flags: tuple[str, ...] = ()) -> Any:
+def call(
+    b: ir.IRBuilder, name: str, result: ir.Type, *args: ir.Value, flags: tuple[str, ...] = ()
+) -> ir.Value:
     signature = ir.FunctionType(result, [a.type for a in args])
     return b.call(cgutils.get_or_insert_function(b.module, signature, name), args, fastmath=flags)
 
 
-def shuffle(b: Any, x: Any, y: Any, order: Any) -> Any:
+def shuffle(b: ir.IRBuilder, x: ir.Value, y: ir.Value, order: Iterable[int]) -> ir.Value:
     order = list(order)
     return b.shuffle_vector(x, y, ir.Constant(ir.VectorType(I32, len(order)), order))
 
 
-def broadcast(b: Any, x: Any, width: int = LANES) -> Any:
+def broadcast(b: ir.IRBuilder, x: ir.Value, width: int = LANES) -> ir.Value:
     one = b.insert_element(ir.Constant(ir.VectorType(x.type, 1), None), x, I32(0))
     return shuffle(b, one, one, [0] * width)
 
 
-def below(b: Any, count: Any, width: int = LANES) -> Any:
+def below(b: ir.IRBuilder, count: ir.Value, width: int = LANES) -> ir.Value:
     """The mask of the first `count` lanes."""
     lanes = ir.Constant(ir.VectorType(I32, width), list(range(width)))
     return b.icmp_signed("<", lanes, broadcast(b, b.trunc(count, I32), width))
 
 
-def read(b: Any, pointer: Any, mask: Any = None, width: int = LANES) -> Any:
+def read(b: ir.IRBuilder, pointer: ir.Value, mask: ir.Value | None = None, width: int = LANES) -> ir.Value:
     bounds.check(b, pointer, width, mask)
     vector = ir.VectorType(F32, width)
     pointer = b.bitcast(pointer, vector.as_pointer())
@@ -91,7 +97,7 @@ def read(b: Any, pointer: Any, mask: Any = None, width: int = LANES) -> Any:
     return call(b, f"llvm.masked.load.v{width}f32.p0", vector, pointer, I32(4), mask, vector(None))
 
 
-def write(b: Any, pointer: Any, value: Any, mask: Any = None) -> None:
+def write(b: ir.IRBuilder, pointer: ir.Value, value: ir.Value, mask: ir.Value | None = None) -> None:
     bounds.check(b, pointer, value.type.count, mask)
     pointer = b.bitcast(pointer, value.type.as_pointer())
     if mask is None:
@@ -100,7 +106,7 @@ def write(b: Any, pointer: Any, value: Any, mask: Any = None) -> None:
         call(b, f"llvm.masked.store.v{value.type.count}f32.p0", ir.VoidType(), value, pointer, I32(4), mask)
 
 
-def _partly(b: Any, count: Any, access: Callable[[Any], Any]) -> Any:
+def _partly(b: ir.IRBuilder, count: ir.Value, access: Callable[[ir.Value], ir.Value]) -> ir.Value:
     """``access(mask)`` on the first `count` lanes. Where masks are slow, a full vector goes without."""
     if AVX512:
         return access(below(b, count))
@@ -117,15 +123,17 @@ def _partly(b: Any, count: Any, access: Callable[[Any], Any]) -> Any:
     return out
 
 
-def reduce(b: Any, x: Any) -> Any:
+def reduce(b: ir.IRBuilder, x: ir.Value) -> ir.Value:
     return call(b, f"llvm.vector.reduce.fadd.v{x.type.count}f32", F32, F32(0), x, flags=("reassoc", "nsz"))
 
 
-def emit(result: Any, arguments: tuple[Any, ...], body: Callable[..., Any]) -> tuple[Any, Any]:
+def emit(result: types.Type, arguments: tuple[types.Type, ...], body: Callable[..., object]) -> Lowered:
     """Define an intrinsic whose `body` gets arrays as pointers, integers as int64 and reals as float32."""
 
-    def generate(context: Any, b: Any, signature: Any, values: Any) -> Any:
-        def lower(kind: Any, value: Any) -> Any:
+    def generate(
+        context: BaseContext, b: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
+        def lower(kind: types.Type, value: ir.Value) -> ir.Value:
             if isinstance(kind, types.Array):
                 array = context.make_array(kind)(context, b, value)
                 return bounds.register(context, array) if CHECKED else array.data
@@ -143,28 +151,30 @@ def emit(result: Any, arguments: tuple[Any, ...], body: Callable[..., Any]) -> t
 
 
 @intrinsic
-def load(_: Any, array: Any, at: Any) -> Any:
+def load(_: TypingContext, array: types.Array, at: types.Integer) -> Lowered:
     return emit(WIDE, (array, at), lambda b, p, i: read(b, b.gep(p, [i])))
 
 
 @intrinsic
-def load_half(_: Any, array: Any, at: Any) -> Any:
+def load_half(_: TypingContext, array: types.Array, at: types.Integer) -> Lowered:
     return emit(NARROW, (array, at), lambda b, p, i: read(b, b.gep(p, [i]), width=HALF))
 
 
 @intrinsic
-def load_first(_: Any, array: Any, at: Any, count: Any) -> Any:
+def load_first(_: TypingContext, array: types.Array, at: types.Integer, count: types.Integer) -> Lowered:
     """The first `count` lanes; the others are zero, and their memory is not touched."""
     return emit(WIDE, (array, at, count), lambda b, p, i, n: _partly(b, n, partial(read, b, b.gep(p, [i]))))
 
 
 @intrinsic
-def store(_: Any, array: Any, at: Any, value: Any) -> Any:
+def store(_: TypingContext, array: types.Array, at: types.Integer, value: types.Type) -> Lowered:
     return emit(types.void, (array, at, value), lambda b, p, i, v: write(b, b.gep(p, [i]), v))
 
 
 @intrinsic
-def store_first(_: Any, array: Any, at: Any, value: Any, count: Any) -> Any:
+def store_first(
+    _: TypingContext, array: types.Array, at: types.Integer, value: types.Type, count: types.Integer
+) -> Lowered:
     arguments = (array, at, value, count)
     return emit(
         types.void, arguments, lambda b, p, i, v, n: _partly(b, n, partial(write, b, b.gep(p, [i]), v))
@@ -172,18 +182,18 @@ def store_first(_: Any, array: Any, at: Any, value: Any, count: Any) -> Any:
 
 
 @intrinsic
-def accumulate(_: Any, array: Any, at: Any, value: Any) -> Any:
-    def body(b: Any, p: Any, i: Any, v: Any) -> None:
+def accumulate(_: TypingContext, array: types.Array, at: types.Integer, value: Vector) -> Lowered:
+    def body(b: ir.IRBuilder, p: ir.Value, i: ir.Value, v: ir.Value) -> None:
         write(b, b.gep(p, [i]), b.fadd(read(b, b.gep(p, [i]), width=value.width), v, flags=FLAGS))
 
     return emit(types.void, (array, at, value), body)
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, at: Any) -> Any:
+def prefetch(_: TypingContext, array: types.Array, at: types.Integer) -> Lowered:
     """Ask for a vector ahead of its use, where the stride is too long for the CPU to guess. Never faults."""
 
-    def body(b: Any, p: Any, i: Any) -> None:
+    def body(b: ir.IRBuilder, p: ir.Value, i: ir.Value) -> None:
         for offset in range(0, LANES, LINE):
             call(
                 b,
@@ -199,38 +209,54 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
 
 
 @intrinsic
-def splat(_: Any, value: Any) -> Any:
+def splat(_: TypingContext, value: types.Type) -> Lowered:
     return emit(WIDE, (value,), broadcast)
 
 
 @intrinsic
-def first_lanes(_: Any, count: Any) -> Any:
+def first_lanes(_: TypingContext, count: types.Integer) -> Lowered:
     """1 in the first `count` lanes, and 0 in the others."""
     return emit(WIDE, (count,), lambda b, n: b.uitofp(below(b, n), ir.VectorType(F32, LANES)))
 
 
 @intrinsic
-def lane_sum(_: Any, value: Any) -> Any:
+def lane_sum(_: TypingContext, value: types.Type) -> Lowered:
     return emit(types.float32, (value,), reduce)
 
 
 @intrinsic
-def interleave(_: Any, even: Any, odd: Any) -> Any:
+def interleave(_: TypingContext, even: types.Type, odd: types.Type) -> Lowered:
     order = [i // 2 + i % 2 * HALF for i in range(LANES)]
     return emit(WIDE, (even, odd), lambda b, x, y: shuffle(b, x, y, order))
 
 
 @intrinsic
-def deinterleave(_: Any, value: Any) -> Any:
+def deinterleave(_: TypingContext, value: types.Type) -> Lowered:
     pair = types.UniTuple(NARROW, 2)
     return emit(pair, (value,), lambda b, x: [shuffle(b, x, x, range(i, LANES, 2)) for i in (0, 1)])
 
 
 @intrinsic
-def transpose(_: Any, src: Any, at: Any, pitch: Any, dst: Any, to: Any, dst_pitch: Any) -> Any:
+def transpose(
+    _: TypingContext,
+    src: types.Type,
+    at: types.Integer,
+    pitch: types.Type,
+    dst: types.Type,
+    to: types.Type,
+    dst_pitch: types.Type,
+) -> Lowered:
     """Copy one HALF × HALF block, transposed in registers."""
 
-    def body(b: Any, p: Any, i: Any, step: Any, q: Any, j: Any, dst_step: Any) -> None:
+    def body(
+        b: ir.IRBuilder,
+        p: ir.Value,
+        i: ir.Value,
+        step: ir.Value,
+        q: ir.Value,
+        j: ir.Value,
+        dst_step: ir.Value,
+    ) -> None:
         rows = [read(b, b.gep(p, [b.add(i, b.mul(step, I64(k)))]), width=HALF) for k in range(HALF)]
         zips = [[s + k // 2 + k % 2 * HALF for k in range(HALF)] for s in (0, HALF // 2)]
         for _ in range(HALF.bit_length() - 1):
@@ -246,7 +272,9 @@ def _define(function: Any, instruction: Callable[..., Any]) -> None:
     def _type(context: Any) -> Any:
         return lambda x, y: next((t for t in (x, y) if isinstance(t, Vector)), None)
 
-    def lower(context: Any, b: Any, signature: Any, values: Any) -> Any:
+    def lower(
+        context: BaseContext, b: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         width = signature.return_type.width
         x, y = (
             v if isinstance(t, Vector) else broadcast(b, context.cast(b, v, t, types.float32), width)

@@ -12,8 +12,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.typing import Context as TypingContext
 
-from torchvex.ops.cpu.simd import F32, FLAGS, I32, LANES, WIDE, call, emit, intrinsic
+from torchvex.ops.cpu.simd import F32, FLAGS, I32, LANES, WIDE, Lowered, call, emit, intrinsic
 from torchvex.ops.tracing import Code, Tape, Value
 
 REALS = ir.VectorType(F32, LANES)
@@ -45,7 +46,7 @@ def _polynomial(x: Value, coefficients: list[float]) -> Value:
 class Vectors:
     """The `Emitter` of LLVM instructions."""
 
-    def __init__(self, builder: Any) -> None:
+    def __init__(self, builder: ir.IRBuilder) -> None:
         self.b = builder
 
     def constant(self, value: float) -> Code:
@@ -92,22 +93,22 @@ class Vectors:
 def lanewise(formula: Callable[..., Any]) -> tuple[Any, Any]:
     """Intrinsics for a pointwise formula: ``value(inputs)`` and ``gradients(inputs, seed)``, on tuples."""
 
-    def trace(b: Any, inputs: Any) -> tuple[Tape, list[Value], Value]:
+    def trace(b: ir.IRBuilder, inputs: ir.Value) -> tuple[Tape, list[Value], Value]:
         tape = Tape(Vectors(b))
         leaves = [Value(tape, code) for code in cgutils.unpack_tuple(b, inputs)]
         return tape, leaves, formula(*leaves)
 
-    def backward(b: Any, inputs: Any, seed: Any) -> list[Any]:
+    def backward(b: ir.IRBuilder, inputs: ir.Value, seed: ir.Value) -> list[ir.Value]:
         tape, leaves, out = trace(b, inputs)
         found = tape.gradients([out], [Value(tape, seed)])
         return [found[leaf].code for leaf in leaves]
 
     @intrinsic
-    def value(_: Any, inputs: Any) -> Any:
+    def value(_: TypingContext, inputs: types.BaseTuple) -> Lowered:
         return emit(WIDE, (inputs,), lambda b, x: trace(b, x)[2].code)
 
     @intrinsic
-    def gradients(_: Any, inputs: Any, seed: Any) -> Any:
+    def gradients(_: TypingContext, inputs: types.BaseTuple, seed: types.Type) -> Lowered:
         return emit(types.UniTuple(WIDE, len(inputs)), (inputs, seed), backward)
 
     return value, gradients

@@ -8,6 +8,7 @@ from typing import Any
 
 import triton
 import triton.language as tl
+from triton.runtime import KernelInterface
 
 from torchvex.ops import gpu
 from torchvex.ops.tracing import Tape, Value
@@ -64,7 +65,9 @@ class Source:
         return [*reversed(assignments), *effects]
 
 
-def define(name: str, parameters: Sequence[str], body: Sequence[str], varying: Sequence[str] = ()) -> Any:
+def define(
+    name: str, parameters: Sequence[str], body: Sequence[str], varying: Sequence[str] = ()
+) -> KernelInterface:
     """A Triton function. It is not built anew for particular values of the `varying` parameters."""
     text = f"def {name}({', '.join(parameters)}):\n" + "".join(f"    {statement}\n" for statement in body)
     filename = f"<torchvex {name} {hashlib.sha256(text.encode()).hexdigest()[:16]}>"
@@ -74,7 +77,7 @@ def define(name: str, parameters: Sequence[str], body: Sequence[str], varying: S
     return triton.jit(namespace[name], do_not_specialize=list(varying))
 
 
-def pointwise(name: str, formula: Callable[..., Any], count: int) -> Any:
+def pointwise(name: str, formula: Callable[..., Any], count: int) -> KernelInterface:
     """A formula of `count` values and no neighbours, for a kernel to call."""
     source = Source()
     tape = Tape(source)

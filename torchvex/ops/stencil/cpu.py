@@ -8,16 +8,18 @@ import hashlib
 import math
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.typing import Context as TypingContext
 from torch import Tensor
 
 from torchvex.ops.cpu import simd
 from torchvex.ops.cpu.runtime import Launch, empty, parallel, run_all
-from torchvex.ops.cpu.simd import F32, I64, LANES, Array, below, emit, intrinsic, read, write
+from torchvex.ops.cpu.simd import F32, I64, LANES, Array, Lowered, below, emit, intrinsic, read, write
 from torchvex.ops.cpu.tracing import REALS, Vectors
 from torchvex.ops.grid import FORMULAS, Formula
 from torchvex.ops.stencil.reference import Options, arrange, kinds_of
@@ -32,12 +34,12 @@ class _Row:
 
     def __init__(
         self,
-        b: Any,
+        b: ir.IRBuilder,
         tape: Tape,
-        pointers: list[Any],
-        place: Sequence[Any],
-        shape: Sequence[Any],
-        x: Any,
+        pointers: list[ir.Value],
+        place: Sequence[ir.Value],
+        shape: Sequence[ir.Value],
+        x: ir.Value,
         border: bool,
     ) -> None:
         self.tape = tape
@@ -54,7 +56,7 @@ class _Row:
         self.loaded: dict[tuple[int, Offset], Value] = {}
         self.leaves: list[tuple[Value, int, Offset]] = []
 
-    def address(self, index: int, offset: Offset = HERE) -> Any:
+    def address(self, index: int, offset: Offset = HERE) -> ir.Value:
         b = self.b
         at = I64(0)
         for axis in (0, 1):
@@ -80,7 +82,13 @@ class _Row:
 
 
 def _emit_row(
-    b: Any, key: str, table: Any, spacing: Any, plane: Any, place: Sequence[Any], shape: Sequence[Any]
+    b: ir.IRBuilder,
+    key: str,
+    table: ir.Value,
+    spacing: ir.Value,
+    plane: ir.Value,
+    place: Sequence[ir.Value],
+    shape: Sequence[ir.Value],
 ) -> None:
     """`table` has the addresses of arguments, outputs (or their gradients) and arguments' gradients."""
     name, dimensions, kinds, outputs, direction = key.split("/")
@@ -91,13 +99,13 @@ def _emit_row(
     entries = [b.load(b.gep(table, [b.add(b.mul(plane, I64(size)), I64(i))])) for i in range(size)]
     pointers = [b.inttoptr(entry, F32.as_pointer()) for entry in entries]
 
-    def number(pointer: Any) -> Value:
+    def number(pointer: ir.Value) -> Value:
         return Number(tape, simd.broadcast(b, b.load(pointer)))
 
     h = tuple(number(b.gep(spacing, [I64(axis)])) for axis in range(int(dimensions)))
     numbers = {i: number(pointers[i]) for i, kind in enumerate(kinds) if kind == SCALAR}
 
-    def vector(x: Any, border: bool) -> None:
+    def vector(x: ir.Value, border: bool) -> None:
         row = _Row(b, tape, pointers, place, shape, x, border)
         results = formula(h, *[numbers.get(i) or row.pixel(i) for i in range(count)])
         results = results if isinstance(results, tuple) else (results,)
@@ -129,8 +137,26 @@ def _emit_row(
 
 
 @intrinsic(prefer_literal=True)
-def _row(_: Any, key: Any, table: Any, spacing: Any, plane: Any, z: Any, y: Any, shape: Any) -> Any:
-    def body(b: Any, _: Any, table: Any, spacing: Any, plane: Any, z: Any, y: Any, shape: Any) -> None:
+def _row(
+    _: TypingContext,
+    key: types.StringLiteral,
+    table: types.Type,
+    spacing: types.Type,
+    plane: types.Type,
+    z: types.Type,
+    y: types.Type,
+    shape: types.Type,
+) -> Lowered:
+    def body(
+        b: ir.IRBuilder,
+        _: ir.Value,
+        table: ir.Value,
+        spacing: ir.Value,
+        plane: ir.Value,
+        z: ir.Value,
+        y: ir.Value,
+        shape: ir.Value,
+    ) -> None:
         _emit_row(b, key.literal_value, table, spacing, plane, (z, y), cgutils.unpack_tuple(b, shape))
 
     return emit(types.void, (key, table, spacing, plane, z, y, shape), body)

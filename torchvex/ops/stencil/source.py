@@ -9,7 +9,9 @@ each neighbour into a plane of `shares`, and the second collects those.
 import itertools
 from collections.abc import Sequence
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from triton.runtime import KernelInterface
 
 from torchvex.ops.gpu.tracing import Source, define
 from torchvex.ops.grid import FORMULAS
@@ -102,7 +104,7 @@ def _to_own_plane(kinds: Sequence[Kind]) -> list[str]:
 
 
 @cache
-def function(variant: Variant) -> Any:
+def function(variant: Variant) -> KernelInterface:
     """``function(*arguments, at, live, depth, height, width, hz, hy, hx)``, on pointers to one plane."""
     trace = _Trace(variant)
     parameters = [*variant.arguments(), "at", "live", *_SHAPE, *_SPACING]
@@ -111,7 +113,7 @@ def function(variant: Variant) -> Any:
 
 
 @cache
-def forward(variant: Variant) -> Any:
+def forward(variant: Variant) -> KernelInterface:
     """``kernel(*arguments, *outputs, channels, depth, height, width, *spacing, BLOCK)``."""
     trace = _Trace(variant)
     outputs = _numbered("out", variant.outputs)
@@ -127,10 +129,9 @@ def forward(variant: Variant) -> Any:
 class Backward(NamedTuple):
     """Each gradient is whole, ``(B, C, *space)``; `sums` is ``(programs, numbers)``."""
 
-    share: (
-        Any  # kernel(*arguments, *seeds, *gradients, shares, sums, channels, depth, height, width, *spacing)
-    )
-    collect: Any | None  # kernel(*gradients, shares, channels, depth, height, width)
+    # kernel(*arguments, *seeds, *gradients, shares, sums, channels, depth, height, width, *spacing)
+    share: KernelInterface
+    collect: KernelInterface | None  # kernel(*gradients, shares, channels, depth, height, width)
     share_count: int  # planes of `shares` for each of the image's
 
 
@@ -183,7 +184,9 @@ def backward(variant: Variant) -> Backward:
     return Backward(share, collect, len(shared))
 
 
-def _collect(formula: str, gradients: dict[int, str], share_planes: dict[tuple[int, Offset], str]) -> Any:
+def _collect(
+    formula: str, gradients: dict[int, str], share_planes: dict[tuple[int, Offset], str]
+) -> KernelInterface:
     source = Source()
     stores = []
     for index, gradient in gradients.items():

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import triton.language as tl
 from torch import Tensor
+from triton.runtime import KernelInterface
 
 from torchvex.ops.bank.gpu import images, step_backward, weights
 from torchvex.ops.bank.gpu.forward_pass import Buffers, copy_of, hidden_view
@@ -58,17 +59,19 @@ def _step(
     packed = kept.weights[t]
     image = u, kept.sigma, kept.taps[t], packed
 
-    def on_grid(scale: int, kernel: Any, tile: Tile, d_weights: Tensor, buffers: tuple, *rest: Any) -> None:
+    def on_grid(
+        scale: int, kernel: KernelInterface, tile: Tile, d_weights: Tensor, buffers: tuple, *rest: Any
+    ) -> None:
         count = geometry.tile_count(tile, scale * geometry.coarse_rows(), scale * geometry.coarse_columns())
         shares = packed.new_empty(count, len(d_weights))
         by_tile(kernel, tile, count, *buffers, shares, *rest)
         d_weights += shares.sum(0)
 
-    def on_fine_grid(kernel: Any, tile: Tile, start: int, stop: int, *buffers: Tensor) -> None:
+    def on_fine_grid(kernel: KernelInterface, tile: Tile, start: int, stop: int, *buffers: Tensor) -> None:
         arguments = *geometry.for_padded_images(), kept.has_map()
         on_grid(2, kernel, tile, d.weights[t, start:stop], (*image, *buffers), *arguments)
 
-    def on_coarse_grid(kernel: Any, tile: Tile, start: int, stop: int, *buffers: Tensor) -> None:
+    def on_coarse_grid(kernel: KernelInterface, tile: Tile, start: int, stop: int, *buffers: Tensor) -> None:
         arguments = steps.dilations[t], *geometry.for_coarse_fields()
         on_grid(1, kernel, tile, d.weights[t, start:stop], (packed, *buffers), *arguments)
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 import triton.language as tl
 from torch import Tensor
+from triton.runtime import KernelInterface
 
 from torchvex.ops.bank.gpu import images
 from torchvex.ops.bank.gpu.sizes import TORCH_TYPES, Sizes, Tile, as_constant, sizes_of, tiles_of
@@ -73,7 +74,7 @@ class Geometry(NamedTuple):
     def block_count(self, channels: int) -> int:
         return self.batch * channels * pieces(self.channel_stride(), _BLOCK)
 
-    def by_pixel(self, kernel: Any, channels: int, *buffers: Tensor) -> None:
+    def by_pixel(self, kernel: KernelInterface, channels: int, *buffers: Tensor) -> None:
         """Launch a kernel of `images`."""
         kernel[(self.block_count(channels),)](*buffers, *self.for_padded_images(), _BLOCK)
 
@@ -81,7 +82,7 @@ class Geometry(NamedTuple):
         self.by_pixel(images.pad, source.shape[1], source.contiguous(), padded)
 
 
-def by_tile(kernel: Any, tile: Tile, count: int, *arguments: Any) -> None:
+def by_tile(kernel: KernelInterface, tile: Tile, count: int, *arguments: Any) -> None:
     """Launch a kernel of `step` or `step_backward`."""
     kernel[(count,)](*arguments, tile.pixels, tile.rows, num_warps=tile.warps, num_stages=1)
 
