@@ -61,6 +61,7 @@ comparison: .venv/.test
 
 experiments: .venv/.test
 	$(BIN)/python -m train.experiments
+	$(BIN)/python -m train.in_network
 
 weights: .venv/.test
 	$(BIN)/python -m train.weights $(NAMES)

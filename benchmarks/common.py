@@ -66,6 +66,19 @@ def race(*functions, rounds=7):
     return best
 
 
+def kept(model, x):
+    """Bytes, for the backward pass."""
+    storages = {}
+
+    def pack(t):
+        storages[t.untyped_storage().data_ptr()] = t.untyped_storage().nbytes()
+        return t
+
+    with torch.autograd.graph.saved_tensors_hooks(pack, lambda t: t):
+        model(x).sum()
+    return sum(storages.values())
+
+
 def main(*parts):
     """Run the parts named on the command line, or all of them, on one thread."""
     torch.set_num_threads(1)

@@ -109,6 +109,18 @@ def _unseen_pipelines():
     return {"edge-aware demosaicing, JPEG": edge_aware, "median filter, sharpening": median_and_sharpen}
 
 
+def auto():
+    """What a layer loses by estimating σ itself."""
+    levels = 5, 15, 25, 50
+    rows = []
+    for name in ("vexnet2", "dmttv"):
+        model = fitted(name)
+        calls = model, lambda x, sigma, model=model: model(x, "auto")
+        scores = [[psnr(call, images("BSD68"), level / 255) for call in calls] for level in levels]
+        rows.append([f"`{name}`", *(f"{told:.2f} / {unaided:.2f}" for told, unaided in scores)])
+    publish("auto", ['σ given / `"auto"`', *(f"σ = {level}" for level in levels)], rows)
+
+
 def cameras():
     noisy, clean = ([x.numpy() for x in images(f"PolyU/test/{side}", 3)] for side in ("noisy", "clean"))
     rows = [_against_tv("PolyU/test: two cameras not fitted on", noisy, clean, (0.02, 0.03, 0.045))]
@@ -124,4 +136,4 @@ def cameras():
 
 
 if __name__ == "__main__":
-    main(vexnets, first_vexnets, blind, cameras)
+    main(vexnets, first_vexnets, blind, auto, cameras)

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 import torchvex as vx
-from benchmarks.common import SIGMA, fitted, images, main, psnr, race, tv
+from benchmarks.common import SIGMA, fitted, images, kept, main, psnr, race, tv
 from benchmarks.tables import dncnn, publish
 from torchvex.inference.evaluation import corrupt
 from torchvex.ops import blur, lines
@@ -32,18 +32,6 @@ def photograph(channels=1):
 
 def reference(function):
     return vx.backend("reference")(function)
-
-
-def kept(model, x):
-    storages = {}
-
-    def pack(t):
-        storages[t.untyped_storage().data_ptr()] = t.untyped_storage().nbytes()
-        return t
-
-    with torch.autograd.graph.saved_tensors_hooks(pack, lambda t: t):
-        model(x).sum()
-    return sum(storages.values())
 
 
 def _row(what, times):

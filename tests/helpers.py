@@ -42,6 +42,17 @@ def vexnet(steps=2, **options):
     return model
 
 
+class Steered(torch.nn.Module):
+    """For two channels, which are their own features."""
+
+    def __init__(self, image_channels):
+        super().__init__()
+        self.last = vx.SteeredDiffusion(2, steps=2, image_channels=image_channels)
+
+    def forward(self, x, sigma=None, spacing=None):
+        return self.last(x, 3 * x.sin(), spacing=spacing)
+
+
 def image(*shape):
     return 0.3 * torch.rand(shape)
 

@@ -22,9 +22,11 @@ from .models.kirchhoff import Kirchhoff as Kirchhoff
 from .models.mttv import MTTV as MTTV
 from .models.nonstandard import NonstandardDiffusion as NonstandardDiffusion
 from .models.pq_laplace import PQLaplace as PQLaplace
+from .models.prefiltered import Prefiltered as Prefiltered
 from .models.registry import list_models as list_models
 from .models.registry import list_pretrained as list_pretrained
 from .models.registry import register_model as register_model
+from .models.steered import SteeredDiffusion as SteeredDiffusion
 from .models.storage import create_model as create_model
 from .models.storage import load as load
 from .models.storage import save as save

@@ -8,16 +8,14 @@ from pathlib import Path
 
 import lightning
 import numpy as np
-import torch
 
 import torchvex as vx
-from benchmarks.common import DATA, SIGMA, fitted, images, main, psnr, size
+from benchmarks.common import DATA, SIGMA, fitted, images, main, psnr
 from benchmarks.tables import publish
 from torchvex import cli
 from torchvex.inference.evaluation import corrupt
 from torchvex.training import Denoiser, Images, bsds, folders
 from torchvex.training.fit import quieten
-from train.networks import NETWORKS
 
 BSDS = "--data.root", DATA / "BSDS500"
 SEEDS = 0, 1, 2
@@ -49,42 +47,6 @@ def _briefly(module, data, **limits):
 
 def _spread(values, digits=".2f"):
     return f"{np.mean(values):{digits}} ± {np.std(values, ddof=1):{digits}}"
-
-
-def _at_scale(module, factor):
-    return lambda x, sigma: module(factor * x, factor * sigma) / factor
-
-
-def in_network():
-    """Fitted at σ = 25 on intensities from 0 to 1, and then also met with what it never saw."""
-    cases = {
-        "σ = 25": (25, 1),
-        "σ = 10": (10, 1),
-        "σ = 50": (50, 1),
-        "values × 0.2": (25, 0.2),
-        "values × 5": (25, 5),
-    }
-    crops = [x[:, 96:224, 96:224] for x in images("BSD68")]
-    rows = []
-    for name, make in NETWORKS.items():
-        runs = []
-        for seed in SEEDS:
-            torch.manual_seed(seed)
-            module = Denoiser(network=make(), lr=0.005)
-            module(torch.rand(1, 1, 64, 64), 0.1).sum().backward()  # loads the kernels, outside the time
-            module.zero_grad()
-            data = Images(DATA / "BSDS500", crop=(64, 64), batch_size=4, steps_per_epoch=10**6, seed=seed)
-            data.setup("fit")
-            steps = _briefly(module, data, max_steps=10**6, max_time={"seconds": 25})
-            runs.append(
-                [
-                    steps,
-                    *(psnr(_at_scale(module, scale), crops, sigma / 255) for sigma, scale in cases.values()),
-                ]
-            )
-        steps, *scores = np.transpose(runs)
-        rows.append([name, size(module), round(steps.mean()), *map(_spread, scores)])
-    publish("in-network", ["25 seconds of fitting", "parameters", "steps", *cases], rows)
 
 
 def trends():
@@ -163,4 +125,4 @@ def defaults():
 
 
 if __name__ == "__main__":
-    main(defaults, gamma, self_supervised, in_network, trends)
+    main(defaults, gamma, self_supervised, trends)

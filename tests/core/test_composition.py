@@ -1,11 +1,12 @@
 """Steps of one's own, in lists and between VexNet's layers."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from unittest import mock
 
 import pytest
 import torch
-from helpers import close, fitted, lift, noisy, vexnet
+from helpers import close, fitted, kernels_run, lift, noisy, vexnet
 
 import torchvex as vx
 from torchvex import parts
@@ -204,3 +205,31 @@ def test_a_map_of_sigma_with_zeros(name, low):
 def test_older_tracers_get_the_remedy(convert, make):
     with pytest.raises(TypeError, match=r"use torch\.export\.export"):
         convert(make())
+
+
+@pytest.mark.parametrize(
+    "law",
+    [{}, {"p": 1.5}, {"p": 2}, {"vector": True}, {"contrast": 0.1}],
+    ids=str,
+)
+@torch.no_grad()
+def test_dmttv_is_one_operation_only_with_its_usual_parts(law):
+    model, x = vx.MTTV(dynamic=True, steps=2, diffusivity=parts.PowerLaw(1.0, **law)), noisy("vexnet-color")
+    with kernels_run() as ran:
+        result = model(x, 0.1)
+    assert ("mttv.cpu" in ran) == (not law)
+    close(result, list(model.states(x, 0.1))[-1].u, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("channels", "given", "fits"), [(3, 3, True), (3, 1, False), (2, 4, False), (1, 3, True)]
+)
+def test_parameters_for_each_channel_need_that_many(channels, given, fits):
+    model, x = vx.create_model("tv", channels=channels), torch.rand(1, given, 6, 6)
+    with nullcontext() if fits else pytest.raises(ValueError, match=f"needs {channels} channels"):
+        assert model(x).shape == x.shape
+
+
+def test_one_number_is_the_spacing_of_every_axis():
+    model, x = fitted("tv"), noisy("tv")
+    assert torch.equal(model(x, spacing=2), model(x, spacing=(2, 2)))

@@ -84,6 +84,12 @@ def test_a_plain_wrapper_passes_on_only_the_noise():
     assert spec_of(nn.Sequential(nn.Conv2d(1, 1, 1), fitted("vexnet2-any"))) == vx.ModelSpec()
 
 
+def test_a_volume_of_one_plane_is_an_image_to_a_network_for_images():
+    network = nn.Conv2d(1, 1, 3, padding=1)
+    network.spec = vx.ModelSpec(dimensions=(2,))
+    assert np.array_equal(vx.denoise(BLOTCHY[None], model=network)[0], vx.denoise(BLOTCHY, model=network))
+
+
 def test_a_network_declares_its_spec():
     network = nn.Conv2d(1, 1, 1, bias=False)
     network.weight.data.fill_(2)

@@ -8,6 +8,7 @@ import pytest
 import torch
 from helpers import (
     PHYSICAL,
+    Steered,
     agree,
     both_ways,
     close,
@@ -112,6 +113,21 @@ def test_unusual_vexnets(options):
     bank_agrees(vexnet(**options), image(1, 3 if "color" in options else 1, *size), learned_sigma(1))
 
 
+@pytest.mark.parametrize("place", [1, 2])
+def test_a_step_between_runs_of_vexnets_layers(place):
+    model = vexnet(3)
+    model.layers.insert(place, vx.parts.AOS(vx.parts.PowerLaw(p=1.5)))
+    kernels = BANK | both_ways("lines.gpu", "stencil.gpu")
+    agree(model, image(1, 1, 5, 6), 0.1, kernels, "triton", 10 * TOLERANCE, DEVICE, TOLERANCE / 10)
+
+
+@pytest.mark.parametrize(("shape", "image_channels"), [((2, 2, 5, 7), 1), ((1, 2, 2, 3, 5), 2)])
+def test_steered_diffusion(shape, image_channels):
+    spacing = (2.0, 1.0, 0.7)[: len(shape) - 2]
+    network = Steered(image_channels)
+    agree(network, image(*shape), None, both_ways("lines.gpu"), "triton", device=DEVICE, spacing=spacing)
+
+
 def test_vexnet_on_a_volume():
     model = vexnet(dimensions=3, rings=(2, 3), dilations=(1, 4))
     bank_agrees(model, image(1, 1, 3, 4, 5), learned_sigma(1))
@@ -124,10 +140,9 @@ def test_steps_on_a_volume():
     for backend, device in (("reference", "cpu"), ("triton", DEVICE)):
         leaves = [tensor.detach().to(device).requires_grad_() for tensor in inputs]
         with vx.backend(backend), kernels_run() as ran:
-            u, hidden = bank.STEPS(steps, *leaves)
-            results.append(
-                [u, hidden, *torch.autograd.grad(u.square().sum() + hidden.square().sum(), leaves)]
-            )
+            u, hidden, previous = bank.STEPS(steps, *leaves)
+            loss = u.square().sum() + hidden.square().sum() + previous.sin().sum()
+            results.append([u, hidden, previous, *torch.autograd.grad(loss, leaves)])
     assert ran == BANK
     for wanted, found in zip(*results, strict=True):
         assert relative(found.cpu(), wanted) < TOLERANCE

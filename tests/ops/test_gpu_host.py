@@ -148,7 +148,7 @@ def test_the_gpu_table_can_be_made():
     script = """
 import sys
 sys.modules.update(dict.fromkeys("lightning numba scipy hypothesis kornia PIL torchvision".split()))
-sys.path.insert(0, "tests")
+sys.path[:0] = "tests", "tests/ops"
 import conftest, test_cuda, test_gpu
 from benchmarks import gpu, gpu_timing
 clock = gpu_timing.Clock("cpu", small=True)

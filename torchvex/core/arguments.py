@@ -2,15 +2,20 @@
 
 import math
 from collections.abc import Iterable
+from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor, fx
 
+from torchvex.noise import blind
+from torchvex.noise.base import Noise
+from torchvex.noise.kinds import White
 from torchvex.ops.grid import Spacing, concrete
 
-Sigma = float | np.number | np.ndarray | Tensor | None
+Sigma = Literal["auto"] | float | np.number | np.ndarray | Tensor | None
 
+_WHITE = White()
 _BAD_SIGMA = "sigma must be finite and at least 0: pass the noise's standard deviation, in the units of x"
 
 
@@ -30,8 +35,12 @@ def check_image(x: object) -> None:
         )
 
 
-def noise_level(sigma: Sigma, x: Tensor, default: float) -> Tensor:
-    """σ as a tensor of the rank of `x`, which broadcasts to it."""
+def noise_level(sigma: Sigma, x: Tensor, default: float, kind: Noise = _WHITE) -> Tensor:
+    """σ as a tensor of the rank of `x`, which broadcasts to it. "auto" measures it as this `kind`'s."""
+    if isinstance(sigma, str) and sigma == "auto":
+        return blind.sigma(x, kind)
+    if isinstance(sigma, str) and sigma.isalpha():
+        raise ValueError(f"sigma must be a number, a tensor or 'auto', not {sigma!r}")
     if isinstance(sigma, np.ndarray):
         sigma = torch.tensor(sigma)
     if not isinstance(sigma, Tensor):

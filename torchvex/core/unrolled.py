@@ -137,8 +137,9 @@ class Unrolled(nn.Module):
 
         Args:
             x: ``(B, C, H, W)`` or ``(B, C, D, H, W)``, floating point.
-            sigma: The noise's standard deviation in the units of `x`: a number, one per image, or a tensor
-                that broadcasts to `x`. None means 25/255.
+            sigma: None silently means 25/255, which is far off for any other noise. So give the noise's
+                standard deviation in the units of `x`: a number, one per image, or a tensor that broadcasts
+                to `x`. Or give ``"auto"``, which estimates it for each image and channel, on their device.
             spacing: The grid step along each spatial axis, in the pixels that the model was fitted on.
             guide: The image that the maps are computed from, in the units of `x`.
             exponent: A ready p(x), in place of the model's own.
@@ -370,7 +371,7 @@ class Unrolled(nn.Module):
         check_image(x)
         self._check_keywords(guide=guide, exponent=exponent, operator=operator)
         f = at_least_float32(x).contiguous()
-        given = noise_level(sigma, f, self._sigma_ref())
+        given = noise_level(sigma, f, self._sigma_ref(), self._spec.noise)
         level = Level.of(given)
         state = State(
             u=f,

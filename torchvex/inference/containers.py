@@ -66,7 +66,7 @@ def empty_like(array: Any, dtype: Any) -> Any:
 
 def _levels(sigma: object, layout: Layout) -> Array | None:
     """None, a number, or a map in the layout."""
-    if sigma is None:
+    if sigma is None or (isinstance(sigma, str) and sigma == "auto"):
         return None
     level = array_of(sigma)
     level = level.cpu().double().numpy() if isinstance(level, Tensor) else np.asarray(level)

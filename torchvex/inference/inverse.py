@@ -149,6 +149,8 @@ def restore(
         _check(transform, y, data, init)
         if not data.numel():
             return data
+        if isinstance(sigma, str) and sigma == "auto":
+            raise ValueError("an operator changes the noise, so give sigma; estimate_sigma(y) may find it")
         noise = noise_level(sigma, data, default=0)
         if noise[0].numel() > 1:
             raise ValueError("sigma must be a number, or one per image")

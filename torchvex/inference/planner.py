@@ -55,9 +55,10 @@ class Planner:
 
     def takes_planes(self) -> bool:
         """Whether a volume of one plane is better given as an image. A user's network may not take one."""
-        return self._given is None or (
-            isinstance(unwrapped(self._given.model), Unrolled) and 2 in self._given.spec.dimensions
-        )
+        if self._given is None:
+            return True
+        dimensions = self._given.spec.dimensions
+        return dimensions == (2,) or (2 in dimensions and isinstance(unwrapped(self._given.model), Unrolled))
 
     def wants_coarsest_first(self) -> bool:
         return self._given is None or self._given.spec.dimensions == (3,)
@@ -129,9 +130,8 @@ class Planner:
         units = (
             np.reshape([channel.scale for channel in channels], (-1, *[1] * dimensions)) if scale != 1 else 1
         )
-        ignores_spacing = not runner.takes_spacing or (
-            not runner.spec.spacing and (self._given is None or runner.spec.dimensions == (3,))
-        )
+        may_ignore_spacing = self._given is None or runner.spec.dimensions == (3,)
+        ignores_spacing = not runner.takes_spacing or (may_ignore_spacing and not runner.spec.spacing)
         return Plan(
             runner,
             measured.kind,

@@ -1,6 +1,5 @@
 """A model as a layer of another network: on its features, or behind it."""
 
-import warnings
 from typing import Any, Self
 
 from torch import Tensor, nn
@@ -8,52 +7,15 @@ from torch import Tensor, nn
 from torchvex.core.arguments import Sigma, check_image, noise_level
 from torchvex.core.call import full_precision
 from torchvex.core.networks import asks_for_sigma
-from torchvex.core.parameters import Bounded, Positive, at_least_float32
-from torchvex.core.recipe import Options
+from torchvex.core.parameters import Positive, at_least_float32
 from torchvex.core.state import SIGMA_REF
-from torchvex.models import depths, registry
-from torchvex.models.spec import spec_of
-from torchvex.models.storage import FREE_OPTIONS, create_model
-from torchvex.noise.kinds import Gamma
+from torchvex.models.inner import gate, inner_model
 from torchvex.ops.grid import is_map, space_axes
 
-_MOST_GATE = 2.0  # beyond 1 the layer is exaggerated, and below 0 it sharpens
 _FEATURE_NOISE = 0.4  # of a channel's standard deviation, at the start
 _NOISE_LEFT = 0.4  # of σ, at the start
 _LEAST_VARIANCE = 1e-20
 _LEAST_SIGMA = 1e-12
-
-
-def _by_name(name: str, options: Options) -> nn.Module:
-    """With fitted values, if there are any for these options; and with a warning, if they rule those out."""
-    if "pretrained" in options or registry.weights_called(name) is None:
-        return create_model(name, **options)
-    free = {key: value for key, value in options.items() if key in FREE_OPTIONS}
-    shaping = options.keys() - free.keys()
-    if not shaping:
-        return create_model(name, pretrained=True, **free)
-    if shaping == {"steps"} and (model := depths.fitted_at(name, options["steps"], free)) is not None:
-        return model
-    model = create_model(name, **options)
-    warnings.warn(
-        f"no weights of {name!r} were fitted with this {' and '.join(sorted(shaping))}, so it starts from "
-        "unfitted values; pass pretrained=False if that is what you want",
-        stacklevel=4,
-    )
-    return model
-
-
-def _layer(model: str | nn.Module, options: Options) -> nn.Module:
-    if isinstance(model, nn.Module) and options:
-        raise TypeError(f"the options {', '.join(options)} go with a model's name, not with a module")
-    layer = model if isinstance(model, nn.Module) else _by_name(model, options)
-    if isinstance(spec_of(layer).noise, Gamma):
-        raise ValueError("a model for multiplicative noise cannot be used here; use 'dmttv'")
-    return layer
-
-
-def _gate() -> Bounded:
-    return Bounded(0, -_MOST_GATE, _MOST_GATE, "gate")
 
 
 def change_by(model: nn.Module, x: Tensor, sigma: Tensor) -> Tensor:
@@ -66,6 +28,8 @@ def change_by(model: nn.Module, x: Tensor, sigma: Tensor) -> Tensor:
 
 class DiffusionBlock(nn.Module):
     """Diffuses feature maps in 2-D or 3-D, and needs no σ. It is the identity when new.
+
+    In our fits it gains next to nothing for its time; prefer `Prefiltered` or `SteeredDiffusion`.
 
     The result is x + gate·(model(x, σ) − x). σ is `strength` times the standard deviation of that channel in
     that image, so the features' scale does not matter. Each channel learns its own `gate` and `strength`.
@@ -88,8 +52,8 @@ class DiffusionBlock(nn.Module):
         if not isinstance(channels, int) or channels < 1:
             raise ValueError(f"channels must be a whole number of at least 1, not {channels!r}")
         self.channels = channels
-        self.model = _layer(model, options)
-        self.gate = _gate()
+        self.model = inner_model(model, options)
+        self.gate = gate()
         self.strength = Positive(_FEATURE_NOISE, "strength")
         self.gate.widen(channels)
         self.strength.widen(channels)
@@ -129,8 +93,8 @@ class Refine(nn.Module):
     def __init__(self, network: nn.Module, model: str | nn.Module = "dmttv", **options: Any) -> None:
         super().__init__()
         self.network = network
-        self.model = _layer(model, options)
-        self.gate = _gate()
+        self.model = inner_model(model, options)
+        self.gate = gate()
         self.left = Positive(_NOISE_LEFT, "left")
         self._passes_sigma = asks_for_sigma(network)
 
@@ -144,6 +108,8 @@ class Refine(nn.Module):
 
     def forward(self, x: Tensor, sigma: Sigma = None) -> Tensor:
         """`x` and `sigma` are as for any model."""
+        if isinstance(sigma, str):  # of the input, which still has all its noise
+            sigma = noise_level(sigma, at_least_float32(x), SIGMA_REF)
         first = self.network(x, sigma) if self._passes_sigma else self.network(x)
         check_image(first)
         with full_precision(first):

@@ -19,20 +19,20 @@ from torch import Tensor
 from torchvex.noise import holes
 from torchvex.noise.statistics import quantile
 
-_BLOCK = 8
+SIDE = 8
 _WANTED_BLOCKS = 15_000  # blocks overlap as far as it takes to have this many
 FEWEST_BLOCKS = 40  # that give a usable mean
 
 # Where the bands begin, as a share of the highest frequency.
-_MIDDLE = 0.25
-_HIGH = 0.6
-_TOP = 0.78
+MIDDLE = 0.25
+HIGH = 0.6
+TOP = 0.78
 _FINE = 3  # the index from which stripes are looked for
-_SHARES = (0.1, 0.6, 0.3)  # of the low, middle and high bands in `power`; the models are fitted to these
+SHARES = (0.1, 0.6, 0.3)  # of the low, middle and high bands in `power`; the models are fitted to these
 
-_NOISE_ALONE = 0.9  # a block whose lower bands are below this share of the noise is flat
-_FLATTEST_SHARE = 30  # if few are, one block in this many is taken
-_PLAIN = 1.25  # lower bands up to this multiple of the high one show no texture
+NOISE_ALONE = 0.9  # a block whose lower bands are below this share of the noise is flat
+FLATTEST_SHARE = 30  # if few are, one block in this many is taken
+PLAIN = 1.25  # lower bands up to this multiple of the high one show no texture
 _FEW_LEVELS = 40  # distinct values, up to which an image may be raw photon counts
 _LEAST_SPOILED = 0.05  # this share of the blocks is kept, however spoiled
 _STARVED = 0.6  # the share of black pixels beyond which unclipped blocks are the exception
@@ -77,11 +77,11 @@ class Blocks:
 
     def pixels(self) -> float:
         """About how many they cover."""
-        return self.independent() * _BLOCK**2
+        return self.independent() * SIDE**2
 
     def power(self) -> np.ndarray:
         """What σ² means for noise of any spectrum. For white noise it is the variance."""
-        return _SHARES[0] * self.low + _SHARES[1] * self.middle + _SHARES[2] * self.high
+        return SHARES[0] * self.low + SHARES[1] * self.middle + SHARES[2] * self.high
 
     def by_brightness(self, count: int) -> list["Blocks"]:
         """Equal groups, the darkest first. The brightest is cut in three, since it spans the most."""
@@ -95,12 +95,12 @@ class Blocks:
         """Those whose lower bands noise alone could explain, or else the flattest few."""
         ranked = self[np.argsort(self.structure(), kind="stable")]
         noise_so_far = np.cumsum(ranked.high) / np.arange(1, len(self) + 1)
-        flat = int(np.count_nonzero(ranked.structure() < _NOISE_ALONE * noise_so_far))
-        count = max(flat, len(self) // _FLATTEST_SHARE, FEWEST_BLOCKS)
+        flat = int(np.count_nonzero(ranked.structure() < NOISE_ALONE * noise_so_far))
+        count = max(flat, len(self) // FLATTEST_SHARE, FEWEST_BLOCKS)
         return ranked[np.arange(min(count, len(self)))]
 
     def is_plain(self) -> bool:
-        return bool(self.structure().mean() < _PLAIN * self.high.mean())
+        return bool(self.structure().mean() < PLAIN * self.high.mean())
 
     def variance(self) -> float:
         """Of white noise."""
@@ -133,19 +133,19 @@ def of_changes(earlier: list[Tensor], later: list[Tensor]) -> list[Blocks]:
         kept = _is_unspoiled(torch.cat([first, second])).view(2, -1).all(0)
         means = (first + second)[kept].mean((1, 2)).numpy(force=True) / 2
         changes = _transform((first - second)[kept] / math.sqrt(2))
-        found.append(replace(changes, mean=means, worth=(stride / _BLOCK) ** 2))
+        found.append(replace(changes, mean=means, worth=(stride / SIDE) ** 2))
     return found
 
 
 def _stride(planes: list[Tensor]) -> int:
     pixels = sum(plane.numel() for plane in planes)
-    return max(1, min(_BLOCK, round(math.sqrt(pixels / _WANTED_BLOCKS))))
+    return max(1, min(SIDE, round(math.sqrt(pixels / _WANTED_BLOCKS))))
 
 
 def _of_planes(planes: list[Tensor]) -> Blocks:
     stride = _stride(planes)
     cells, known = _whole_blocks(planes, stride)
-    everything = replace(_transform(cells), worth=(stride / _BLOCK) ** 2).over(known)
+    everything = replace(_transform(cells), worth=(stride / SIDE) ** 2).over(known)
     is_unspoiled = _is_unspoiled(cells)
     found = everything[is_unspoiled.numpy(force=True)]
     if min(cells.shape[1:]) == 1 or not len(found):
@@ -172,7 +172,7 @@ def _whole_blocks(planes: list[Tensor], stride: int) -> tuple[Tensor, float]:
 
 def _cut(planes: list[Tensor], stride: int) -> Tensor:
     """``(count, height, width)``. A small image has small blocks."""
-    height, width = (min(_BLOCK, max(plane.shape[axis] for plane in planes)) for axis in (0, 1))
+    height, width = (min(SIDE, max(plane.shape[axis] for plane in planes)) for axis in (0, 1))
     large_enough = [plane for plane in planes if plane.shape[0] >= height and plane.shape[1] >= width]
     return torch.cat(
         [plane.unfold(0, height, stride).unfold(1, width, stride).flatten(0, 1) for plane in large_enough]
@@ -209,19 +209,19 @@ def _cosine_basis(n: int) -> np.ndarray:
 def _band_weights(height: int, width: int) -> np.ndarray:
     """``(6, coefficients)``: each row takes the mean of a band."""
     frequency = np.add.outer(np.arange(height), np.arange(width)).ravel() / max(height + width - 2, 1)
-    low = (frequency > 0) & (frequency < _MIDDLE)
-    middle = (frequency >= _MIDDLE) & (frequency < _HIGH)
+    low = (frequency > 0) & (frequency < MIDDLE)
+    middle = (frequency >= MIDDLE) & (frequency < HIGH)
     y, x = np.indices((height, width)).reshape(2, -1)
     rows = (x == 0) & (y >= _FINE)
     columns = (y == 0) & (x >= _FINE)
-    bands = np.stack([low, middle, frequency >= _HIGH, frequency >= _TOP, rows, columns])
+    bands = np.stack([low, middle, frequency >= HIGH, frequency >= TOP, rows, columns])
     return bands / bands.sum(1, keepdims=True).clip(min=1)
 
 
 def power_weights() -> np.ndarray:
     """What `Blocks.power` gives to each sum of a coefficient's two indices."""
-    weights = _SHARES @ _band_weights(_BLOCK, _BLOCK)[:3]
-    return np.bincount(np.indices((_BLOCK, _BLOCK)).sum(0).ravel(), weights)
+    weights = SHARES @ _band_weights(SIDE, SIDE)[:3]
+    return np.bincount(np.indices((SIDE, SIDE)).sum(0).ravel(), weights)
 
 
 def _transform(cells: Tensor) -> Blocks:
@@ -236,7 +236,7 @@ def _transform(cells: Tensor) -> Blocks:
 
 def mean_power(images: Tensor) -> Tensor:
     """``(B, 1, …)``: `Blocks.power`, averaged over each of the images ``(B, C, *space)``, on their device."""
-    height, width = (min(_BLOCK, length) for length in images.shape[-2:])
+    height, width = (min(SIDE, length) for length in images.shape[-2:])
     cells = images.unfold(-2, height, height).unfold(-2, width, width).flatten(-2)
     basis, weights = _on_device(height, width, images.device, images.dtype)
     powers = (cells @ basis.T).square() @ weights
@@ -246,5 +246,5 @@ def mean_power(images: Tensor) -> Tensor:
 @cache
 def _on_device(height: int, width: int, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     basis = np.kron(_cosine_basis(height), _cosine_basis(width))
-    weights = _SHARES @ _band_weights(height, width)[:3]
+    weights = SHARES @ _band_weights(height, width)[:3]
     return torch.tensor(basis, dtype=dtype, device=device), torch.tensor(weights, dtype=dtype, device=device)

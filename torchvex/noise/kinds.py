@@ -17,7 +17,7 @@ from torchvex.noise.whiteness import is_correlated
 from torchvex.ops.grid import image_axes
 from torchvex.ops.torch_private import standard_gamma
 
-_QUIET = 0.1  # the share of the blocks on which a camera's noise is measured
+QUIET = 0.1  # the share of the blocks on which a camera's noise is measured
 _READ_NOISE = 0.02  # the brightness whose photons are as noisy as a drawn detector's electronics
 _MOST_PHOTONS = 1e8  # beyond which float32 could not hold their transform, and the line is flat
 _MID_GREY = 0.5  # where the level of drawn noise that grows is σ
@@ -165,7 +165,7 @@ class Camera(_Refined):
     _factor = 1.8 / 1.6  # on the level of the quiet blocks; the model was fitted to it
 
     def _level(self, found: list[Blocks]) -> float:
-        quiet = [np.quantile(channel.power(), _QUIET) for channel in found if len(channel)]
+        quiet = [np.quantile(channel.power(), QUIET) for channel in found if len(channel)]
         return self._factor * math.sqrt(np.mean(quiet)) if quiet else 0.0
 
     def _measure(self, found: list[Blocks], color: bool) -> Measured:
