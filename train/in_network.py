@@ -191,7 +191,7 @@ NOISES = {"stripes": _striped, "JPEG after noise": _compressed}
 @cache
 def _pairs(noise, split):
     """Each is ``(2, H, W)``: noisy, and clean. The ten for training have one draw of the noise each."""
-    generator = torch.Generator().manual_seed(split == "test")
+    generator = torch.Generator().manual_seed(int(split == "test"))
     clean = images("BSD68")[::2] if split == "test" else _training_images()[::40]
     return [torch.cat([NOISES[noise](one, generator), one]) for one in clean]
 
@@ -220,10 +220,15 @@ def _on_unseen(noise, make, rate, seconds, seed):
     return {"steps": steps, "psnr": _on_pairs(network, _pairs(noise, "test"), _best_sigma(noise))}
 
 
+def _learning_along():
+    return networks.prefiltered(networks.UNet, "vexnet2-any").requires_grad_()
+
+
 def unseen():
     methods = {
         "the control": (partial(networks.control, networks.UNet), RATE),
         "`Prefiltered`, `vexnet2-any`": (partial(networks.prefiltered, networks.UNet, "vexnet2-any"), RATE),
+        "the same, with the model learning along": (_learning_along, RATE / 4),
         "`vexnet2-any` itself, fitted on": (partial(fitted, "vexnet2-any"), RATE / 4),
     }
     runs = {
