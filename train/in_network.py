@@ -1,7 +1,7 @@
 """What each layer gains in a network, at equal time on one core: ``python -m train.in_network [PART ...]``.
 
 Each fit's result is kept in ``runs/in-network``, so an interrupted comparison goes on where it stopped, and
-several processes can share one. All of it takes some three hours of one core.
+several processes can share one. All of it takes two to three hours of one core.
 """
 
 import io

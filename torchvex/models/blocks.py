@@ -29,7 +29,7 @@ def change_by(model: nn.Module, x: Tensor, sigma: Tensor) -> Tensor:
 class DiffusionBlock(nn.Module):
     """Diffuses feature maps in 2-D or 3-D, and needs no σ. It is the identity when new.
 
-    In our fits it gains next to nothing for its time; prefer `Prefiltered` or `SteeredDiffusion`.
+    In our fits it gains nothing for its time; prefer `Prefiltered` or `SteeredDiffusion`.
 
     The result is x + gate·(model(x, σ) − x). σ is `strength` times the standard deviation of that channel in
     that image, so the features' scale does not matter. Each channel learns its own `gate` and `strength`.
