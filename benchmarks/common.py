@@ -75,7 +75,8 @@ def kept(model, x):
         return t
 
     with torch.autograd.graph.saved_tensors_hooks(pack, lambda t: t):
-        model(x).sum()
+        y = model(x)
+    assert y.requires_grad
     return sum(storages.values())
 
 

@@ -4,6 +4,7 @@ from helpers import BANKS, NAMES, noisy, short
 from torch.func import functional_call
 
 import torchvex as vx
+from benchmarks.common import kept
 
 pytestmark = pytest.mark.slow
 VARIANTS = [
@@ -41,19 +42,6 @@ def test_every_mttv_parameter_matters():
     model = vx.MTTV(dynamic=True, tied=True, presmooth=0.5, fidelity=0.1)
     model(noisy("mttv")).square().sum().backward()
     assert all(p.grad.abs() > 1e-7 for p in model.parameters())
-
-
-def kept(model, x):
-    storages = {}
-
-    def pack(t):
-        storages[t.untyped_storage().data_ptr()] = t.untyped_storage().nbytes()
-        return t
-
-    with torch.autograd.graph.saved_tensors_hooks(pack, lambda t: t):
-        y = model(x)
-    assert y.requires_grad
-    return sum(storages.values())
 
 
 def test_memory_does_not_grow_with_cg_iterations():

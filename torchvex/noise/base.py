@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchvex.noise import blocks, holes, levels, sampling
 from torchvex.noise.blocks import Blocks
-from torchvex.noise.growth import Growth
+from torchvex.noise.draws import Draws
+from torchvex.noise.growth import SMOOTHING, Growth
 from torchvex.noise.treatment import PLAIN, Treatment
 
 Generator = torch.Generator | None
@@ -41,7 +42,7 @@ class Drawn(NamedTuple):
 
 def nearby(level: Tensor) -> Tensor:
     """What a measurement can know of a map: one channel, and no detail that would give the scene away."""
-    return holes.smoothed(level.mean(1, keepdim=True), 1.5)
+    return holes.smoothed(level.mean(1, keepdim=True), SMOOTHING)
 
 
 def is_ours(kind: type["Noise"]) -> bool:
@@ -118,8 +119,8 @@ class Noise:
             sigma: A number, or a tensor that broadcasts to `clean`.
             generator: On the device of `clean`. Draw from it alone, so that a seed repeats a fit.
         """
-        field = torch.randn(clean.shape, generator=generator, device=clean.device, dtype=clean.dtype)
-        return clean + sigma * self.growth(clean) * field
+        level = sigma * self.growth(clean) if self._grows() else sigma
+        return clean + level * Draws(clean, generator).field()
 
     def estimate(self, plane: Tensor) -> float:
         """σ, from one channel's plane ``(H, W)``, which is NaN where it has no data.

@@ -12,12 +12,12 @@ from torch import Tensor
 
 from torchvex.noise import blocks, holes
 from torchvex.noise.base import Noise
-from torchvex.noise.kinds import QUIET, Camera, Gamma
+from torchvex.noise.growth import SMOOTHING
+from torchvex.noise.kinds import QUIET, Auto, Camera, Gamma
 
 _WANTED_BLOCKS = 8000  # of a plane or a volume; blocks overlap as far as it takes to have this many
 _EXPORTED_STRIDE = 4  # in a graph for any size
 _CORRELATED = 2.0  # times the variance in the high band; quiet blocks with more power show a spectrum
-_SMOOTHING = 1.5  # pixels, of the brightness that a growth is taken at
 
 
 class _Bands(NamedTuple):
@@ -114,7 +114,7 @@ def _variance(found: _Bands, kind: Noise) -> Tensor:
     if isinstance(kind, Camera):
         return kind._factor**2 * _quiet_power(found)
     white = _white_variance(found)
-    if kind.is_white and kind.name != "auto":
+    if kind.is_white and not isinstance(kind, Auto):
         return white
     power = Camera._factor**2 * _quiet_power(found)
     return torch.where(power > _CORRELATED * white, power, white)
@@ -129,7 +129,7 @@ def sigma(x: Tensor, kind: Noise) -> Tensor:
         unit = x.abs().flatten(2).amax(2).clamp(min=torch.finfo(x.dtype).tiny)
         level = unit * _variance(_bands(x / _spread(unit, x), kind), kind).sqrt()
     has_map = kind._grows() and not isinstance(kind, Gamma)
-    return _spread(level, x) * kind.growth(holes.smoothed(x, _SMOOTHING)) if has_map else _spread(level, x)
+    return _spread(level, x) * kind.growth(holes.smoothed(x, SMOOTHING)) if has_map else _spread(level, x)
 
 
 def _spread(values: Tensor, x: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torchvex.noise import holes
 from torchvex.noise.blocks import Blocks
 from torchvex.noise.treatment import Treatment
 
-_SMOOTHING = 1.5  # pixels; a noisy pixel's own value would give it the wrong level
+SMOOTHING = 1.5  # pixels; a noisy pixel's own value would give it the wrong level
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Growth(Treatment):
         return factor
 
     def level(self, x: Tensor) -> Tensor:
-        return self.at(holes.smoothed(x[None, None], _SMOOTHING)[0, 0]).float()
+        return self.at(holes.smoothed(x[None, None], SMOOTHING)[0, 0]).float()
 
     def typical(self, sigma: float, planes: list[Tensor]) -> float:
         pixels = torch.cat([plane[plane.isfinite()] for plane in planes])
