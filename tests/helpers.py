@@ -178,5 +178,6 @@ def kernels_of(name, fused=True, together=True):
 def ok(cli, *words):
     """`torchvex denoise` works. The quick models that these tests use do lose fine detail, and say so."""
     status, out, error = cli("denoise", *words)
-    assert (status, [line for line in error.splitlines() if "signal is missing" not in line]) == (0, [])
+    unexpected = [line for line in error.splitlines() if "signal is missing" not in line]
+    assert (status, unexpected) == (0, []), error
     return out

@@ -22,10 +22,11 @@ from astropy.io import fits
 from astropy.wcs import WCS
 from helpers import ok, rmse, scene
 from PIL import Image
+from tqdm import tqdm
 
 import torchvex as vx
 from torchvex import io
-from torchvex.inference import overlap, passes, placement
+from torchvex.inference import overlap, passes, placement, progress
 from torchvex.io.zarr import reading
 
 QUICK = "--model", "tv"
@@ -434,6 +435,12 @@ def test_a_long_file_shows_progress(cli, monkeypatch):
     monkeypatch.setattr("torchvex.cli.denoise._BAR_AFTER", 0)
     np.save("in.npy", noisy(5, 24, 28))
     assert "100%" in cli("denoise", "in.npy", "-o", "out.npy", *QUICK)[2]
+
+
+def test_a_notice_does_not_draw_a_bar_that_is_not_due(capsys):
+    with progress.shown(100, after=60):
+        tqdm.write("compiling")
+    assert capsys.readouterr() == ("compiling\n", "")
 
 
 def test_a_mask_from_a_file(cli):

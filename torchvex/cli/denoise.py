@@ -17,6 +17,7 @@ from torchvex.cli.destinations import Source
 from torchvex.cli.summary import Summary
 from torchvex.inference import advice
 from torchvex.inference.advice import Advice
+from torchvex.inference.bar import DelayedBar
 from torchvex.inference.job import Job
 from torchvex.inference.pipeline import Pipeline
 from torchvex.inference.planner import Planner
@@ -64,7 +65,7 @@ def _progress_of(result: Array) -> AbstractContextManager:
         return nullcontext()
     from tqdm.dask import TqdmCallback
 
-    return TqdmCallback(desc="denoising", delay=_BAR_AFTER, leave=False)
+    return TqdmCallback(tqdm_class=DelayedBar, desc="denoising", delay=_BAR_AFTER, leave=False)
 
 
 class _Command:

@@ -43,7 +43,8 @@ def shown(total: int, after: float | None) -> Iterator[Progress]:
     if after is None:
         yield SILENT
         return
-    from tqdm.auto import tqdm
+    from torchvex.inference.bar import DelayedBar
 
-    with tqdm(total=total, unit="px", unit_scale=True, delay=after, leave=not after, desc="denoising") as bar:
+    bar = DelayedBar(total=total, unit="px", unit_scale=True, delay=after, leave=not after, desc="denoising")
+    with bar:
         yield Progress(bar)
