@@ -17,7 +17,7 @@ from torchvex.training.batches import Corruption, Listed, Sampler, Stream
 from torchvex.training.crops import Example, space_of
 from torchvex.training.inputs import MadeFor
 from torchvex.training.losses import FLOOR
-from torchvex.training.sources import Pool, Sources
+from torchvex.training.sources import Sources, in_place_of_scenes
 
 _MOST_VALIDATED = 64  # images of each source
 _UNCLIPPED = (-1e9, 1e9)
@@ -77,6 +77,8 @@ class Images(LightningDataModule):
         scenery: What is `generated`: ``"leaves"``, or for volumes ``"instruments"``, which mixes grown
             cells, cuts through `scans`, and movies of the photographs in `root`.
         scans: A folder of clean volumes, for that.
+        repetition: The share of the crops that are generated scenes in which a motif repeats, as in walls
+            and lattices. They take their textures from the other scenes.
     """
 
     def __init__(
@@ -106,6 +108,7 @@ class Images(LightningDataModule):
         floor: float = FLOOR,
         scenery: Literal["leaves", "instruments"] = "leaves",
         scans: Path | None = None,
+        repetition: float = 0,
     ) -> None:
         super().__init__()
         kind = names.resolve(noise)
@@ -123,7 +126,10 @@ class Images(LightningDataModule):
             cameras=cameras,
             softened=softened,
             white=white,
+            repetition=repetition,
         )
+        if repetition and len(crop) != 2:
+            raise ValueError("scenes with repetition need a crop of 2 sizes")
         if repeats and (clean or noisy):
             raise ValueError("repeats take the place of clean and noisy; give one or the other")
         if scenery == "instruments" and (len(crop), channels, generated > 0) != (3, 1, True):
@@ -160,6 +166,7 @@ class Images(LightningDataModule):
         )
         self._crop = tuple(crop)
         self._drawing_share = drawings
+        self._repetition_share = repetition
         self._batch_size = batch_size
         self._steps_per_epoch = steps_per_epoch
         self._seed = seed
@@ -192,11 +199,12 @@ class Images(LightningDataModule):
         pools, of_each_source = self._sources.load(generator)
         shapes = [space_of(example) for pool in pools for example in pool.examples]
         crop = tuple(min(lengths) for lengths in zip(self._crop, *shapes, strict=True))
-        of_scenes = sum(pool.share for pool in pools if "noisy" not in pool.examples[0])
-        if self._drawing_share and of_scenes:  # drawings stand in for clean scenes
-            kept = [1 if "noisy" in pool.examples[0] else 1 - self._drawing_share for pool in pools]
-            pools = [Pool(pool.examples, pool.share * part) for pool, part in zip(pools, kept, strict=True)]
-            pools.append(Pool(self._sources.drawings(crop, generator), of_scenes * self._drawing_share))
+        scenes = [example["clean"] for pool in pools if pool.is_clean() for example in pool.examples]
+        if self._repetition_share and scenes:
+            repeating = self._sources.repeating(crop, scenes, generator)
+            pools = in_place_of_scenes(pools, repeating, self._repetition_share)
+        if self._drawing_share and scenes:
+            pools = in_place_of_scenes(pools, self._sources.drawings(crop, generator), self._drawing_share)
         self._sampler = Sampler(
             [pool.examples for pool in pools], [pool.share for pool in pools], crop, self._corrupt
         )

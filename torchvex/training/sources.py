@@ -11,18 +11,30 @@ from torchvex import io, scenes
 from torchvex.io import pairs
 from torchvex.noise.base import Noise, is_ours
 from torchvex.noise.kinds import Camera, Correlated, Gamma, LoudCamera, White
-from torchvex.training import bsds, camera, folders, measuring, optics, repeats, volumes
+from torchvex.training import bsds, camera, folders, measuring, optics, repeats, repetition, volumes
 from torchvex.training.crops import Example
 from torchvex.training.folders import Split
 
 _LEAVES = 150  # in a generated scene
 _CAMERAS = 5  # simulated for each training scene
 _DRAWINGS = 200  # are made once, and drawn from
+_REPEATING = 1000  # scenes, at most; no more are made than there are scenes to take textures from
 
 
 class Pool(NamedTuple):
     examples: list[Example]
     share: float  # of the crops
+
+    def is_clean(self) -> bool:
+        """Whether noise is drawn for its examples."""
+        return "noisy" not in self.examples[0]
+
+
+def in_place_of_scenes(pools: list[Pool], examples: list[Example], share: float) -> list[Pool]:
+    """`pools`, and one of `examples` that takes this share of what the clean ones had."""
+    of_scenes = sum(pool.share for pool in pools if pool.is_clean())
+    left = [Pool(pool.examples, pool.share * (1 - share)) if pool.is_clean() else pool for pool in pools]
+    return [*left, Pool(examples, of_scenes * share)]
 
 
 class Loaded(NamedTuple):
@@ -79,6 +91,12 @@ class Sources:
     def drawings(self, crop: tuple[int, ...], generator: torch.Generator) -> list[Example]:
         made = [scenes.drawing(crop, generator, self.channels) for _ in range(_DRAWINGS)]
         return [{"clean": drawing, "is_drawing": torch.tensor(True)} for drawing in made]
+
+    def repeating(
+        self, crop: tuple[int, ...], pictures: list[Tensor], generator: torch.Generator
+    ) -> list[Example]:
+        maker = repetition.Maker(max(crop) * 3 // 2, pictures, generator)
+        return [{"clean": maker.scene()} for _ in range(min(len(pictures), _REPEATING))]
 
     def _at_each_scale(self, examples: list[Example], share: float) -> list[Pool]:
         """A scale that would leave an image too small for the crop takes that image as it is."""
