@@ -36,6 +36,7 @@ class Part(nn.Module):
     per_image: bool = False
     export_obstacle: str | None = None
     _kind = "Part"  # whose carry it has
+    _can_repeat = True  # whether `Unrolled.run` may take it again and again
 
     def __init_subclass__(cls, **keywords: object) -> None:
         super().__init_subclass__(**keywords)
@@ -70,6 +71,10 @@ class Part(nn.Module):
     def _parameters_behind(self) -> dict[str, list[Tensor]]:
         """Those of them that are learned in plain parameters, each with the ones that `freeze` stops."""
         return {}
+
+    def _narrowed(self, spec: ModelSpec) -> ModelSpec:
+        """`spec`, less what this part rules out, in whichever model it is put."""
+        return spec
 
     def decaying(self) -> list[Tensor]:
         """The parameters that weight decay suits. No physical one does."""
@@ -188,6 +193,8 @@ class Step(Part):
 class FusedStep(Step):
     """A step whose kernel can take several layers in a row as one operation."""
 
+    _can_repeat = False
+
     def narrowed(self, spec: ModelSpec) -> ModelSpec:
         """What a model that holds this step can do."""
         raise NotImplementedError
@@ -239,6 +246,8 @@ def keywords_of(module: nn.Module, if_plain: tuple[str, ...]) -> tuple[str, ...]
 
 def narrowed(spec: ModelSpec, module: nn.Module) -> ModelSpec:
     """`spec`, less what the parts inside `module` rule out."""
+    for part in parts_in(module):
+        spec = part._narrowed(spec)
     obstacles = (part.export_obstacle for part in parts_in(module) if part.export_obstacle)
     tiles = spec.tiles and not uses_whole_image(module)
     return replace(spec, tiles=tiles, export_obstacle=spec.export_obstacle or next(obstacles, None))

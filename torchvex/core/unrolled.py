@@ -15,7 +15,7 @@ from torchvex.core.arguments import Sigma, check_image, grid_spacing, matching, 
 from torchvex.core.call import Call, Level, check_against, full_precision
 from torchvex.core.operators import for_steps
 from torchvex.core.parameters import Value, at_least_float32
-from torchvex.core.part import FusedStep, keywords_of, narrowed, potential_of
+from torchvex.core.part import FusedStep, keywords_of, narrowed, parts_in, potential_of
 from torchvex.core.recipe import Recipe
 from torchvex.core.spec import ModelSpec
 from torchvex.core.state import SIGMA_REF, State
@@ -179,7 +179,7 @@ class Unrolled(nn.Module):
         """
         if until != "noise" and (isinstance(until, str) or not until > 0):
             raise ValueError(f"until must be a positive tolerance or 'noise', not {until!r}")
-        if isinstance(self.layers[-1], FusedStep):
+        if not all(part._can_repeat for part in parts_in(self.layers[-1])):
             raise ValueError(_FIXED_LENGTH)
         call = self._begin(x, sigma, **keywords)
         state = call.first

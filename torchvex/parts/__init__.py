@@ -5,6 +5,7 @@ from torchvex.core.part import Diffusivity, Exponent, Step, Term
 from torchvex.parts.coherence import Coherence
 from torchvex.parts.diffusivities import Hybrid, Nonstandard, PowerLaw
 from torchvex.parts.exponents import Constant, Decaying, EdgeStop, Lowering
+from torchvex.parts.non_local import NonLocal
 from torchvex.parts.steps import AOS, Explicit, FixedPoint
 from torchvex.parts.terms import AxiswiseLaplacian, PQLaplacian, PrintedNonstandard
 
@@ -22,6 +23,7 @@ __all__ = [
     "FixedPoint",
     "Hybrid",
     "Lowering",
+    "NonLocal",
     "Nonstandard",
     "PQLaplacian",
     "Positive",

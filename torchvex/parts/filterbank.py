@@ -23,7 +23,7 @@ _CHROMA_SHARE = 5  # one filter in this many starts on each chroma channel
 _FIRST_TAU = 1.3 / 25  # a fit's starting point: about the stability bound of 25 orthonormal filters
 
 
-def _cosines(side: int, positions: Tensor, support: Tensor) -> list[Tensor]:
+def cosines(side: int, positions: Tensor, support: Tensor) -> list[Tensor]:
     """The cosine basis of a block of this `side` without its constant, lowest first, at ``(T, axes)``."""
     phases = math.pi * (positions + side / 2) / side
     frequencies = torch.cartesian_prod(*[torch.arange(side)] * positions.shape[1])
@@ -31,20 +31,20 @@ def _cosines(side: int, positions: Tensor, support: Tensor) -> list[Tensor]:
     return [support * (frequency * phases).cos().prod(1) for frequency in lowest_first[1:]]
 
 
-def _starting_filters(footprint: Footprint, channel: int, count: int) -> Tensor:
+def starting_filters(footprint: Footprint, channel: int, count: int) -> Tensor:
     """``(count, taps)``: cosines of the block, then of the ring, then random ones."""
     offsets = torch.tensor(footprint.offsets(channel), dtype=torch.float32)
     side = 2 * footprint.block_radius(channel) + 1
     in_block = torch.arange(len(offsets)) < side**footprint.dimensions
-    filters = _cosines(side, offsets, in_block)
+    filters = cosines(side, offsets, in_block)
     if not in_block.all():
         is_centre = (offsets == 0).all(1)
-        filters += _cosines(3, offsets.sign(), ~in_block | is_centre)
+        filters += cosines(3, offsets.sign(), ~in_block | is_centre)
     filters += [torch.randn(len(offsets)) for _ in range(count - len(filters))]
     return nn.functional.normalize(torch.stack(filters[:count]), dim=1)
 
 
-def _random_matrix(shape: tuple[int, int], gain: float = 1.0) -> nn.Parameter:
+def random_matrix(shape: tuple[int, int], gain: float = 1.0) -> nn.Parameter:
     return nn.Parameter(torch.randn(shape) * gain / math.sqrt(shape[1]))
 
 
@@ -73,16 +73,16 @@ class BankStep(FusedStep):
         footprint = layout.flow(0).footprint()
         chroma = layout.filters // _CHROMA_SHARE
         counts = [layout.filters - 2 * chroma, chroma, chroma] if layout.color else [layout.filters]
-        blocks = [_starting_filters(footprint, channel, count) for channel, count in enumerate(counts)]
+        blocks = [starting_filters(footprint, channel, count) for channel, count in enumerate(counts)]
         tau = _FIRST_TAU / (1 + 2 * layout.first / layout.total)  # later steps see less noise
 
         self.filters = nn.Parameter(torch.block_diag(*blocks))
         self.log_tau = nn.Parameter(torch.full(shapes.log_tau, math.log(tau)))
-        self.mix = _random_matrix(shapes.mix)
+        self.mix = random_matrix(shapes.mix)
         self.smooth = nn.Parameter(1 / layout.neighbours() + 0.1 * torch.randn(shapes.smooth))
-        self.context = _random_matrix(shapes.context, 0.5)
-        self.local = _random_matrix(shapes.local, 0.5)
-        self.readout = _random_matrix(shapes.readout, 0.3)
+        self.context = random_matrix(shapes.context, 0.5)
+        self.local = random_matrix(shapes.local, 0.5)
+        self.readout = random_matrix(shapes.readout, 0.3)
         self.bias = nn.Parameter(torch.zeros(shapes.bias))
         self.inertia = nn.Parameter(torch.zeros(shapes.inertia)) if layout.resumes() else None
 

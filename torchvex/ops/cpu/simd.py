@@ -220,6 +220,17 @@ def first_lanes(_: TypingContext, count: types.Integer) -> Lowered:
 
 
 @intrinsic
+def lanes_below(_: TypingContext, value: types.Type, limit: types.Type) -> Lowered:
+    """A bit for each lane that is less than the number `limit`."""
+
+    def body(b: ir.IRBuilder, x: ir.Value, bound: ir.Value) -> ir.Value:
+        mask = b.fcmp_ordered("<", x, broadcast(b, bound))
+        return b.zext(b.bitcast(mask, ir.IntType(LANES)), I64)
+
+    return emit(types.int64, (value, limit), body)
+
+
+@intrinsic
 def lane_sum(_: TypingContext, value: types.Type) -> Lowered:
     return emit(types.float32, (value,), reduce)
 
