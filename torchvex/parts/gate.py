@@ -18,7 +18,7 @@ _CONTEXT = 16
 # These bring typical values near 1, or near 0, so that one learning rate suits all.
 _CHANGE_GAIN = 4.0
 _FLUX_GAIN = 0.1
-_USUAL_CONFIDENCE = 1.5, 4.3
+_USUAL_CONFIDENCE = 1.5, -0.2
 
 
 def _with_zero_mean(filters: Tensor) -> Tensor:

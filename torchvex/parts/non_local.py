@@ -14,7 +14,7 @@ from torchvex.core.state import SIGMA_REF, State
 from torchvex.ops.bank.layout import block
 from torchvex.ops.grid import mirror, scaled
 from torchvex.ops.patches import EXCHANGE, SEARCH
-from torchvex.ops.patches.layout import STRIDE, Groups
+from torchvex.ops.patches.layout import KEYS, Groups
 from torchvex.ops.patches.reference import at_leaders
 from torchvex.parts.filterbank import cosines
 from torchvex.parts.gate import Gate
@@ -22,17 +22,20 @@ from torchvex.parts.gate import Gate
 _SIZES = (5, 7, 9, 11)
 _MOST_MEMBERS = 128
 _WIDEST = 127
-_KEYS = 16
+_GATE_STRIDE = 2
+_OBSTACLE = "the search for alike patches, whose graph is too large,"
 _LEAST_TALLY = 0.1  # where no group has a say, the proposal fades out
 
 
-def _check(size: int, members: int, radius: int) -> None:
+def _check(size: int, members: int, radius: int, stride: int) -> None:
     if size not in _SIZES:
         raise ValueError(f"size must be one of {_SIZES}, not {size!r}")
     if members not in range(2, _MOST_MEMBERS + 1):
         raise ValueError(f"members must be a whole number from 2 to {_MOST_MEMBERS}, not {members!r}")
     if radius not in range(1, _WIDEST + 1):
         raise ValueError(f"radius must be a whole number from 1 to {_WIDEST}, not {radius!r}")
+    if stride not in range(1, size + 1):
+        raise ValueError(f"stride must be a whole number from 1 to size, which is {size}, not {stride!r}")
 
 
 def _planes(x: Tensor, like: Tensor) -> Tensor:
@@ -49,13 +52,13 @@ class NonLocal(Step):
     the step keeps the mean, and can hold back where nothing repeats.
 
     It takes 2-D images, and each channel alone. The regression needs a good estimate in `state.u`, so put it
-    late in a model. It reaches at most 2·`radius` + `size` + 16 pixels.
+    late in a model; best before a few local layers. It reaches at most 2·`radius` + `size` + 16 pixels.
 
     Args:
         size: Of a patch's side: 5, 7, 9 or 11.
         members: Patches in a group.
         radius: How far a member may lie from the patch that it was chosen for, along each axis.
-        ridge: The regression's penalty at the start, as a multiple of the noise's variance. It is learned.
+        stride: One pixel in this many, along each axis, gets a group. The time falls with its square.
 
     Example:
         >>> local, x = vx.create_model("vexnet2", pretrained=True), torch.rand(1, 1, 32, 32)
@@ -66,21 +69,23 @@ class NonLocal(Step):
 
     _can_repeat = False
 
-    def __init__(self, *, size: int = 7, members: int = 32, radius: int = 31, ridge: float = 1.0) -> None:
+    def __init__(self, *, size: int = 7, members: int = 32, radius: int = 47, stride: int = 5) -> None:
         super().__init__()
-        _check(size, members, radius)
-        self._groups = Groups(int(size), int(members), int(radius))
+        _check(size, members, radius, stride)
+        self._groups = Groups(int(size), int(members), int(radius), int(stride))
         offsets = torch.tensor(block(self._groups.size // 2, 2), dtype=torch.float32)
-        lowest = torch.stack(cosines(self._groups.size, offsets, torch.ones(len(offsets)))[:_KEYS])
+        lowest = torch.stack(cosines(self._groups.size, offsets, torch.ones(len(offsets)))[:KEYS])
         self.keys = nn.Parameter(F.normalize(lowest, dim=1))
-        self.ridge = Positive(ridge, "ridge", limit=5.0)
+        self.ridge = Positive(1.0, "ridge", limit=5.0)
+        self.share = Positive(1.0, "share", limit=3.0)
         self.gate = Gate()
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value}" for name, value in self._groups._asdict().items())
 
     def _narrowed(self, spec: ModelSpec) -> ModelSpec:
-        return replace(spec, dimensions=(2,), spacing=False, stride=lcm(spec.stride, STRIDE))
+        stride = lcm(spec.stride, self._groups.stride, _GATE_STRIDE)
+        return replace(spec, dimensions=(2,), spacing=False, stride=stride, export_obstacle=_OBSTACLE)
 
     def _bordered(self, planes: Tensor) -> Tensor:
         half = self._groups.size // 2
@@ -101,17 +106,19 @@ class NonLocal(Step):
     def _proposal(self, u: Tensor, state: State, sigma: Tensor) -> tuple[Tensor, Tensor]:
         """The change that the groups ask for, and two maps of how sure they are."""
         pilot = self._bordered(u)
-        noisy = self._bordered(_planes(state.f, state.u))
+        given_back = self.share.like(state.u) * (state.f - state.u)
+        noisy = self._bordered(_planes(state.u + given_back, state.u))
         keys = self._keys_of(pilot, sigma)
         (places,) = SEARCH(self._groups, keys.detach())
         gains = self.ridge.like(state.u).rsqrt() * state.gain / (SIGMA_REF * self._groups.size)
-        gains = at_leaders(_planes(gains, state.u).expand_as(u))
+        gains = at_leaders(self._groups, _planes(gains, state.u).expand_as(u))
         summed, tallies = EXCHANGE(self._groups, noisy, pilot, keys, gains, places)
 
         half = self._groups.size // 2
         weight, count = (self._over_patches(tallies) + _LEAST_TALLY).chunk(2, 1)
         change = summed[..., half:-half, half:-half] / weight
-        return change, torch.cat([weight / count, count], 1).log()
+        usual_count = self._groups.members * (self._groups.size / self._groups.stride) ** 2
+        return change, torch.cat([weight / count, count / usual_count], 1).log()
 
     def forward(self, state: State) -> State:
         if state.spacing != (1, 1):

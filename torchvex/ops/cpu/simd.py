@@ -231,6 +231,18 @@ def lanes_below(_: TypingContext, value: types.Type, limit: types.Type) -> Lower
 
 
 @intrinsic
+def where_above(
+    _: TypingContext, value: types.Type, limit: types.Type, then: types.Type, otherwise: types.Type
+) -> Lowered:
+    """`then` in the lanes where `value` is greater than the number `limit`."""
+
+    def body(b: ir.IRBuilder, x: ir.Value, bound: ir.Value, yes: ir.Value, no: ir.Value) -> ir.Value:
+        return b.select(b.fcmp_ordered(">", x, broadcast(b, bound)), yes, no)
+
+    return emit(WIDE, (value, limit, then, otherwise), body)
+
+
+@intrinsic
 def lane_sum(_: TypingContext, value: types.Type) -> Lowered:
     return emit(types.float32, (value,), reduce)
 

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from torchvex.ops.dispatch import Operation
 from torchvex.ops.kernel import Inputs, Kernel
 from torchvex.ops.patches import reference
-from torchvex.ops.patches.layout import Groups, leaders
+from torchvex.ops.patches.layout import Groups
 
 
 def _search_shapes(groups: Groups, inputs: Inputs) -> list[Sequence[int]]:
     batch, _, height, width = inputs[0].shape
-    return [(batch, leaders(height), leaders(width), groups.members + 1)]
+    return [(batch, groups.leaders(height), groups.leaders(width), groups.members + 1)]
 
 
 def _two(groups: Groups) -> int:

@@ -8,12 +8,23 @@ import torch
 from torch import Tensor
 
 from torchvex.ops.cpu.runtime import array, parallel
-from torchvex.ops.cpu.simd import LANES, Array, helper, inner, kernel, load, splat, store
+from torchvex.ops.cpu.simd import (
+    LANES,
+    Array,
+    helper,
+    inner,
+    kernel,
+    lane_sum,
+    load,
+    load_first,
+    splat,
+    store,
+)
 from torchvex.ops.cpu.tracing import lanewise
 from torchvex.ops.grid import scaled
 from torchvex.ops.patches.cpu_matrices import dot, invert, multiply, scale, zeros
 from torchvex.ops.patches.cpu_search import leader
-from torchvex.ops.patches.layout import FADE, FAR, MISSING, NEAR, NOISE_FLOOR, STIFFNESS, STRIDE, Groups
+from torchvex.ops.patches.layout import FADE, FAR, MISSING, NEAR, NOISE_FLOOR, STIFFNESS, Groups
 
 _WEIGHT = 2000  # this kernel's work for a group, against a light one's for a pixel
 
@@ -76,20 +87,19 @@ def lead(g: Group, member: int) -> float:
 @helper
 def _locate(groups: Groups, image: Image, i: int, j: int, g: Group) -> None:
     height, width, channels = image.keys.shape
-    y = leader(i, height)
-    x = leader(j, width)
-    side = np.int32(2 * groups.radius + 1)
-    own = image.keys[y, x]
+    y = leader(groups, i, height)
+    x = leader(groups, j, width)
+    side = np.uint32(2 * groups.radius + 1)
+    own = load_first(image.keys, (y * width + x) * channels, channels)
     for member in range(groups.members + 1):
-        place = np.int32(image.places[i, j, member])
+        place = image.places[i, j, member]
         is_missing = place == MISSING
-        g.rows[member] = y if is_missing else y + place // side - groups.radius
-        g.columns[member] = x if is_missing else x + place % side - groups.radius
-        other = image.keys[g.rows[member], g.columns[member]]
-        distance = np.float32(0)
-        for channel in range(channels):
-            distance += (other[channel] - own[channel]) ** 2
-        g.distances[member] = FAR if is_missing else distance
+        row = y if is_missing else y + np.int32(np.uint32(place) // side) - groups.radius
+        column = x if is_missing else x + np.int32(np.uint32(place) % side) - groups.radius
+        g.rows[member] = row
+        g.columns[member] = column
+        apart = load_first(image.keys, (row * width + column) * channels, channels) - own
+        g.distances[member] = FAR if is_missing else lane_sum(apart * apart)
     for member in range(groups.members):
         g.presence[member] = lead(g, member) * (1 + FADE) / (lead(g, member) + FADE)
 
@@ -169,7 +179,7 @@ def weigh(patches: Array, g: Group, gain: float) -> None:
 @helper
 def band_rows(groups: Groups) -> int:
     """Of leaders. The groups of one band do not reach those of the next but one."""
-    return (2 * groups.radius + groups.size) // STRIDE + 2
+    return (2 * groups.radius + groups.size) // groups.stride + 2
 
 
 @kernel

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchvex.ops.cpu.runtime import array
@@ -104,8 +103,8 @@ def _through_centring(pixels: int, gain: float, patches: Array, grad: Array, g: 
 @helper
 def _through_presence(groups: Groups, image: Image, i: int, j: int, g: Group, by: _By, out: Array) -> None:
     height, width, channels = image.keys.shape
-    y = leader(i, height)
-    x = leader(j, width)
+    y = leader(groups, i, height)
+    x = leader(groups, j, width)
     by_left_out = 0.0
     for member in range(groups.members + 1):
         by_distance = by_left_out

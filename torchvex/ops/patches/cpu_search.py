@@ -1,92 +1,141 @@
 """The search. A row of leaders meets one row of candidates at a time, which so stays in L1."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 from torch import Tensor
 
 from torchvex.ops.cpu.runtime import LINE, array, buffer, empty, parallel
-from torchvex.ops.cpu.simd import LANES, Array, helper, kernel, lanes_below, load, scratch, splat, store
-from torchvex.ops.patches.layout import FAR, MISSING, STRIDE, Groups, leaders
+from torchvex.ops.cpu.simd import (
+    LANES,
+    Array,
+    helper,
+    inner,
+    kernel,
+    lanes_below,
+    load,
+    scratch,
+    splat,
+    store,
+    where_above,
+)
+from torchvex.ops.patches.layout import FAR, MISSING, Groups
 
-_SPAN = 2 * LANES  # candidates that are measured together
+_TOGETHER = 4  # leaders that share each load of candidates
+
+
+class _Lists(NamedTuple):
+    """The best candidates so far, in order, with a row for each leader. They start at `LINE`."""
+
+    distances: Array
+    places: Array
+    length: int
 
 
 @helper
-def leader(index: int, length: int) -> int:
-    return min(index * STRIDE + STRIDE // 2, length - 1)
+def leader(groups: Groups, index: int, length: int) -> int:
+    return min(index * groups.stride + groups.stride // 2, length - 1)
 
 
 @helper
-def _measure(own: Array, row: Array, first: int, out: Array) -> None:
-    """The distances to a span of candidates. `row` is ``(K, pitch)``."""
-    left = right = splat(0.0)
-    for channel in range(len(own)):
-        at = channel * row.shape[1] + first
-        to_left = load(row, at) - own[channel]
-        to_right = load(row, at + LANES) - own[channel]
-        left += to_left * to_left
-        right += to_right * to_right
-    store(out, 0, left)
-    store(out, LANES, right)
+def _measure(own: Array, j: int, packed: Array, at: int, out: Array) -> None:
+    """The distances of four leaders, from `j` on, to one vector of candidates."""
+    a = b = c = d = splat(0.0)
+    first = np.uint64(j)
+    for channel in range(np.uint64(packed.shape[1])):
+        candidates = load(packed, at + np.int64(channel) * packed.shape[2])
+        keys = own[channel, first:]
+        to_a, to_b = candidates - keys[0], candidates - keys[1]
+        to_c, to_d = candidates - keys[2], candidates - keys[3]
+        a += to_a * to_a
+        b += to_b * to_b
+        c += to_c * to_c
+        d += to_d * to_d
+    store(out, 0, a)
+    store(out, LANES, b)
+    store(out, 2 * LANES, c)
+    store(out, 3 * LANES, d)
 
 
 @helper
-def _admit(nearest: Array, places: Array, distance: float, place: int) -> None:
-    """Into lists that are in order, in place of their last."""
-    rank = np.uint64(len(nearest) - 1)
-    one = np.uint64(1)
-    if distance >= nearest[rank]:
-        return
-    while rank > 0 and nearest[rank - one] > distance:
-        nearest[rank] = nearest[rank - one]
-        places[rank] = places[rank - one]
-        rank -= one
-    nearest[rank] = distance
-    places[rank] = place
+def _admit(lists: _Lists, j: int, distance: float, place: int) -> None:
+    """All that are farther move back by one. It has no branch, which would mostly be mispredicted."""
+    start = j * lists.distances.shape[1] + LINE
+    for at in range(start + (lists.length - 1) // LANES * LANES, start - 1, -LANES):
+        here, before = load(lists.distances, at), load(lists.distances, at - 1)
+        nearer = where_above(here, distance, splat(distance), here)
+        its_place = where_above(here, distance, splat(np.float32(place)), load(lists.places, at))
+        store(lists.places, at, where_above(before, distance, load(lists.places, at - 1), its_place))
+        store(lists.distances, at, where_above(before, distance, before, nearer))
+
+
+@helper
+def _between(first: int, stop: int) -> int:
+    """A bit for each of these lanes."""
+    return (1 << min(max(stop, 0), LANES)) - (1 << min(max(first, 0), LANES))
+
+
+@helper
+def _scan(
+    groups: Groups, width: int, own: Array, packed: Array, y: int, down: int, lists: _Lists, distances: Array
+) -> None:
+    """The row of leaders at `y`, against the candidates that lie `down` from it."""
+    radius = groups.radius
+    count = len(lists.places)
+    row = (y + down) * packed.shape[1] * packed.shape[2]
+    centre = (down + radius) * (2 * radius + 1) + radius
+    for four in range(0, count, _TOGETHER):
+        end = min(leader(groups, four + _TOGETHER - 1, width) + radius + 1, width)
+        for first in range(max(leader(groups, four, width) - radius, 0), end, LANES):
+            _measure(own, four, packed, row + first, distances)
+            for j in range(four, min(four + _TOGETHER, count)):
+                x = leader(groups, j, width) - first
+                at = (j - four) * LANES
+                better = lanes_below(load(distances, at), lists.distances[j, LINE + lists.length - 1])
+                better &= _between(x - radius, x + radius + 1)
+                while better:
+                    lane = trailing_zeros(better)
+                    better &= better - 1
+                    _admit(lists, j, distances[at + lane], centre + lane - x)
+
+
+@inner
+def _new_lists(count: int, length: int) -> _Lists:
+    pitch = LINE + -(-length // LANES) * LANES
+    distances, places = scratch(count * pitch), scratch(count * pitch)
+    return _Lists(distances.reshape(count, pitch), places.reshape(count, pitch), length)
 
 
 @kernel
-def _search(start: int, stop: int, radius: int, width: int, packed: Array, places: Array) -> None:
+def _search(start: int, stop: int, groups: Groups, width: int, packed: Array, places: Array) -> None:
     height, channels, _ = packed.shape
-    side = 2 * radius + 1
-    count = places.shape[1]
-    own = np.empty((count, channels), np.float32)
-    nearest = np.empty(places.shape[1:], np.float32)
-    distances = scratch(_SPAN)
+    _, count, length = places.shape
+    own = np.empty((channels, count + _TOGETHER), np.float32)
+    lists = _new_lists(count, length)
+    distances = scratch(_TOGETHER * LANES)
     for i in range(start, stop):
-        y = leader(i, height)
-        nearest[:] = FAR
-        places[i] = MISSING
-        for j in range(count):
-            for channel in range(channels):
-                own[j, channel] = packed[y, channel, leader(j, width)]
-        for turn in range(side):  # near rows first: they hold good candidates, which keep later ones out
+        y = leader(groups, i, height)
+        lists.distances[:] = FAR
+        lists.distances[:, :LINE] = 0  # nothing moves in from before the first
+        lists.places[:] = MISSING
+        for channel, j in np.ndindex(own.shape):
+            own[channel, j] = packed[y, channel, leader(groups, j, width)]
+        for turn in range(2 * groups.radius + 1):  # near rows first: good candidates keep later ones out
             down = (turn + 1) // 2 * (1 if turn % 2 else -1)
-            if not 0 <= y + down < height:
-                continue
-            for j in range(count):
-                x = leader(j, width)
-                end = min(x + radius + 1, width)
-                origin = (down + radius) * side + radius - x
-                for first in range(max(x - radius, 0), end, _SPAN):
-                    _measure(own[j], packed[y + down], first, distances)
-                    worst = nearest[j, -1]
-                    better = lanes_below(load(distances, 0), worst)
-                    better |= lanes_below(load(distances, LANES), worst) << LANES
-                    while better:
-                        lane = trailing_zeros(better)
-                        better &= better - 1
-                        if first + lane < end:
-                            _admit(nearest[j], places[i, j], distances[lane], origin + first + lane)
+            if 0 <= y + down < height:
+                _scan(groups, width, own, packed, y, down, lists, distances)
+        for j, rank in np.ndindex(count, length):
+            places[i, j, rank] = lists.places[j, LINE + rank]
 
 
 def forward(groups: Groups, keys: Tensor) -> list[Tensor]:
     batch, channels, height, width = keys.shape
-    lines = -(-(width + _SPAN) // LINE) | 1  # odd, so that the channels fall into different sets of the cache
+    lines = -(-(width + LANES) // LINE) | 1  # odd, so that the channels fall into different sets of the cache
     packed = buffer(height, channels, lines * LINE)
     packed[..., width:] = FAR
-    places = empty((batch, leaders(height), leaders(width), groups.members + 1))
+    places = empty((batch, groups.leaders(height), groups.leaders(width), groups.members + 1))
     for image, found in zip(array(keys), places.numpy(), strict=True):
         packed[..., :width] = image.transpose(1, 0, 2)
-        parallel(_search, len(found), height * width * groups.side(), groups.radius, width, packed, found)
+        parallel(_search, len(found), height * width * groups.side(), groups, width, packed, found)
     return [places]

@@ -8,39 +8,29 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchvex.ops.grid import scaled
-from torchvex.ops.patches.layout import (
-    FADE,
-    FAR,
-    MISSING,
-    NEAR,
-    NOISE_FLOOR,
-    STIFFNESS,
-    STRIDE,
-    Groups,
-    leaders,
-)
+from torchvex.ops.patches.layout import FADE, FAR, MISSING, NEAR, NOISE_FLOOR, STIFFNESS, Groups
 
 
-def leading(image: Tensor, axis: int) -> Tensor:
+def _leading(groups: Groups, image: Tensor, axis: int) -> Tensor:
     """The leaders' positions along an axis."""
     length = image.shape[axis]
-    cells = torch.arange(leaders(length), device=image.device)
+    cells = torch.arange(groups.leaders(length), device=image.device)
     last = torch.full((), length - 1, device=image.device)
-    return (cells * STRIDE + STRIDE // 2).minimum(last)
+    return (cells * groups.stride + groups.stride // 2).minimum(last)
 
 
-def at_leaders(image: Tensor) -> Tensor:
-    return image.index_select(-2, leading(image, -2)).index_select(-1, leading(image, -1))
+def at_leaders(groups: Groups, image: Tensor) -> Tensor:
+    return image.index_select(-2, _leading(groups, image, -2)).index_select(-1, _leading(groups, image, -1))
 
 
 def search(groups: Groups, keys: Tensor) -> list[Tensor]:
     """The places whose `keys` ``(B, K, H, W)`` are nearest to the leader's, in order, and one more."""
     side = groups.side()
     across = torch.arange(side, device=keys.device)
-    rows = leading(keys, -2)
-    columns = leading(keys, -1)[:, None] + across
+    rows = _leading(groups, keys, -2)
+    columns = _leading(groups, keys, -1)[:, None] + across
     padded = F.pad(keys, [groups.radius] * 4, value=FAR)
-    own = at_leaders(keys)[..., None]
+    own = at_leaders(groups, keys)[..., None]
 
     nearest = keys.new_full((keys.shape[0], *own.shape[2:4], groups.members + 1), FAR)
     places = torch.full_like(nearest, MISSING)
@@ -58,8 +48,8 @@ def _positions(groups: Groups, places: Tensor, keys: Tensor) -> tuple[Tensor, Te
     """The members' rows and columns. A missing one is given the leader's."""
     side = groups.side()
     known = places.long().where(places != MISSING, side * side // 2)
-    rows = leading(keys, -2)[:, None, None] + known // side - groups.radius
-    columns = leading(keys, -1)[:, None] + known % side - groups.radius
+    rows = _leading(groups, keys, -2)[:, None, None] + known // side - groups.radius
+    columns = _leading(groups, keys, -1)[:, None] + known % side - groups.radius
     return rows, columns
 
 
@@ -75,9 +65,9 @@ def _added(like: Tensor, pixels: Tensor, values: Tensor) -> Tensor:
     return sums.view_as(like[:, :1])
 
 
-def _presence(keys: Tensor, pixels: Tensor, places: Tensor) -> Tensor:
+def _presence(groups: Groups, keys: Tensor, pixels: Tensor, places: Tensor) -> Tensor:
     """From 1 down to 0, which a member reaches as it drops out. So the result has no jumps."""
-    distances = (_taken(keys, pixels) - at_leaders(keys)[..., None]).square().sum(1)
+    distances = (_taken(keys, pixels) - at_leaders(groups, keys)[..., None]).square().sum(1)
     distances = distances.where(places != MISSING, FAR)
     left_out = distances[..., -1:]
     lead = ((left_out - distances[..., :-1]) / (left_out + NEAR)).relu()
@@ -121,7 +111,7 @@ def exchange(
     """
     rows, columns = _positions(groups, places, keys)
     centres = rows * keys.shape[-1] + columns
-    presence = _presence(keys, centres, places)
+    presence = _presence(groups, keys, centres, places)
 
     along = torch.arange(groups.size, device=noisy.device)
     offsets = (along[:, None] * noisy.shape[-1] + along).view(-1, 1)
