@@ -62,6 +62,7 @@ comparison: .venv/.test
 experiments: .venv/.test
 	$(BIN)/python -m train.experiments
 	$(BIN)/python -m train.in_network
+	$(BIN)/python -m train.non_local
 
 weights: .venv/.test
 	$(BIN)/python -m train.weights $(NAMES)

@@ -19,6 +19,7 @@ nav:
       - Kirchhoff: models/kirchhoff.md
       - Baselines: models/baselines.md
       - VexNet: models/vexnet.md
+      - Distant patches: models/non-local.md
   - Benchmarks: benchmarks.md
   - Model cards: model-cards.md
   - API: api.md

@@ -132,5 +132,54 @@ def vexnet():
     figure.savefig(PICTURES / "exponents.png")
 
 
+def _wall():
+    """scikit-image's brick wall, which is in the public domain (CC0), at a third of its size."""
+    wall = Image.fromarray(samples.brick()).resize((170, 170), Image.Resampling.LANCZOS)
+    return pil_to_tensor(wall)[None] / 255
+
+
+def _crystal():
+    """Bright and faint columns of atoms, at a slant. One faint column is missing."""
+    places = np.indices((170, 170)).transpose(1, 2, 0) - (50, 85)
+    cells = places @ np.array([[0.082, 0.012], [-0.012, 0.082]])
+
+    def columns(centre):
+        return np.exp(-np.square((cells - centre + 0.5) % 1 - 0.5).sum(-1) / 0.02)
+
+    is_vacancy = (np.abs(cells) < 0.5).all(-1)
+    faint = columns((0, 0)) * ~is_vacancy + columns((0.5, 0)) + columns((0, 0.5))
+    return torch.tensor(0.3 + 0.45 * columns((0.5, 0.5)) + 0.15 * faint).float()[None, None]
+
+
+@torch.no_grad()
+def repeated():
+    figure = Figure((12, 6.5), dpi=85, layout="constrained")
+    for row, clean in zip(figure.subplots(2, 4), (_crystal(), _wall()), strict=True):
+        (x,) = corrupt([clean], SIGMA)
+        results = {"noisy": x} | {name: fitted(name)(x, SIGMA) for name in ("vexnet2", "vexnet3")}
+        titled = {f"{name}: {array_psnr(u, clean):.1f} dB": u for name, u in results.items()}
+        for axes, (title, u) in zip(row, (titled | {"without noise": clean}).items(), strict=True):
+            _show(axes, u[0, 0, 10:90, 45:125], title, vmin=0.25, vmax=0.7)
+    figure.savefig(PICTURES / "repeated.png")
+
+
+def drawn_on():
+    """The derivative of one pixel of the result by each pixel of the input, as a mean over draws of noise."""
+    clean = _wall()
+    row, column = 84, 80
+    draws = [x.requires_grad_() for x in corrupt([clean] * 48, SIGMA)]
+    figure = Figure((11, 3.6), dpi=90, layout="constrained")
+    first, *panels = figure.subplots(1, 3)
+    _show(first, clean[0, 0], "the pixel", vmin=0.25, vmax=0.75)
+    first.plot(column, row, "o", color="red", fillstyle="none", markersize=10)
+    for axes, name in zip(panels, ("vexnet2", "vexnet3"), strict=True):
+        model = fitted(name)
+        slopes = torch.cat([torch.autograd.grad(model(x, SIGMA)[0, 0, row, column], x)[0] for x in draws])
+        title = f"what {name} drew on"
+        shown = _show(axes, slopes.mean((0, 1)), title, cmap="RdBu_r", vmin=-0.004, vmax=0.004)
+    figure.colorbar(shown, ax=panels, label="weight of each input pixel", extend="both", shrink=0.9)
+    figure.savefig(PICTURES / "drawn-on.png")
+
+
 if __name__ == "__main__":
-    main(steps, correlated, reports, preserve, vexnet)
+    main(steps, correlated, reports, preserve, vexnet, repeated, drawn_on)

@@ -6,7 +6,8 @@ from scipy import ndimage
 from skimage.restoration import denoise_tv_chambolle, estimate_sigma
 
 import torchvex as vx
-from benchmarks.common import array_psnr, fitted, images, main, psnr, size
+from benchmarks.common import SIGMA, array_psnr, fitted, images, main, psnr, race, size
+from benchmarks.dncnn import DnCNN
 from benchmarks.tables import publish
 from torchvex.inference.evaluation import corrupt
 from torchvex.inference.planner import Planner
@@ -25,8 +26,30 @@ def _vexnets(table, cases):
 
 def vexnets():
     both = "BSD68", "Set12"
-    cases = [("vexnet2", both, 1), ("vexnet2-large", both, 1), ("vexnet2-any", both[:1], 1)]
-    _vexnets("vexnets", [*cases, ("vexnet2-color", ["CBSD68"], 3)])
+    cases = [(name, both, 1) for name in ("vexnet2", "vexnet3", "vexnet2-large")]
+    _vexnets("vexnets", [*cases, ("vexnet2-any", both[:1], 1), ("vexnet2-color", ["CBSD68"], 3)])
+
+
+@torch.no_grad()
+def distant():
+    """`vexnet3` against the real DnCNN, and against other ways to spend more time than `vexnet2` does."""
+    local, non_local, large = map(fitted, ("vexnet2", "vexnet3", "vexnet2-large"))
+    dncnn = DnCNN().eval()
+    cases = {
+        "`vexnet2`": (local, local),
+        "its mean over two turns": (local, lambda x, sigma: (local(x, sigma) + local(x.mT, sigma).mT) / 2),
+        "`vexnet3`": (non_local, non_local),
+        "`vexnet2-large`": (large, large),
+        "DnCNN": (dncnn, lambda x, sigma: dncnn(x)),
+    }
+    x = corrupt(images("BSD68")[:1], SIGMA)[0][None]
+    times = race(*[lambda call=call: call(x, SIGMA) for _, call in cases.values()])
+    sets = "urban", "Set12", "BSD68"
+    rows = [
+        [name, size(model), f"{time / times[0]:.1f}×", *(psnr(call, images(one)) for one in sets)]
+        for (name, (model, call)), time in zip(cases.items(), times, strict=True)
+    ]
+    publish("distant", ["σ = 25", "parameters", "time", "urban crops", *sets[1:]], rows)
 
 
 def first_vexnets():
@@ -136,4 +159,4 @@ def cameras():
 
 
 if __name__ == "__main__":
-    main(vexnets, first_vexnets, blind, auto, cameras)
+    main(vexnets, distant, first_vexnets, blind, auto, cameras)

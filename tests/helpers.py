@@ -26,6 +26,9 @@ def fitted(name):
 
 def short(name, **options):
     """The model at its defaults, but with two layers."""
+    if name == "vexnet3":  # it has one length, so this is a model of its kind
+        first, last = short("vexnet2").layers
+        return vx.Unrolled([first, non_local(size=5, members=4, radius=2, stride=3), last], **options)
     if name in BANKS:
         options = {"filters": 6, "hidden": 3, "context": 2} | options
     length = {"kirchhoff": {"outer": 2, "inner": 1}, "biharmonic": {}, "tv2-4": {"inner": 2}}.get(
@@ -34,12 +37,19 @@ def short(name, **options):
     return vx.create_model(name, **length | options)
 
 
-def vexnet(steps=2, **options):
+def _stirred(module):
     """With no parameter left at zero, which would hide its term."""
-    model = vx.VexNet(steps=steps, **{"filters": 6, "hidden": 3, "context": 2} | options)
-    for parameter in model.parameters():
+    for parameter in module.parameters():
         parameter.data += 0.1 * torch.randn_like(parameter)
-    return model
+    return module
+
+
+def vexnet(steps=2, **options):
+    return _stirred(vx.VexNet(steps=steps, **{"filters": 6, "hidden": 3, "context": 2} | options))
+
+
+def non_local(**options):
+    return _stirred(vx.parts.NonLocal(**options))
 
 
 class Steered(torch.nn.Module):
@@ -172,7 +182,8 @@ def kernels_of(name, fused=True, together=True):
     operations = ["bank", "stencil"] if name in BANKS else ["stencil", *OTHERS.get(name, ["lines"])]
     operations = ["blur" if operation == "coherence" and not fused else operation for operation in operations]
     in_inference = {"mttv.cpu"} if fused and together and name in ("dmttv", "cmttv", "dmttv-3d") else set()
-    return both_ways(*(f"{operation}.cpu" for operation in operations)) | in_inference
+    of_patches = {"patches.cpu_search", *both_ways("patches.cpu")} if name == "vexnet3" else set()
+    return both_ways(*(f"{operation}.cpu" for operation in operations)) | in_inference | of_patches
 
 
 def ok(cli, *words):

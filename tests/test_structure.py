@@ -54,7 +54,7 @@ def test_the_spec_of_each_name(name):
     assert spec.channels == (3 if name in COLOUR else None)
     assert spec.noise == NOISES.get(name, vx.noise.White())
     assert spec.tiles == (name != "mttv-gamma")
-    assert bool(spec.export_obstacle) == (name in ("kirchhoff", "biharmonic", "tv2-4"))
+    assert bool(spec.export_obstacle) == (name in ("kirchhoff", "biharmonic", "tv2-4", "vexnet3"))
 
 
 def test_a_model_means_the_same_by_name_as_a_module_and_as_a_file(tmp_path):

@@ -30,7 +30,7 @@ def fit(config, *words):
     return out / "model.safetensors"
 
 
-def _briefly(module, data, **limits):
+def briefly(module, data, **limits):
     """In this process, and with no files. Returns the number of steps."""
     quieten()
     warnings.simplefilter("ignore")
@@ -67,7 +67,7 @@ def trends():
         found = []
         for seed in SEEDS:
             module = Denoiser("dmttv", options | {"frozen": ["eps"]})
-            _briefly(
+            briefly(
                 module, Images(**source, sigma=sigma, crop=(64, 64), batch_size=4, seed=seed), max_steps=250
             )
             found.append([module.model.describe()[name][0].item() for name in names])

@@ -9,6 +9,7 @@ import torchvex as vx
 from benchmarks.common import DATA
 from torchvex.cli import main
 from torchvex.models.catalogue import WEIGHTS
+from torchvex.models.storage import resolve
 
 RUNS = Path("runs")
 
@@ -43,9 +44,10 @@ def _fit(config):
 
 def rebuild(name):
     path = _fit(name)
-    if name == "vexnet2":
-        path = _fit("vexnet2-again")
-    vx.save(vx.load(path), WEIGHTS / f"{name}.safetensors")
+    if name in ("vexnet2", "vexnet3"):
+        path = _fit(f"{name}-again")
+    thawed = {"frozen": ()} if name == "vexnet3" else {}  # its stages freeze layers only to save time
+    vx.save(resolve(path, **thawed), WEIGHTS / f"{name}.safetensors")
 
 
 if __name__ == "__main__":

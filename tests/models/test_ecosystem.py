@@ -16,6 +16,7 @@ FAMILIES = [
     "mttv-gamma",
     "vexnet-small",
     "vexnet-color",
+    "vexnet3",
     "nonstandard",
     "hybrid",
     "pq-laplace",

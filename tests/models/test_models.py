@@ -93,7 +93,9 @@ def test_every_described_name_can_be_frozen(name):
         before = model.describe()[frozen].detach()
         for parameter in model.parameters():
             parameter.data += 0.02 * parameter.requires_grad
-        assert torch.equal(model.describe()[frozen], before), frozen
+        torch.testing.assert_close(
+            model.describe()[frozen], before, atol=0, rtol=0, equal_nan=True, msg=frozen
+        )
 
 
 @pytest.mark.parametrize("frozen", ["tau", "b"])

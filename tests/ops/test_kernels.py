@@ -11,7 +11,7 @@ import numba
 import numpy as np
 import pytest
 import torch
-from helpers import NAMES, agree, both_ways, fitted, kernels_of, kernels_run, lift, short
+from helpers import NAMES, agree, both_ways, fitted, kernels_of, kernels_run, lift, non_local, short, vexnet
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -135,6 +135,23 @@ def test_buffers_of_any_kirchhoff_solve(size):
     torch.manual_seed(0)
     model = vx.Kirchhoff(outer=1, inner=1, p=1.5, q=1.5, eps=0.1, tolerance=1e-6)
     agree(model, 0.3 * torch.rand(1, 2, *size), 0.1, kernels_of("biharmonic"))
+
+
+@pytest.mark.slow
+@settings(max_examples=25)
+@given(
+    shape=st.tuples(st.integers(1, 30), st.integers(1, 70)),
+    size=st.sampled_from([5, 7, 9, 11]),
+    members=st.integers(2, 70),
+    radius=st.integers(1, 40),
+    stride=st.integers(2, 5),
+    is_map=st.booleans(),
+)
+def test_buffers_of_any_non_local_step(shape, is_map, **options):
+    torch.manual_seed(0)
+    x = 0.3 * torch.rand(1, 2, *shape)
+    model = vx.Unrolled([*vexnet().layers, non_local(**options)])
+    agree(model, x, noise_level(x, is_map), kernels_of("vexnet3"))
 
 
 def test_buffers_are_checked_on_request():

@@ -20,7 +20,7 @@ from torch.utils.data import DataLoader
 
 import torchvex as vx
 from torchvex.models.spec import spec_of
-from torchvex.training import Denoiser, Images, optics, volumes
+from torchvex.training import Denoiser, Images, optics, repetition, volumes
 from torchvex.training.optimizer import Soap
 
 WEAK = {"tau": 0.002, "steps": 2}
@@ -313,6 +313,34 @@ def test_softening_blurs_by_gaussians():
     )
     unchanged = (optics.softened(x, 0.6, torch.Generator().manual_seed(0)) - x).abs().amax((1, 2, 3)) < 1e-4
     assert 0.12 < unchanged.float().mean() < 0.4
+
+
+def repeats(image):
+    """The highest correlation of its fine detail with itself, at a shift of at least eight pixels."""
+    detail = image - ndimage.gaussian_filter(image, 2)
+    correlation = np.fft.ifft2(np.abs(np.fft.fft2(detail, (128, 128))) ** 2).real
+    shifts = np.fft.fftfreq(128, 1 / 128)
+    return correlation[np.hypot(shifts, shifts[:, None]) >= 8].max() / correlation[0, 0]
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_generated_scenes_repeat_more_than_the_pictures_that_they_borrow_from(channels):
+    pictures = [scene(64, 64, channels=channels, seed=seed) for seed in range(4)]
+    maker = repetition.Maker(64, pictures, torch.Generator().manual_seed(0))
+    made = torch.stack([maker.scene() for _ in range(20)])
+    assert made.shape == (20, channels, 64, 64)
+    assert 0 <= made.min() < made.max() <= 1
+    ours, theirs = (np.median([repeats(x[0].numpy()) for x in images]) for images in (made, pictures))
+    assert ours > 2 * theirs
+
+
+def test_repetition_takes_its_share_of_the_crops(monkeypatch):
+    monkeypatch.setattr(repetition.Maker, "scene", lambda self: torch.full((1, 24, 24), 0.125))
+    data = Images(generated=3, crop=(16, 16), sigma=(5, 50), repetition=0.3, batch_size=600)
+    clean = next(iter(data.train_dataloader()))["clean"]
+    assert (clean == 0.125).flatten(1).all(1).float().mean() == pytest.approx(0.3, abs=0.06)
+    with pytest.raises(ValueError, match="crop of 2 sizes"):
+        Images(generated=3, crop=(8, 8, 8), repetition=0.3)
 
 
 def test_generated_volumes():

@@ -14,7 +14,7 @@ from torchvex.metrics import psnr
 from torchvex.models.storage import create_model, save
 from torchvex.report import parameter_table
 from torchvex.training.data import Images
-from torchvex.training.fit import fit_briefly
+from torchvex.training.fit import fitbriefly
 from torchvex.training.module import Denoiser
 
 
@@ -29,7 +29,7 @@ def run(arguments: Namespace) -> None:
     print(
         f"Fitting D-MTTV on {arguments.data or 'generated scenes'}. The first run also compiles the kernels."
     )
-    fit_briefly(module, Images(arguments.data, generated=40, drawings=0.1, crop=(64, 64)), arguments.steps)
+    fitbriefly(module, Images(arguments.data, generated=40, drawings=0.1, crop=(64, 64)), arguments.steps)
     with torch.no_grad():
         *_, state = model.cpu().states(noisy)
         images = {"noisy": noisy, "before fitting": before(noisy), "after fitting": state.u}

@@ -6,6 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import safetensors.torch
+
 from torchvex.core.unrolled import Unrolled
 from torchvex.models import baselines
 from torchvex.models.hybrid import HybridDiffusion
@@ -14,6 +16,7 @@ from torchvex.models.mttv import MTTV
 from torchvex.models.nonstandard import NonstandardDiffusion
 from torchvex.models.pq_laplace import PQLaplace
 from torchvex.models.vexnet import VexNet
+from torchvex.models.vexnet3 import vexnet3
 from torchvex.noise.base import Noise
 from torchvex.noise.kinds import Auto, Camera, Correlated, LoudCamera
 
@@ -29,6 +32,14 @@ def _made_for(noise: Noise, builder: Callable[..., Unrolled], /, **options: Any)
 
 
 _VEXNET2 = partial(VexNet, steps=10, hidden=32, rings=(3, 5, 8), dilations=(1, 2, 4, 8))
+
+
+def _fitted_vexnet2() -> Unrolled:
+    model = _VEXNET2()
+    model.load_state_dict(safetensors.torch.load_file(weights_of("vexnet2")[""]))
+    return model
+
+
 BUILDERS: dict[str, Callable[..., Unrolled]] = {
     "mttv": MTTV,
     "dmttv": partial(MTTV, dynamic=True),
@@ -50,6 +61,7 @@ BUILDERS: dict[str, Callable[..., Unrolled]] = {
     "vexnet2-any": partial(_made_for, Correlated(), _VEXNET2),
     "vexnet2-camera": partial(_made_for, Camera(), _VEXNET2, color=True),
     "vexnet2-3d": partial(_made_for, Auto(), _VEXNET2, rings=(2, 3, 4), dilations=(1, 2, 4), dimensions=3),
+    "vexnet3": partial(vexnet3, _fitted_vexnet2),
     "heat": baselines.heat,
     "tv": baselines.tv,
     "p-laplace": baselines.p_laplace,

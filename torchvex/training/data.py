@@ -33,7 +33,7 @@ class _Place(NamedTuple):
 
 def _noise_range(sigma: float | list[float], noise: Noise) -> tuple[float, float]:
     """In the units of the images, which run from 0 to 1. Gamma noise has none."""
-    given = sigma if isinstance(sigma, list) else [sigma]
+    given = sigma if isinstance(sigma, list | tuple) else [sigma]
     if not 1 <= len(given) <= 2 or not 0 < given[0] <= given[-1]:
         raise ValueError(f"sigma must be a positive number or a range [low, high], not {sigma}")
     unit = 1 if isinstance(noise, Gamma) else 255

@@ -179,7 +179,7 @@ def fit(arguments: list[str]) -> None:
     print(f"Saved {path}")
 
 
-def fit_briefly(module: Denoiser, data: Images, steps: int) -> None:
+def fitbriefly(module: Denoiser, data: Images, steps: int) -> None:
     """A fit with no logs, checkpoints or validation."""
     quieten()
     trainer = Trainer(
