@@ -154,12 +154,15 @@ def _crystal():
 @torch.no_grad()
 def repeated():
     figure = Figure((12, 6.5), dpi=85, layout="constrained")
-    for row, clean in zip(figure.subplots(2, 4), (_crystal(), _wall()), strict=True):
+    rows = figure.subplots(2, 4)
+    for row, clean in zip(rows, (_crystal(), _wall()), strict=True):
         (x,) = corrupt([clean], SIGMA)
         results = {"noisy": x} | {name: fitted(name)(x, SIGMA) for name in ("vexnet2", "vexnet3")}
         titled = {f"{name}: {array_psnr(u, clean):.1f} dB": u for name, u in results.items()}
         for axes, (title, u) in zip(row, (titled | {"without noise": clean}).items(), strict=True):
             _show(axes, u[0, 0, 10:90, 45:125], title, vmin=0.25, vmax=0.7)
+    for axes in rows[0, 2:]:
+        axes.plot(40, 40, "o", color="red", fillstyle="none", markersize=18)
     figure.savefig(PICTURES / "repeated.png")
 
 

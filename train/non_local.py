@@ -16,7 +16,7 @@ from torchvex.parts import Bounded, NonLocal, Positive, Step
 from torchvex.training import Denoiser, Images
 from train.experiments import BSDS, briefly, fit
 
-SECONDS = 150
+SECONDS = 120
 CONTROL_STEPS = 4200  # take as long as both stages of vexnet3
 
 

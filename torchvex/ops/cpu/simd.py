@@ -231,6 +231,12 @@ def lanes_below(_: TypingContext, value: types.Type, limit: types.Type) -> Lower
 
 
 @intrinsic
+def lowest_lane(_: TypingContext, bits: types.Integer) -> Lowered:
+    """Of those that `lanes_below` gave."""
+    return emit(types.int64, (bits,), lambda b, x: b.cttz(x, ir.IntType(1)(0)))
+
+
+@intrinsic
 def where_above(
     _: TypingContext, value: types.Type, limit: types.Type, then: types.Type, otherwise: types.Type
 ) -> Lowered:

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 from torch import Tensor
 
 from torchvex.ops.cpu.runtime import LINE, array, buffer, empty, parallel
@@ -15,6 +14,7 @@ from torchvex.ops.cpu.simd import (
     kernel,
     lanes_below,
     load,
+    lowest_lane,
     scratch,
     splat,
     store,
@@ -95,7 +95,7 @@ def _scan(
                 better = lanes_below(load(distances, at), lists.distances[j, LINE + lists.length - 1])
                 better &= _between(x - radius, x + radius + 1)
                 while better:
-                    lane = trailing_zeros(better)
+                    lane = lowest_lane(better)
                     better &= better - 1
                     _admit(lists, j, distances[at + lane], centre + lane - x)
 
