@@ -17,7 +17,7 @@ from torchvex.training import Denoiser, Images
 from train.experiments import BSDS, briefly, fit
 
 SECONDS = 120
-CONTROL_STEPS = 4200  # take as long as both stages of vexnet3
+CONTROL_STEPS = 4200  # take about as long as both stages of vexnet3
 
 
 def _pixels(keys):

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NoReturn
 
 _DEVICE_HELP = "cpu, cuda, cuda:1, … (default: the GPU if there is one)"
+_NETWORK_HELP = "package.Class, if the file holds a network of your own"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -71,12 +72,16 @@ def _parser() -> argparse.ArgumentParser:
     command("fit", "learn a model's parameters; see `torchvex fit --help`")
 
     evaluate = command(
-        "evaluate", "score models on clean images with added noise, or on real pairs", batches=True
+        "evaluate",
+        "score models on clean images with added noise, on real pairs, or on repeats",
+        batches=True,
     )
     evaluate.add_argument("models", nargs="+", metavar="MODEL", help=f"{model_help}, or auto")
     evaluate.add_argument("--data", type=Path, help="a folder of clean images, to add noise to")
     evaluate.add_argument("--noisy", type=Path, help="a folder of real noisy images, instead")
     evaluate.add_argument("--clean", type=Path, help="the folder of their clean partners")
+    evaluate.add_argument("--repeats", type=Path, help="a folder of repeated noisy shots, with no clean ones")
+    evaluate.add_argument("--network", metavar="CLASS", help=_NETWORK_HELP)
     evaluate.add_argument("--sigma", type=float, nargs="+", default=[25.0], help="noise levels, out of 255")
     evaluate.add_argument(
         "--noise",
@@ -90,6 +95,7 @@ def _parser() -> argparse.ArgumentParser:
     denoise.add_argument("inputs", type=Path, nargs="+", metavar="INPUT")
     denoise.add_argument("-o", "--output", type=Path, required=True, help="a file, or a folder for several")
     denoise.add_argument("--model", help=f"{model_help} (default: chosen for the image and its noise)")
+    denoise.add_argument("--network", metavar="CLASS", help=_NETWORK_HELP)
     _describe_data(denoise)
     denoise.add_argument("--strength", type=float, default=1.0, help="multiplies the noise level")
     denoise.add_argument(
@@ -147,10 +153,13 @@ def warn(message: object, *where: object, **more: object) -> None:
 
 
 def _run(words: list[str]) -> int:
+    if words[:1] == ["fit"] and {"-h", "--help"} & set(words):
+        print(Path(__file__).with_name("fit.txt").read_text(encoding="utf-8"), end="")
+        raise SystemExit(0)
     if words[:1] == ["fit"]:
         from torchvex.training.fit import fit
 
-        fit(words[1:])
+        fit(["--help" if word == "--help-all" else word for word in words[1:]])
         return 0
     arguments = _parser().parse_args(words)
     return importlib.import_module(f"torchvex.cli.{arguments.command}").run(arguments) or 0

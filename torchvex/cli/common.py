@@ -1,5 +1,6 @@
 """What the commands share."""
 
+import pkgutil
 from argparse import Namespace
 from collections import deque
 from collections.abc import Sequence
@@ -10,14 +11,16 @@ import numpy as np
 import torch
 
 from torchvex._arrays import Array
-from torchvex.cli import masks
 from torchvex.core.unrolled import Unrolled
 from torchvex.inference import conversion, passes
 from torchvex.inference.boxes import Box
 from torchvex.inference.pipeline import Request
+from torchvex.inference.placement import Model
 from torchvex.inference.plan import Plan
+from torchvex.io import masks
 from torchvex.io.conversion import in_real_units
 from torchvex.io.picture import Color, Picture
+from torchvex.models.storage import load
 from torchvex.noise import names
 from torchvex.noise.kinds import Rician, Speckle
 
@@ -27,6 +30,22 @@ _SHOWN = {2: (768, 768), 3: (17, 192, 192)}  # the largest part of an image, or 
 def check_free(path: Path, overwrite: bool) -> None:
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists; pass --overwrite, or another output")
+
+
+def model_of(name: str | None, arguments: Namespace) -> Model | None:
+    """With ``--network``, a file's weights go into the class that the user names."""
+    if not arguments.network:
+        return name or None
+    if not name:
+        raise ValueError("--network needs the file that its fit saved; give that as the model")
+    try:
+        network = pkgutil.resolve_name(arguments.network)
+    except (AttributeError, ImportError, ValueError) as error:
+        raise ValueError(
+            f"cannot import {arguments.network} ({error}); write it as package.Class, and install that "
+            "package or put its folder on PYTHONPATH"
+        ) from None
+    return load(name, network)
 
 
 def request_for(

@@ -12,7 +12,7 @@ from tqdm import tqdm
 from torchvex import io
 from torchvex._arrays import Array, is_lazy
 from torchvex.cli import EXPECTED, compiling, complain, destinations, warn
-from torchvex.cli.common import check_free, described, explain, with_true_zero
+from torchvex.cli.common import check_free, described, explain, model_of, with_true_zero
 from torchvex.cli.destinations import Source
 from torchvex.cli.summary import Summary
 from torchvex.inference import advice
@@ -73,7 +73,9 @@ class _Command:
         self._summary = summary
         self._arguments = arguments
         self._dtype = _dtype(arguments.dtype)
-        planner = Planner(arguments.model or None, arguments.noise, arguments.strength, arguments.device)
+        planner = Planner(
+            model_of(arguments.model, arguments), arguments.noise, arguments.strength, arguments.device
+        )
         self._pipeline = Pipeline(planner, arguments.tile, _BAR_AFTER, arguments.preserve)
         self._mask = io.read(arguments.mask) if arguments.mask else None
         self.done_with: dict[Path, Path] = {}  # files that were read as a part of another

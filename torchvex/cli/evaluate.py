@@ -13,14 +13,16 @@ import torch
 from torch import Tensor, nn
 
 from torchvex import io
-from torchvex.cli.common import request_for
+from torchvex.cli.common import model_of, request_for
 from torchvex.core.networks import can_take_sigma
+from torchvex.data import repeated
 from torchvex.inference.arrays import denoise
 from torchvex.inference.evaluation import means, score, scores_of
 from torchvex.inference.pipeline import Pipeline
 from torchvex.inference.placement import pick_device, placed
 from torchvex.inference.planner import Planner
 from torchvex.io import pairs
+from torchvex.models import networks
 from torchvex.noise import names
 from torchvex.noise.kinds import Gamma, White
 from torchvex.report import table
@@ -120,11 +122,31 @@ def _on_real_pairs(
     return rows
 
 
+def _on_repeats(arguments: Namespace, models: dict[str, nn.Module | None], device: torch.device) -> list[Row]:
+    scenes = repeated.scenes(arguments.repeats)
+    return [
+        {
+            "model": name,
+            "parameters": _size(model),
+            **repeated.scores(scenes, Pipeline(Planner(model, device=device))),
+        }
+        for name, model in models.items()
+    ]
+
+
+def _model(name: str, arguments: Namespace, device: torch.device) -> nn.Module | None:
+    if name == "auto":
+        return None
+    is_own = arguments.network and networks.is_state_dict(Path(name))
+    return placed(model_of(name, arguments) or name if is_own else name, device)
+
+
 def run(arguments: Namespace) -> None:
-    given = [folder is not None for folder in (arguments.data, arguments.noisy, arguments.clean)]
-    if given not in ([True, False, False], [False, True, True]):
-        raise ValueError("give either --data, or both --noisy and --clean")
+    ways = {("data",): _with_added_noise, ("noisy", "clean"): _on_real_pairs, ("repeats",): _on_repeats}
+    given = tuple(flag for flag in ("data", "noisy", "clean", "repeats") if getattr(arguments, flag))
+    if given not in ways:
+        raise ValueError("give either --data, or both --noisy and --clean, or --repeats")
     device = pick_device(arguments.device)
-    models = {name: None if name == "auto" else placed(name, device) for name in arguments.models}
-    rows = (_with_added_noise if arguments.data else _on_real_pairs)(arguments, models, device)
+    models = {name: _model(name, arguments, device) for name in arguments.models}
+    rows = ways[given](arguments, models, device)
     print(_as_json(rows) if arguments.json else _as_table(rows))

@@ -1,5 +1,6 @@
 """What a model can do, for the code that has to decide how to call it."""
 
+import math
 from dataclasses import dataclass, field
 
 from torchvex.noise import names
@@ -21,6 +22,8 @@ class ModelSpec:
         noise: What it was made for, and so what its σ means. A name is turned into its `Noise`.
         tiles: Whether a tile with enough overlap gives the result of the whole image.
         export_obstacle: What keeps it out of an exported graph, if anything does.
+        value_range: The stored values that it knows as 0 and 1, if it works only in such units. `denoise`
+            scales an image so, unless that is in floating point and about [0, 1] already.
 
     Example:
         >>> network = torch.nn.Conv2d(1, 1, 3, padding=1)
@@ -37,6 +40,7 @@ class ModelSpec:
     noise: Noise = field(default_factory=White)
     tiles: bool = True
     export_obstacle: str | None = None
+    value_range: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "noise", names.resolve(self.noise))
@@ -45,5 +49,12 @@ class ModelSpec:
         object.__setattr__(self, "dimensions", tuple(sorted(self.dimensions)))
         if self.color and self.channels != 3:
             raise ValueError("a model for colour needs channels=3")
+        if self.value_range is not None:
+            low, high = map(float, self.value_range)
+            if not -math.inf < low < high < math.inf:
+                raise ValueError(
+                    f"value_range must be (low, high), with low below high, not {self.value_range}"
+                )
+            object.__setattr__(self, "value_range", (low, high))
         if self.stride < 1:
             raise ValueError(f"stride must be at least 1, not {self.stride}")

@@ -43,6 +43,9 @@ class Runner:
         """Gamma noise has to keep its zero, and a network that is not told σ knows only its own scale."""
         return self.takes_sigma and not self.is_relative()
 
+    def has_own_units(self) -> bool:
+        return not self.takes_sigma or self.spec.value_range is not None
+
     def is_relative(self) -> bool:
         """Whether its σ is a share of the brightness."""
         return isinstance(self.spec.noise, Gamma)

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from torchvex._arrays import Array
+from torchvex._arrays import Array, torch_dtype
 from torchvex.core.arguments import grid_spacing
 from torchvex.core.networks import unwrapped
 from torchvex.core.unrolled import Unrolled
@@ -27,6 +27,7 @@ from torchvex.noise.treatment import PLAIN, Treatment
 _SAME_STEP = 1.01  # steps of a grid within this factor count as equal
 _ORDINARY_SIGMA = 1e9  # from its inverse up to this, a model needs no other unit
 _BLANK = 1e-3  # of σ
+_NEAR_UNIT = -2.0, 3.0  # what noise may make of [0, 1]
 _FEW_LEVELS = 24  # from the darkest pixel to the brightest, outliers aside
 
 
@@ -86,7 +87,8 @@ class Planner:
         steps = in_pixels(spacing, dimensions)
         needs_offset = self._needs_offset(image.dtype)
         may_be_arranged = self._given is None and (sigma is None or len(image) in (3, 4))
-        needs_windows = sigma is None or needs_offset or may_be_arranged or self._noise._grows()
+        has_range = bool(self._given and self._given.spec.value_range)
+        needs_windows = sigma is None or has_range or needs_offset or may_be_arranged or self._noise._grows()
         sample = Sample(image, self._device, mask) if needs_windows else None
         windows = sample.windows if sample else []
         arranged = arrangement.find(windows, color) if may_be_arranged else arrangement.Arrangement()
@@ -120,6 +122,10 @@ class Planner:
             treatments = [PLAIN] * len(treatments)
         scale = _unit(means, treatments) if runner.works_in_any_units() else 1.0
         offsets = _medians(windows) if needs_offset else [0.0] * len(image)
+        if runner.spec.value_range:
+            low, high = _range_for(runner.spec.value_range, image.dtype, windows)
+            scale = high - low
+            offsets = [low] * len(image)
         # Whoever gives both the model and σ gets just what that layer does.
         keeps_blanks = (sigma is None or self._given is None) and not holes.is_sparse(windows)
         channels = [
@@ -184,7 +190,7 @@ class Planner:
             return asked if asked == kinds.White() else kinds.Poisson()
         if asked != kinds.Auto():
             return kinds.LoudCamera() if asked == kinds.Camera() else asked
-        if self._given and not self._given.takes_sigma and made_for == kinds.White():
+        if self._given and self._given.has_own_units() and made_for == kinds.White():
             return made_for  # a transform for photons would change the units that it knows
         if made_for == kinds.Auto():
             return None
@@ -216,6 +222,15 @@ def _unit(sigma: np.ndarray, treatments: list[Treatment]) -> float:
     if largest == 0 or 1 / _ORDINARY_SIGMA < largest < _ORDINARY_SIGMA:
         return 1.0
     return 2.0 ** round(math.log2(largest))
+
+
+def _range_for(
+    known: tuple[float, float], dtype: np.dtype | torch.dtype, windows: list[Tensor]
+) -> tuple[float, float]:
+    """A user may have scaled the image already."""
+    low, high = _NEAR_UNIT
+    is_scaled = not any(((window < low) | (window > high)).any() for window in windows)
+    return (0.0, 1.0) if is_scaled and known[1] > high and torch_dtype(dtype).is_floating_point else known
 
 
 def _channel(treatment: Treatment, offset: float, scale: float) -> Channel:

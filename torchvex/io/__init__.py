@@ -115,6 +115,14 @@ def read(path: Path) -> Picture:
     return first
 
 
+def read_on_demand(path: Path) -> Picture:
+    """The same, for a reader that only slices its `data`. A large file stays on disk, if it can."""
+    opener = known(path).on_demand
+    with _reading(path):
+        picture = opener(path) if opener and path.exists() else None
+    return read(path) if picture is None else _named(picture, None, path)
+
+
 def writable(path: Path) -> Format:
     target = known(path)
     if target.write is None:

@@ -39,6 +39,7 @@ class Format:
             `CannotHold`.
         is_whole: Compares what was written with what reads back; None if `write` checks by itself.
         carry_over: Copies what else an old store holds into its successor.
+        on_demand: A large file of one series with its data left in the file; None for any other.
         holds: Of "orientation", "scale", "spacing", "placement" and "no-data value".
         lenient: Between two such formats, lost geometry is only a warning. Programs rely on those
             conversions.
@@ -51,6 +52,7 @@ class Format:
     arrange: Callable[[Picture, Path], Picture] = _as_it_is
     is_whole: Callable[[list[Picture], list[Picture]], bool] | None = same_values
     carry_over: Callable[[Path, Path], None] | None = None
+    on_demand: Callable[[Path], Picture | None] | None = None
     written_as: str | None = None
     colors: tuple[Color, ...] = (Color.GREY, Color.RGB, Color.UNSTATED)
     alphas: tuple[Alpha, ...] = (Alpha.NONE,)

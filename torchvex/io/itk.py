@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchvex._files import require
-from torchvex.io import axes
+from torchvex.io import axes, on_demand
 from torchvex.io.format import CannotHold, Format, check_axes, check_dtype
 from torchvex.io.picture import Color, Picture, check_size
 
@@ -73,6 +73,36 @@ def _read(reader_name: str, unit: str, path: Path, limit: int) -> list[Picture]:
     }
     unkept = ("labels and extended header",) if reader_name == "MRCImageIO" else ()
     return [replace(picture_of(image, unit), native=_Native(kept), unkept=unkept)]
+
+
+def _mrc_reader(path: Path) -> Any:
+    reader = library().ImageFileReader()
+    reader.SetImageIO("MRCImageIO")
+    reader.SetFileName(str(path))
+    reader.ReadImageInformation()
+    return reader
+
+
+def _part_of_mrc(path: Path, box: on_demand.Box) -> Any:
+    reader = _mrc_reader(path)
+    sides = [range(length)[side] for length, side in zip(reader.GetSize(), box[::-1], strict=True)]
+    reader.SetExtractIndex([side.start for side in sides])
+    reader.SetExtractSize([len(side) for side in sides])
+    return reader.Execute()
+
+
+def _mrc_on_demand(path: Path) -> Picture | None:
+    reader = _mrc_reader(path)
+    shape = reader.GetSize()[::-1]
+    if not on_demand.is_large(shape) or reader.GetNumberOfComponents() > 1:
+        return None
+    corner = picture_of(_part_of_mrc(path, (slice(1),) * len(shape)), "Å")
+    if path.stat().st_size < corner.data.itemsize * np.prod(shape):
+        raise ValueError("it is truncated")
+    stored = on_demand.OnDemand(
+        shape, corner.data.dtype, lambda box: library().GetArrayFromImage(_part_of_mrc(path, box))
+    )
+    return replace(corner, data=stored)
 
 
 def _is_flat(placement: np.ndarray | None) -> bool:
@@ -144,7 +174,7 @@ def _format(name: str, suffixes: tuple[str, ...], io_name: str, unit: str = "mm"
 
 NRRD = _format("NRRD", (".nrrd",), "NrrdImageIO")
 METAIMAGE = _format("MetaImage", (".mha",), "MetaImageIO")
-MRC = _format("MRC", (".mrc", ".rec"), "MRCImageIO", "Å", arrange=_arrange_mrc)
+MRC = _format("MRC", (".mrc", ".rec"), "MRCImageIO", "Å", arrange=_arrange_mrc, on_demand=_mrc_on_demand)
 # Two files cannot be replaced in one step.
 NRRD_HEADER = _format("a detached NRRD header", (".nhdr",), "NrrdImageIO", write=None, written_as=".nrrd")
 METAIMAGE_HEADER = _format(

@@ -8,7 +8,6 @@ from torch import nn
 from torchvex.core.networks import is_lightning, unwrapped
 from torchvex.core.part import narrowed
 from torchvex.core.spec import ModelSpec
-from torchvex.noise.base import Noise
 
 
 def _own(model: Any) -> ModelSpec | None:
@@ -44,12 +43,12 @@ def spec_of(model: nn.Module) -> ModelSpec:
     return narrowed(_declared(model) or ModelSpec(), model)
 
 
-def declare_noise(model: nn.Module, noise: Noise) -> None:
-    """Put it into the model's spec, unless that name is taken for something else, or cannot be set."""
+def declare(model: nn.Module, **facts: Any) -> None:
+    """Put them into the model's spec, unless that name is taken for something else, or cannot be set."""
     inner: Any = unwrapped(model)
     spec = spec_of(inner)
     is_taken = _own(inner) is None and "spec" in dir(inner)
     attribute = next((vars(base)["spec"] for base in type(inner).__mro__ if "spec" in vars(base)), None)
     is_read_only = isinstance(attribute, property) and attribute.fset is None
-    if spec.noise != noise and not (is_taken or is_read_only):
-        inner.spec = replace(spec, noise=noise)
+    if replace(spec, **facts) != spec and not (is_taken or is_read_only):
+        inner.spec = replace(spec, **facts)

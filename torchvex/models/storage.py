@@ -3,7 +3,6 @@
 import json
 import os
 import warnings
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,10 +15,8 @@ from torchvex._files import atomic
 from torchvex.core.networks import unwrapped
 from torchvex.core.recipe import Options, Recipe
 from torchvex.core.unrolled import Unrolled
-from torchvex.models import limits, registry
-from torchvex.models.spec import declare_noise, spec_of
-from torchvex.noise import names
-from torchvex.noise.base import Noise
+from torchvex.models import limits, networks, registry
+from torchvex.models.spec import declare, spec_of
 
 FORMAT = 2  # 2 adds each Gaussian width's upper bound to the tensors; 1 takes it from the options
 FREE_OPTIONS = ("checkpoint", "frozen", "channels")  # of our models; they leave fitted values' meaning alone
@@ -34,7 +31,7 @@ class _Stored(NamedTuple):
     name: str
     options: Options
     tensors: dict[str, Tensor]
-    noise: Noise | None  # what it was fitted to; None if the file does not say
+    facts: dict[str, Any]  # of its spec, as far as the file says what it was fitted to
 
 
 def create_model(name: str, pretrained: bool | str = False, **options: Any) -> Unrolled | Any:
@@ -60,7 +57,7 @@ def create_model(name: str, pretrained: bool | str = False, **options: Any) -> U
     if not pretrained:  # by the name of tagged weights
         return registry.build(weights.model, stored.options | options)
     if registry.is_ours(weights.model):  # the name decides, since a file keeps what its fit started from
-        stored = stored._replace(name=weights.model, noise=None)
+        stored = stored._replace(name=weights.model, facts={})
     return _restore(stored, options)
 
 
@@ -128,16 +125,22 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
     # Copies, since layers may share a tensor.
     tensors = {key: value.detach().cpu().contiguous().clone() for key, value in state.items()}
     metadata = {"format": str(FORMAT), "model": recipe.name, "kwargs": json.dumps(recipe.options)}
-    metadata |= names.stored(spec_of(model).noise)
+    metadata |= networks.stored_facts(spec_of(model))
     if package := registry.package_of(recipe.name):
         metadata["package"] = package
     with atomic(Path(path)) as temporary:
         temporary.write_bytes(safetensors.torch.save(tensors, metadata))
 
 
-def load(path: str | os.PathLike[str]) -> Unrolled | Any:
-    """Read a model that `save` or ``torchvex fit`` wrote. It imports nothing that the file names."""
-    return _restore(_read(Path(path)), {})
+def load(path: str | os.PathLike[str], network: nn.Module | type[nn.Module] | None = None) -> Unrolled | Any:
+    """Read a model that `save` or ``torchvex fit`` wrote. It imports nothing that the file names.
+
+    Args:
+        path: A ``.safetensors`` file.
+        network: If the fit was of a network of your own: its class, or an instance to fill. It comes back
+            ready for inference, with the scaling of the fit in its `spec`, which `denoise` applies.
+    """
+    return _restore(_read(Path(path)), {}) if network is None else networks.load_network(Path(path), network)
 
 
 def _build_quietly(name: str, options: Options) -> nn.Module:
@@ -148,17 +151,16 @@ def _build_quietly(name: str, options: Options) -> nn.Module:
 def _read(path: Path) -> _Stored:
     if not path.is_file():
         raise FileNotFoundError(f"there is no model file {path}")
+    metadata: dict[str, str] = {}
     try:
         with safetensors.safe_open(path, "pt") as file:
-            metadata = file.metadata()
+            metadata = file.metadata() or {}
             tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
         version = int(metadata["format"])
         if version <= FORMAT:
-            stored = _Stored(path, metadata["model"], dict(json.loads(metadata["kwargs"])), tensors, None)
+            stored = _Stored(path, metadata["model"], dict(json.loads(metadata["kwargs"])), tensors, {})
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError):
-        raise ValueError(
-            f"{path} is not a torchvex model; use a file from torchvex.save or `torchvex fit`"
-        ) from None
+        raise networks.not_by_name(path, metadata) from None
     if version > FORMAT:
         raise ValueError(
             f"{path} has format {version}, but this torchvex reads up to {FORMAT}; upgrade torchvex"
@@ -168,21 +170,13 @@ def _read(path: Path) -> _Stored:
         raise ValueError(f"{path} holds the unknown model {stored.name!r}; {remedy}")
     if fault := limits.fault(stored.options, tensors, registry.is_ours(stored.name)):
         raise ValueError(f"{path} cannot be used: {fault}; fit or save the model again")
-    return stored._replace(noise=_noise_in(metadata, path))
-
-
-def _noise_in(metadata: Mapping[str, str], path: Path) -> Noise | None:
-    try:
-        return names.restored(metadata)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{path} cannot be used: {error}") from None
+    return stored._replace(facts=networks.facts_in(metadata, path))
 
 
 def _restore(stored: _Stored, options: Options) -> nn.Module:
     model = _build_quietly(stored.name, stored.options | options)
     _check_fitted_with(stored, {key: value for key, value in options.items() if key not in FREE_OPTIONS})
-    if stored.noise is not None:
-        declare_noise(model, stored.noise)
+    declare(model, **stored.facts)
     tensors = dict(stored.tensors)
     first_key = next((key for key, _ in model.named_parameters()), None)
     try:

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.utils.data import IterableDataset
+from torch.utils.data import IterableDataset, get_worker_info
 
+from torchvex.noise import covariance
 from torchvex.noise.base import Noise
 from torchvex.noise.draws import Draws
 from torchvex.training import optics
-from torchvex.training.crops import Atlas, Example, space_of
+from torchvex.training.crops import MAPS, Atlas, Example, Turns, space_of
 
 _QUIETEST = -3  # a drawing's noise is multiplied by a power of ten from this,
 _LOUDEST = 1  # to this, but by no more than 1
@@ -62,18 +63,21 @@ class Corruption:
         if "level" in batch:
             batch["sigma"] = batch["sigma"] * batch.pop("level")
         if "clean" not in batch:
-            return batch | {"probe": Draws(batch["noisy"], generator).field()}
+            noise = covariance.draw(batch["noisy"], batch.pop("kernel"), generator)
+            batch["probe"] = batch.pop("spread") * noise
+            return batch
         if "noisy" in batch and "is_pair" not in batch:
             return batch
         clean = optics.softened(batch["clean"], self.softened, generator) if self.softened else batch["clean"]
         sigma = self._levels(batch, generator)
         drawn = self.noise._corrupt(self.blur(clean) if self.blur else clean, sigma, generator)
         made = {"clean": clean, "noisy": drawn.noisy, "sigma": drawn.sigma}
+        known = {"known": batch["known"]} if "known" in batch else {}
         if "is_pair" not in batch:
-            return made
+            return made | known
         if not self.noise.is_white:
             batch["sigma"] = batch["sigma"] * (_PAIR_ERROR * Draws(clean, generator).normal()).exp()
-        return {role: torch.where(batch["is_pair"], batch[role], made[role]) for role in made}
+        return {role: torch.where(batch["is_pair"], batch[role], made[role]) for role in made} | known
 
 
 class Sampler:
@@ -94,9 +98,11 @@ class Sampler:
         corruption: Corruption,
     ) -> None:
         examples = [example for pool in pools for example in pool]
-        chances = [share / len(pool) for pool, share in zip(pools, shares, strict=True) for _ in pool]
+        total = sum(shares)
+        chances = [share / total / len(pool) for pool, share in zip(pools, shares, strict=True) for _ in pool]
         self._thresholds = torch.tensor(chances, dtype=torch.float64).cumsum(0)[:-1].float()
         self._atlas = Atlas([space_of(example) for example in examples], crop)
+        self._crop = crop
         self._corruption = corruption
         self.device = torch.device("cpu")
 
@@ -106,10 +112,12 @@ class Sampler:
                 self._images[role] = Atlas.lay_out(
                     [example[role if role in example else "clean"] for example in examples]
                 )
-        if any("level" in example for example in examples):
-            self._images["level"] = Atlas.lay_out(
-                [example.get("level", torch.ones(()).expand(1, *space_of(example))) for example in examples]
-            )
+        for role in MAPS:
+            if channels := max(len(example.get(role, ())) for example in examples):
+                ones = [torch.ones(()).expand(channels, *space_of(example)) for example in examples]
+                self._images[role] = Atlas.lay_out(
+                    [example.get(role, one) for example, one in zip(examples, ones, strict=True)]
+                )
         facts: dict[str, list[float]] = {
             "sigma": [float(example.get("sigma", 0)) for example in examples],
             "is_drawing": ["is_drawing" in example for example in examples],
@@ -121,6 +129,8 @@ class Sampler:
         self._facts = {
             name: torch.tensor(values).view(per_image) for name, values in facts.items() if any(values)
         }
+        if "kernel" in examples[0]:
+            self._facts["kernel"] = torch.stack([example["kernel"] for example in examples])
 
     def move_to(self, device: torch.device) -> None:
         """To a CUDA device, if the images fit there. On any other, each batch is sent from the host."""
@@ -143,30 +153,47 @@ class Sampler:
         chosen = torch.searchsorted(
             self._thresholds, torch.rand(count, generator=generator, device=self.device)
         )
-        pixels = self._atlas.pixels(chosen, generator)
+        turns = Turns.draw(chosen, self._crop, generator)
+        pixels = self._atlas.pixels(chosen, turns, generator)
         crops = {
             role: images[:, pixels].transpose(0, 1).contiguous() for role, images in self._images.items()
         }
         facts = {name: values[chosen] for name, values in self._facts.items()}
+        if "kernel" in facts:
+            facts["kernel"] = turns.of(facts["kernel"])
         return self._corruption.complete(crops | facts, generator)
+
+
+class Drawer(Protocol):
+    device: torch.device
+
+    def draw(self, count: int, generator: torch.Generator) -> Example: ...
 
 
 @dataclass(eq=False)
 class Stream(IterableDataset):
-    """An epoch of batches. Its seed comes from the trainer, so ranks differ and a resumed fit goes on."""
+    """An epoch of batches. Its seed comes from the trainer, so ranks differ and a resumed fit goes on.
 
-    sampler: Sampler
+    A worker cannot ask the trainer, so it counts its epochs too.
+    """
+
+    sampler: Drawer
     batch_size: int
     length: int
     seed: Callable[[], int]
     extra: dict[str, Any]  # goes into every batch
+    epochs: int = 0
 
     def __len__(self) -> int:
         return self.length
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
-        generator = torch.Generator(self.sampler.device).manual_seed(self.seed())
-        for _ in range(self.length):
+        worker = get_worker_info()
+        index, count = (0, 1) if worker is None else (worker.id, worker.num_workers)
+        seed = self.seed() + (0 if worker is None else index + count * self.epochs)
+        self.epochs += 1
+        generator = torch.Generator(self.sampler.device).manual_seed(seed)
+        for _ in range(index, self.length, count):
             yield self.sampler.draw(self.batch_size, generator) | self.extra
 
 

@@ -8,9 +8,11 @@ import torch
 from torchvex.models import registry
 from torchvex.models.spec import spec_of
 from torchvex.models.storage import resolve
+from torchvex.training import adapting
 
 _PACKAGE = Path(__file__).parents[1]
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+_ADAPT = "adapt"
 FLAGS = ("--config", "-c")
 
 
@@ -57,12 +59,45 @@ def _found(word: str) -> list[str]:
     return [word]
 
 
-def _default(words: list[str]) -> list[str]:
-    """The model's own config. Its learning rate is too high for fitted filters."""
-    given = dict(itertools.pairwise(part for word in words for part in word.split("=", 1)))
+def _given(words: list[str]) -> dict[str, str]:
+    return dict(itertools.pairwise(part for word in words for part in word.split("=", 1)))
+
+
+def _adapting(given: dict[str, str]) -> list[str]:
+    """What stands after ``--config`` for ``adapt``."""
+    folder = given.get("--data.noisy") or given.get("--data.repeats")
+    if folder is None:
+        raise ValueError("--config adapt needs --data.noisy or --data.repeats on the command line")
+    has_limit = any(f"--trainer.max_{limit}" in given for limit in ("steps", "time", "epochs"))
+    limits = [] if has_limit else ["--trainer.max_steps", "1000", "--trainer.max_time", "00:00:04:00"]
+    if "--model.name" in given or "--model.network" in given:
+        return [str(CONFIGS / f"{_ADAPT}.yaml"), *limits]
+    weights = given.get("--model.weights")
+    if weights is None:
+        weights = adapting.start(Path(folder), "--data.repeats" in given, given.get("--data.noise"))
+    crops = adapting.crops_for(spec_of(resolve(weights)))
+    return [str(CONFIGS / f"{_ADAPT}.yaml"), "--model.weights", weights, *crops, *limits]
+
+
+def _wants_adapting(given: dict[str, str]) -> bool:
+    """Noisy images alone do, unless a model is described. Pairs and repeats do if weights are named."""
+    if "--model.weights" in given:
+        return "--data.root" not in given and any(
+            flag in given for flag in ("--data.noisy", "--data.repeats")
+        )
+    described = ("--model.name", "--model.options", "--model.network", "--data.clean", "--data.root")
+    return "--data.noisy" in given and not any(word.startswith(described) for word in given)
+
+
+def _default(given: dict[str, str]) -> list[str]:
+    """The model's own config. Its learning rate is too high for fitted filters, and for a network's."""
+    if _wants_adapting(given):
+        return ["--config", *_adapting(given)]
     weights = given.get("--model.weights")
     name = registry.name_of(resolve(weights)) if weights else given.get("--model.name", "dmttv")
     gentle = ["--model.lr", "null", "--trainer.max_steps", "400"] if weights else []
+    if "--model.network" in given:
+        gentle = ["--model.lr", "null"]
     config = _shipped(name) if name and registry.is_model(name) else None
     return ["--config", *(config or [str(CONFIGS / "dmttv.yaml")]), *gentle]
 
@@ -74,8 +109,13 @@ def completed(arguments: list[str]) -> list[str]:
         for word in arguments
         for part in (word.split("=", 1) if word.startswith("--config=") else [word])
     ]
+    given = _given(words)
     if not set(FLAGS) & set(words):
-        return [*_default(words), *words]
+        return [*_default(given), *words]
+    if _ADAPT in words and not Path(_ADAPT).is_file():
+        place = words.index(_ADAPT)
+        if words[place - 1] in FLAGS:  # it goes first, so that its choices override none of the user's
+            words = [words[place - 1], *_adapting(given), *words[: place - 1], *words[place + 1 :]]
     expanded = (
         _found(word) if before in FLAGS else [word] for before, word in itertools.pairwise(["", *words])
     )

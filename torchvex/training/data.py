@@ -1,6 +1,9 @@
 """The data module: BSDS500, generated scenes, or a user's clean images, pairs or noisy images."""
 
+import math
+import os
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -9,17 +12,24 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
 from torchvex.core.operators import Blur
+from torchvex.data.recordings import View
+from torchvex.data.stacks import Scaling
 from torchvex.noise import names
 from torchvex.noise.base import Noise
 from torchvex.noise.kinds import Auto, Camera, Correlated, Gamma
-from torchvex.training import bsds
-from torchvex.training.batches import Corruption, Listed, Sampler, Stream
+from torchvex.training import bsds, remarks, streaming
+from torchvex.training.batches import Corruption, Drawer, Listed, Sampler, Stream
 from torchvex.training.crops import Example, space_of
-from torchvex.training.inputs import MadeFor
+from torchvex.training.inputs import Learner, MadeFor
+from torchvex.training.loading import MOST_VALIDATED
 from torchvex.training.losses import FLOOR
+from torchvex.training.module import Denoiser
 from torchvex.training.sources import Sources, in_place_of_scenes
+from torchvex.training.streaming import Pool
 
-_MOST_VALIDATED = 64  # images of each source
+_UNSAID = "gaussian"
+_PREFETCHED = 2_000_000  # samples of crops that workers keep ready, in shared memory, which may be 64 MB
+_MOST_PREFETCHED = 64  # batches
 _UNCLIPPED = (-1e9, 1e9)
 
 
@@ -54,7 +64,8 @@ class Images(LightningDataModule):
         clean: With `noisy`, the clean side of pairs.
         noisy: Noisy images: one side of pairs, or, with no clean ones, all that there is to learn from.
         generated: Use this many generated scenes, unless other data is named.
-        noise: What is put on clean images: a name, as in `denoise`, or a `torchvex.noise.Noise`.
+        noise: What is put on clean images: a name, as in `denoise`, or a `torchvex.noise.Noise`. The default
+            is white, but leaves the kind in noisy files to be found.
         sigma: One level or a range, out of 255; for Gamma noise, the multiplier's standard deviation.
         blur: Blur clean images first, by a Gaussian of this width, and give the model that operator.
         channels: 1 turns colour to grey and splits other channels; 3 keeps colour.
@@ -66,7 +77,7 @@ class Images(LightningDataModule):
         noise_maps: The share of crops whose noise level varies over the image.
         seed: Seeds the crops and the noise.
         repeats: Repeated noisy shots, to learn from without clean images, whatever the noise's spectrum.
-            A scene is a stack, or files whose names differ only in a last number.
+            A scene is a stack, or files whose names differ only in a last number, or in even and odd.
         pairs: If there are both pairs and scenes, the share of the crops that come from the pairs.
         cameras: The share of the crops that are scenes through simulated cameras, in a fit for other noise.
         scales: For each factor by which scenes are resized, its share of the crops.
@@ -79,6 +90,12 @@ class Images(LightningDataModule):
         scans: A folder of clean volumes, for that.
         repetition: The share of the crops that are generated scenes in which a motif repeats, as in walls
             and lattices. They take their textures from the other scenes.
+        mask: A folder with a mask for each image, by name, or one file for all. Pixels where it is 0 stay out
+            of the loss, as those without data do.
+        value_range: The stored values that become 0 and 1. By default 8-bit data is divided by 255, and other
+            data scaled by its range.
+        match_exposure: Bring each clean image to its noisy partner's gain and offset, if those differ.
+        workers: Processes that read a folder which is too large for memory.
     """
 
     def __init__(
@@ -109,6 +126,10 @@ class Images(LightningDataModule):
         scenery: Literal["leaves", "instruments"] = "leaves",
         scans: Path | None = None,
         repetition: float = 0,
+        mask: Path | None = None,
+        value_range: tuple[float, float] | None = None,
+        match_exposure: bool = True,
+        workers: int = 1,
     ) -> None:
         super().__init__()
         kind = names.resolve(noise)
@@ -128,6 +149,12 @@ class Images(LightningDataModule):
             white=white,
             repetition=repetition,
         )
+        if value_range is not None and not -math.inf < value_range[0] < value_range[1] < math.inf:
+            raise ValueError(f"value_range must be [low, high], with low below high, not {value_range}")
+        if workers < 0:
+            raise ValueError(f"workers must be at least 0, not {workers}")
+        if mask and not (noisy or repeats or ((root or clean) and not bsds.find(Path(root or clean or "")))):
+            raise ValueError("a mask needs a folder of your own images; leave it out")
         if repetition and len(crop) != 2:
             raise ValueError("scenes with repetition need a crop of 2 sizes")
         if repeats and (clean or noisy):
@@ -146,24 +173,29 @@ class Images(LightningDataModule):
         self._download = not (root or noisy or repeats or generated)
         if self._download:
             root = Path.home() / ".cache" / "torchvex"
-        root, clean, noisy, repeats, scans = (
-            Path(one) if one else None for one in (root, clean, noisy, repeats, scans)
+        root, clean, noisy, repeats, scans, mask = (
+            Path(one) if one else None for one in (root, clean, noisy, repeats, scans, mask)
         )
         self._sources = Sources(
-            root,
-            clean,
-            noisy,
-            repeats,
-            scans,
-            generated,
-            scenery,
-            kind,
-            channels,
-            tuple(crop),
-            scales or {1: 1},
-            pairs,
-            cameras,
+            root=root,
+            clean=clean,
+            noisy=noisy,
+            repeats=repeats,
+            scans=scans,
+            mask=mask,
+            generated=generated,
+            scenery=scenery,
+            noise=kind,
+            finds_noise=noise == _UNSAID,
+            channels=channels,
+            crop=tuple(crop),
+            scales=scales or {1: 1},
+            pairs=pairs,
+            cameras=cameras,
+            scaling=None if value_range is None else Scaling(*value_range),
+            matches_exposure=match_exposure,
         )
+        self._workers = workers
         self._crop = tuple(crop)
         self._drawing_share = drawings
         self._repetition_share = repetition
@@ -177,26 +209,45 @@ class Images(LightningDataModule):
         middle = (low * high) ** 0.5 if by_ratio else (low + high) / 2
         self._corrupt_validation = replace(self._corrupt, low=middle, high=middle, maps=0)
         keywords = {"operator": operator, "spacing": spacing}
-        self._in_every_batch = {
+        self._in_every_batch: dict[str, Any] = {
             "keywords": {name: value for name, value in keywords.items() if value is not None},
             "floor": floor,
-            "noise": MadeFor(self._sources.made_for()),
             "clip": (0.0, 1.0) if noisy is None and repeats is None else _UNCLIPPED,
         }
 
-        self._sampler: Sampler | None = None
+        self._sampler: Drawer | None = None
         self._validation: list[Example] = []
+        self._views: list[View] = []
+        self._remarks: list[str] = []  # on how the files were read
 
     def prepare_data(self) -> None:
         root = self._sources.root
         if self._download and root and bsds.find(root) is None:
             bsds.download(root)
 
+    def _learner(self) -> Learner:
+        module = self.trainer and self.trainer.lightning_module
+        return module._learner() if isinstance(module, Denoiser) else Learner()
+
     def setup(self, stage: str) -> None:
         if self._sampler is not None:
             return
         generator = torch.Generator().manual_seed(self._seed)
-        pools, of_each_source = self._sources.load(generator)
+        learner = self._learner()
+        loaded = self._sources.load(generator, learner)
+        self._sampler = self._drawer(loaded.pools, generator)
+        held_out = [example for examples in loaded.held_out for example in examples[:MOST_VALIDATED]]
+        self._validation = [
+            self._corrupt_validation.complete(_as_batch(example), generator) for example in held_out
+        ]
+        self._views = loaded.views
+        self._remarks = [] if loaded.folder is None else remarks.on(loaded.folder)
+        scaling = loaded.folder and loaded.folder.opener.scaling
+        needs_it = not learner.is_unit_free and (scaling != Scaling() or bool(loaded.views))
+        value_range = (scaling.low, scaling.high) if scaling and needs_it else None
+        self._in_every_batch["noise"] = MadeFor(loaded.made_for, value_range)
+
+    def _drawer(self, pools: list[Pool], generator: torch.Generator) -> Drawer:
         shapes = [space_of(example) for pool in pools for example in pool.examples]
         crop = tuple(min(lengths) for lengths in zip(self._crop, *shapes, strict=True))
         scenes = [example["clean"] for pool in pools if pool.is_clean() for example in pool.examples]
@@ -205,13 +256,7 @@ class Images(LightningDataModule):
             pools = in_place_of_scenes(pools, repeating, self._repetition_share)
         if self._drawing_share and scenes:
             pools = in_place_of_scenes(pools, self._sources.drawings(crop, generator), self._drawing_share)
-        self._sampler = Sampler(
-            [pool.examples for pool in pools], [pool.share for pool in pools], crop, self._corrupt
-        )
-        held_out = [example for examples in of_each_source for example in examples[:_MOST_VALIDATED]]
-        self._validation = [
-            self._corrupt_validation.complete(_as_batch(example), generator) for example in held_out
-        ]
+        return streaming.drawer(pools, crop, self._corrupt)
 
     def _place(self) -> _Place:
         if self.trainer is None:
@@ -219,19 +264,30 @@ class Images(LightningDataModule):
         return _Place(self.trainer.global_rank, self.trainer.world_size, self.trainer.global_step)
 
     def _epoch_seed(self) -> int:
-        return hash((self._seed, *self._place())) % 2**32
+        of_run = int(os.environ.get("PL_GLOBAL_SEED", 0))  # where `seed_everything` leaves it
+        return hash((self._seed, of_run, *self._place())) % 2**32
 
     def train_dataloader(self) -> DataLoader:
         self.setup("fit")  # which does nothing the second time
         assert self._sampler is not None
-        device = torch.device("cpu") if self.trainer is None else self.trainer.strategy.root_device
-        self._sampler.move_to(device)
         stream = Stream(
             self._sampler, self._batch_size, self._steps_per_epoch, self._epoch_seed, self._in_every_batch
         )
-        return DataLoader(stream, batch_size=None)
+        if isinstance(self._sampler, Sampler):
+            self._sampler.move_to(
+                torch.device("cpu") if self.trainer is None else self.trainer.strategy.root_device
+            )
+        if isinstance(self._sampler, Sampler) or not self._workers:
+            return DataLoader(stream, batch_size=None)
+        stream.seed = partial(int, self._epoch_seed())
+        samples = self._workers * self._batch_size * self._sources.channels * math.prod(self._crop)
+        ahead = min(max(_PREFETCHED // samples, 2), _MOST_PREFETCHED)
+        return DataLoader(
+            stream, batch_size=None, num_workers=self._workers, prefetch_factor=ahead, persistent_workers=True
+        )
 
     def val_dataloader(self) -> DataLoader:
+        self.setup("validate")
         place = self._place()
         own = self._validation[place.rank :: place.world_size]
         # Each image counts once. A rank that would have none repeats one, which does not count.

@@ -8,7 +8,6 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import safetensors.torch
 import torch
 from jsonargparse import ArgumentError
 from lightning import Callback, Trainer
@@ -17,12 +16,15 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
+from torch import nn
 
-from torchvex._files import atomic, require
+from torchvex._files import require
 from torchvex.core.part import parts_in
+from torchvex.models.networks import save_network
 from torchvex.models.storage import save
 from torchvex.report import parameter_table
-from torchvex.training import configs, resuming
+from torchvex.training import configs, ending, resuming
+from torchvex.training.best import KeepBest
 from torchvex.training.data import Images
 from torchvex.training.module import Denoiser
 
@@ -51,6 +53,7 @@ class _Cli(LightningCLI):
         )
         parser.add_argument("--overwrite", action="store_true", help="Replace an earlier fit in that folder.")
         parser.add_argument("--tensorboard", action="store_true", help="Log there too, with pictures.")
+        parser.add_argument("--verdict", type=bool, default=True, help="Compare the result with the default.")
 
     def before_instantiate_classes(self) -> None:
         config = self.config
@@ -87,7 +90,8 @@ class _Cli(LightningCLI):
                     save_on_train_epoch_end=True,
                 )
             )
-        self.trainer_defaults["callbacks"] = callbacks
+        self.best = KeepBest()
+        self.trainer_defaults["callbacks"] = [self.best, *callbacks]
         if settings.logger is None:
             kwargs["logger"] = [CSVLogger(self.out, name="logs")]
             if self.config.tensorboard:
@@ -141,13 +145,34 @@ def _run(cli: _Cli) -> None:
         raise
 
 
-def _report(before: dict[str, float], after: dict[str, float]) -> None:
-    for name, value in after.items():
-        print(f"{name}: {value:.3f} (before the fit: {before[name]:.3f})")
-    if after and not after["val_loss"] <= before["val_loss"]:
+def _go_back_to_the_best(cli: _Cli, last: dict[str, float]) -> bool:
+    """Whether there was a better point than the last."""
+    if not cli.best.weights or last.get("val_loss", 0) <= cli.best.loss:
+        return False
+    cli.model.load_state_dict(cli.best.weights)
+    if not cli.trainer.is_global_zero:
+        return True
+    if cli.best.step:
+        print(f"Kept the weights of step {cli.best.step}, which validated better than the last.")
+    else:
         warnings.warn(
-            "the model is worse than before the fit; lower --model.lr, or fit for longer", stacklevel=1
+            "the model ended worse than before the fit, so it is saved as it began; "
+            "lower --model.lr, or fit for longer",
+            stacklevel=1,
         )
+    return True
+
+
+def _save(cli: _Cli) -> Path:
+    model = cli.model.model
+    if not all(parameter.isfinite().all() for parameter in model.parameters()):
+        raise ValueError("the fit ended with NaN weights, so no model was saved; lower --model.lr")
+    path = cli.out / "model.safetensors"
+    if network := cli.config.model.network:
+        save_network(model, path, cli.model.spec, network.class_path, network.as_dict().get("init_args", {}))
+    else:
+        save(model, path)
+    return path
 
 
 def fit(arguments: list[str]) -> None:
@@ -159,24 +184,30 @@ def fit(arguments: list[str]) -> None:
     if cli.config.resume:
         resuming.check(cli.checkpoint, cli.model)
     model = cli.model.model
-    first_table = parameter_table(model)
+    first_table = "" if cli.config.model.network else parameter_table(model)
     before = _scores(cli)
+    if cli.trainer.is_global_zero:
+        sys.stdout.writelines(f"{remark}\n" for remark in cli.datamodule._remarks)
     _run(cli)
-    for part in parts_in(model):
-        part.settle()
+    _settle(model)
     after = _scores(cli)
+    if _go_back_to_the_best(cli, after):
+        _settle(model)
+        after = _scores(cli)
     if not cli.trainer.is_global_zero:
         return
-    path = cli.out / "model.safetensors"
-    if not cli.config.model.network:
-        save(model, path)
-        if first_table:
-            print(f"Before:\n{first_table}\nAfter:\n{parameter_table(model)}")
-    else:
-        with atomic(path) as temporary:
-            safetensors.torch.save_model(model, str(temporary))
-    _report(before, after)
-    print(f"Saved {path}")
+    path = _save(cli)
+    if first_table:
+        print(f"Before:\n{first_table}\nAfter:\n{parameter_table(model)}")
+    ending.scores(before, after)
+    print(f"Saved {path}", flush=True)
+    if cli.config.verdict:
+        ending.judge(model, cli.datamodule)
+
+
+def _settle(model: nn.Module) -> None:
+    for part in parts_in(model):
+        part.settle()
 
 
 def fitbriefly(module: Denoiser, data: Images, steps: int) -> None:

@@ -1,104 +1,138 @@
-"""From folders of images to examples in memory."""
+"""A folder as a source: scenes to learn from, and some that are held out."""
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchvex import io
+from torchvex.data import recordings
+from torchvex.data.listing import Files
+from torchvex.data.recordings import Recording
+from torchvex.data.stacks import Scaling
 from torchvex.io.pairs import listed
-from torchvex.training.crops import Example, space_of
 
+IN_MEMORY = 64_000_000  # samples; a folder with more is read as the fit goes on
+_MOST_MEASURED = 100  # noisy files; the same, since each takes a second to measure
+_MOST_HELD_OUT = 8  # files of such a folder
 _SMALLEST = 4  # pixels along a side
+_EVERY = 10
+T = TypeVar("T")
 
 
-def shots(path: Path, channels: int | None, dimensions: int | None) -> Tensor:
-    """A file as ``(frames, images, C, *space)``: 8-bit data over 255, other data as stored."""
-    picture = io.read(path)
-    stored = np.asarray(picture.images())
-    x = torch.from_numpy(stored.astype(np.float32)) / (255 if stored.dtype == np.uint8 else 1)
-    if not x.isfinite().all():
-        raise ValueError(f"{path} has NaN or infinite pixels; fill them, or leave the file out")
-    if dimensions == 2 and x.ndim == 5:
-        x = x.transpose(1, 2).flatten(0, 1)
-    if dimensions == 3 and x.ndim == 4:
-        raise ValueError(f"{path} is not a volume, but the crop is 3-D; use volumes, or a 2-D model")
-    if channels == 1 and x.shape[1] == 3 and "S" in picture.letters:
-        from kornia.color import rgb_to_grayscale
+@dataclass(frozen=True)
+class Opener:
+    """How a folder's files are read.
 
-        x = rgb_to_grayscale(x.flatten(2, -2)).view(len(x), 1, *x.shape[2:])
-    if channels == 3 and x.shape[1] not in (1, 3):
-        raise ValueError(
-            f"{path} has {x.shape[1]} channels, not 3; set --data.channels 1 to fit on each alone"
-        )
-    return x[:, :, None] if channels == 1 else x.expand(-1, channels or -1, *x.shape[2:])[:, None]
+    Attributes:
+        scaling: For all of them; None gives each its usual one.
+        keeps_zero: Whether the noise has a true zero, which the scaling must not move.
+    """
 
+    channels: int
+    dimensions: int
+    scaling: Scaling | None = None
+    matches_exposure: bool = True
+    keeps_zero: bool = False
 
-def images(path: Path, channels: int | None, dimensions: int | None) -> list[Tensor]:
-    return list(shots(path, channels, dimensions).flatten(0, 1))
+    def __call__(self, files: Files) -> list[Recording]:
+        found = recordings.of(files, self.channels, self.dimensions, self.matches_exposure)
+        scaling = self.scaling or widest([one.usual_scaling(self.keeps_zero) for one in found])
+        return [one.scaled(scaling) for one in found]
 
 
-def in_unit_range(x: Tensor, reference: Tensor) -> Tensor:
-    """Scaled by the range of `reference`, unless that is about [0, 1] already."""
-    low = float(reference.min())
-    high = float(reference.max())
-    is_near = low >= -0.5 and 0.05 < high <= 1.5
-    return x if is_near or high == low else (x - low) / (high - low)
+def widest(scalings: Sequence[Scaling]) -> Scaling:
+    return Scaling(min(one.low for one in scalings), max(one.high for one in scalings))
 
 
-def _without_tiny(loaded: dict[Path, list[Example]], crop: Sequence[int]) -> list[list[Example]]:
+def images(path: Path, channels: int, dimensions: int) -> list[Tensor]:
+    """Each of a clean file, as ``(C, *space)`` in about [0, 1]."""
+    found = Opener(channels, dimensions)(Files(clean=path))
+    return [one.first.read(frame) for one in found for frame in one.frames]
+
+
+def every_tenth(things: Sequence[T], most: int | None = None) -> tuple[list[T], list[T]]:
+    """The rest, and those: counting from the last."""
+    held = range(len(things) - 1, -1, -max(_EVERY, -(-len(things) // (most or len(things)))))
+    return [one for index, one in enumerate(things) if index not in held], [things[index] for index in held]
+
+
+def last_rows(height: int) -> int:
+    """Where those begin that are held out of a single image."""
+    return max(1, height * 4 // 5)
+
+
+def split_alone(recording: Recording) -> tuple[Recording, Recording]:
+    """Of the only file, every tenth frame is held out, or else the last rows."""
+    if recording.first.frames > 1 and not recording.is_stacked:
+        _, held = every_tenth(range(recording.first.frames))
+        is_held = np.isin(np.remainder(recording.frames, recording.first.frames), held)
+        train, held_out = (np.flatnonzero(one).tolist() for one in (~is_held, is_held))
+        return replace(recording, frames=train), replace(recording, frames=held_out)
+    cut = last_rows(len(recording.rows))
+    return replace(recording, rows=recording.rows[:cut]), replace(recording, rows=recording.rows[cut - 1 :])
+
+
+class Folder(NamedTuple):
+    """If it is large, `train` has only its first few scenes, and `unread` names them all."""
+
+    train: list[Recording]
+    held_out: list[Recording]
+    unread: list[Files]
+    opener: Opener
+    is_one_file: bool
+
+    def to_learn_from(self, files: Files) -> list[Recording]:
+        found = self.opener(files)
+        return [split_alone(one)[0] for one in found] if self.is_one_file else found
+
+
+def _without_tiny(opened: dict[Files, list[Recording]], crop: Sequence[int]) -> list[Files]:
     """The crop shrinks to fit the smallest image, so one far smaller than the rest would spoil the fit."""
-    sizes = {path: np.array(space_of(group[0])) for path, group in loaded.items()}
+    sizes = {files: np.array(found[0].space) for files, found in opened.items()}
     least = np.minimum(np.median(list(sizes.values()), 0), crop) / 2
     least[-2:] = least[-2:].clip(min=min(_SMALLEST, *crop))
-    tiny = [path for path, size in sizes.items() if (size < least).any()]
-    if len(tiny) == len(loaded):
-        raise ValueError(f"too small to learn from: {listed(tiny)}; use larger images")
+    tiny = [files for files, size in sizes.items() if (size < least).any()]
+    names = listed([files.paths()[0] for files in tiny])
+    if len(tiny) == len(opened):
+        raise ValueError(f"too small to learn from: {names}; use larger images")
     if tiny:
-        warnings.warn(
-            f"skipped as far smaller than the crop and the other images: {listed(tiny)}", stacklevel=2
-        )
-    return [group for path, group in loaded.items() if path not in tiny]
+        warnings.warn(f"skipped as far smaller than the crop and the other images: {names}", stacklevel=2)
+    return tiny
 
 
-def load(files: Sequence[dict[str, Path]], channels: int, crop: Sequence[int]) -> list[list[Example]]:
-    """The examples of each file or pair of files, scaled to about [0, 1] if they were not."""
-    loaded = {}
-    unequal = []
-    for paths in files:
-        found = {role: shots(path, channels, len(crop)).flatten(0, 1) for role, path in paths.items()}
-        if len({x.shape for x in found.values()}) > 1:
-            unequal.append(paths["noisy"])
-            continue
-        reference = next(iter(found.values()))
-        scaled = [in_unit_range(x, reference) for x in found.values()]
-        loaded[next(iter(paths.values()))] = [
-            dict(zip(found, parts, strict=True)) for parts in zip(*scaled, strict=True)
-        ]
-    if unequal:
-        raise ValueError(f"unequal in size to its clean partner: {listed(unequal)}; crop each pair alike")
-    return _without_tiny(loaded, crop)
+def _as_far_as_fits(scenes: list[Files], opener: Opener) -> tuple[dict[Files, list[Recording]], bool]:
+    """Scenes from all over the folder; and whether that is all of them, and they fit in memory."""
+    too_many = len(scenes) > _MOST_MEASURED and bool(scenes[0].noisy)
+    room = IN_MEMORY // 4 if too_many else IN_MEMORY
+    opened = {}
+    for index in np.random.default_rng(0).permutation(len(scenes))[: _MOST_HELD_OUT if too_many else None]:
+        found = opened[scenes[index]] = opener(scenes[index])
+        room -= sum(one.samples() for one in found)
+        if room < 0:
+            break
+    return opened, room >= 0 and not too_many
 
 
-class Split(NamedTuple):
-    train: list[Example]
-    held_out: list[Example]
+def open_folder(scenes: list[Files], opener: Opener, crop: Sequence[int], one_scaling: bool) -> Folder:
+    """`one_scaling` is for a network that knows only the units that it was fitted in."""
+    opened, fits = _as_far_as_fits(scenes, opener)
+    tiny = _without_tiny(opened, crop)
+    scenes = [files for files in scenes if files not in tiny]
+    if one_scaling and opener.scaling is None:
+        scaling = widest([found[0].first.scaling for files, found in opened.items() if files not in tiny])
+        opener = replace(opener, scaling=scaling)
+        opened = {files: [one.scaled(scaling) for one in found] for files, found in opened.items()}
+    if len(scenes) == 1:
+        train, held_out = map(list, zip(*map(split_alone, opened[scenes[0]]), strict=True))
+        return Folder(train, held_out, [] if fits else scenes, opener, is_one_file=True)
 
-
-def hold_out(groups: list[list[Example]]) -> Split:
-    """Every tenth file validates; of a single file, every tenth slice, or else its last rows."""
-    if len(groups) == 1:
-        groups = [[example] for example in groups[0]]
-    if len(groups) == 1:
-        (example,) = groups[0]
-        cut = max(1, space_of(example)[-2] * 4 // 5)
-        upper = {role: image[..., :cut, :] for role, image in example.items()}
-        lower = {role: image[..., cut - 1 :, :] for role, image in example.items()}
-        return Split([upper], [lower])
-    held = range(len(groups) - 1, -1, -10)
-    train = [example for index, group in enumerate(groups) if index not in held for example in group]
-    return Split(train, [example for index in held for example in groups[index]])
+    rest, held = every_tenth(scenes, None if fits else _MOST_HELD_OUT)
+    first = rest if fits else [files for files in rest if files in opened][:_MOST_HELD_OUT] or rest[:1]
+    train, held_out = (
+        [one for files in some for one in opened.get(files) or opener(files)] for some in (first, held)
+    )
+    return Folder(train, held_out, [] if fits else rest, opener, is_one_file=False)

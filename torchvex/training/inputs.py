@@ -4,14 +4,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from torchvex.core.arguments import check_image, noise_level
+from torchvex.core.networks import unwrapped
 from torchvex.core.parameters import at_least_float32
+from torchvex.core.unrolled import Unrolled
+from torchvex.models.prefiltered import Prefiltered
 from torchvex.noise.base import Noise
+from torchvex.noise.kinds import Auto, Correlated, Gamma, White
 from torchvex.training import measuring
 from torchvex.training.losses import FLOOR
 
+_LEAST_KNOWN = 0.05  # of a crop; a few pixels must not count as much as a whole one
 _ROLES = ("noisy", "clean", "sigma")
 _FORMS = (
     "a batch must be (noisy, clean) or (noisy, clean, sigma), a dict with those keys, or noisy images alone"
@@ -19,10 +25,30 @@ _FORMS = (
 
 
 class MadeFor:
-    """In a batch: the noise that it teaches. Lightning would take a kind that is a dataclass apart."""
+    """In a batch: what it teaches, as in `ModelSpec`. Lightning would take a dataclass apart."""
 
-    def __init__(self, noise: Noise) -> None:
+    def __init__(self, noise: Noise, value_range: tuple[float, float] | None = None) -> None:
         self.noise = noise
+        self.value_range = value_range
+
+
+@dataclass(frozen=True)
+class Learner:
+    """What data has to know about the model that will learn from it."""
+
+    noise: Noise = White()  # noqa: RUF009
+    is_unit_free: bool = True
+
+    @classmethod
+    def of(cls, model: nn.Module, noise: Noise) -> "Learner":
+        return cls(noise, isinstance(unwrapped(model), Unrolled | Prefiltered))
+
+
+def adopted(before: Noise, taught: Noise) -> Noise:
+    """What a model is made for, once it has been taught this noise."""
+    goes_on_as_before = taught == White() or (taught, before) == (Correlated(), Auto())
+    is_relative = isinstance(taught, Gamma) or isinstance(before, Gamma)
+    return before if goes_on_as_before or is_relative else taught
 
 
 @dataclass(frozen=True)
@@ -31,11 +57,19 @@ class Batch:
     clean: Tensor | None
     sigma: Tensor  # of the images' rank
     # The rest comes only from `Images`.
-    probe: Tensor | None
+    probe: Tensor | None  # other noise like that of `noisy`
+    known: Tensor | None  # 1 where there is data, and 0 elsewhere
     keywords: dict[str, Any]
     floor: float
     clip: Sequence[float] | None
     counts: Tensor | None  # whether its images count in a score
+
+    def share_known(self) -> Tensor | float:
+        """Of each image's pixels."""
+        return 1.0 if self.known is None else self.known.flatten(1).mean(1).clamp(min=_LEAST_KNOWN)
+
+    def where_known(self, result: Tensor, elsewhere: Tensor) -> Tensor:
+        return result if self.known is None else torch.where(self.known > 0, result, elsewhere)
 
 
 def _fields(given: object) -> Mapping[str, Any]:
@@ -69,6 +103,7 @@ def read(given: object, made_for: Noise) -> Batch:
         clean,
         noise_level(sigma, at_least_float32(noisy), default=0),
         fields.get("probe"),
+        fields.get("known"),
         fields.get("keywords", {}),
         fields.get("floor", FLOOR),
         fields.get("clip"),

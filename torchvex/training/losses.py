@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchvex.core.arguments import one_of
-from torchvex.metrics import mse, mssim
+from torchvex.metrics import mssim
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 FLOOR = 0.1  # of σ², so that no crop that is already nearly clean rules the loss
@@ -30,6 +30,6 @@ def variance(sigma: Tensor) -> Tensor:
     return sigma.square().flatten(1).mean(1).clamp(min=1e-30)
 
 
-def log_error(result: Tensor, clean: Tensor, sigma: Tensor, floor: float) -> Tensor:
-    """The logarithm makes its mean a mean PSNR."""
-    return (mse(result, clean) / variance(sigma) + floor).log()
+def log_error(error: Tensor, sigma: Tensor, floor: float) -> Tensor:
+    """Of each image's mean squared `error`. The logarithm makes its mean a mean PSNR."""
+    return (error / variance(sigma) + floor).log()

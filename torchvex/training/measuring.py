@@ -1,7 +1,5 @@
 """σ as `denoise` will estimate it, so that a model is fitted to what it will be told."""
 
-from pathlib import Path
-
 import torch
 from torch import Tensor
 
@@ -9,13 +7,11 @@ from torchvex.inference.recognition import Finding, recognise
 from torchvex.noise import blocks, sampling
 from torchvex.noise.base import Noise
 from torchvex.noise.growth import Growth
-from torchvex.noise.kinds import Auto, Correlated, Gamma, Uncorrelated, White
-from torchvex.noise.whiteness import is_correlated
+from torchvex.noise.kinds import Auto, Correlated, Gamma, White
 from torchvex.training.crops import Example
 
 _LEAST_SIGMA = 1e-4  # the loss is divided by σ²
 _LEAST_LEVEL = 0.02  # of the typical one
-_MOST_CHECKED = 16  # images
 
 
 def _blocks(image: Tensor) -> list[blocks.Blocks]:
@@ -32,12 +28,6 @@ def _level(image: Tensor, kind: Noise) -> float:
     return _found(image, kind).sigma() if is_recognised else kind._level(_blocks(image))
 
 
-def _stabilised(image: Tensor) -> Tensor:
-    """An image ``(C, *space)`` with each channel's noise made independent of its signal."""
-    treatments = _found(image, Uncorrelated()).measured().treatments
-    return torch.stack([treatment.stabilise(x) for x, treatment in zip(image, treatments, strict=True)])
-
-
 def _level_map(image: Tensor, kind: Noise) -> Tensor | None:
     """One channel, by which σ is multiplied; None if this kind has no such map."""
     if not (isinstance(kind, Correlated) or kind._grows()) or isinstance(kind, Gamma):
@@ -49,14 +39,10 @@ def _level_map(image: Tensor, kind: Noise) -> Tensor | None:
     return torch.stack(maps).mean(0, keepdim=True).clamp(min=_LEAST_LEVEL)
 
 
-def with_sigma(example: Example, made_for: Noise) -> Example:
+def with_sigma(pair: Example, made_for: Noise) -> Example:
     """With "sigma"; and with "level", if that is to be multiplied by a map."""
-    noisy = example["noisy"] if "clean" in example else _stabilised(example["noisy"])
-    if isinstance(made_for, Gamma):
-        sigma = float((noisy - example["clean"]).norm() / example["clean"].norm())
-    else:
-        sigma = _level(noisy, made_for)
-    measured = example | {"noisy": noisy, "sigma": torch.full([1] * noisy.ndim, max(sigma, _LEAST_SIGMA))}
+    noisy = pair["noisy"]
+    measured = pair | {"sigma": torch.full([1] * noisy.ndim, max(_level(noisy, made_for), _LEAST_SIGMA))}
     level = _level_map(noisy, made_for)
     return measured if level is None else measured | {"level": level}
 
@@ -71,15 +57,3 @@ def of_batch(images: Tensor, made_for: Noise) -> Tensor:
         return sigma.maximum(_LEAST_SIGMA * sigma.amax()).clamp(min=1e-12)
     spread = images.detach().flatten(1).float().std(1, correction=0)
     return sigma.maximum(_LEAST_SIGMA * spread).clamp(min=1e-12)
-
-
-def check_white(groups: list[list[Example]], folder: Path, noise: Noise) -> None:
-    """Stein's estimate takes noise that neighbours share for a part of the image."""
-    some = groups[:: 1 + len(groups) // _MOST_CHECKED]
-    votes = [is_correlated(_blocks(group[0]["noisy"])) for group in some]
-    if noise != White() or 2 * sum(votes) > len(votes):
-        cause = f"the noise in {folder} is correlated" if noise == White() else f"this is {noise.name} noise"
-        raise ValueError(
-            f"noisy images alone can teach only white noise, and {cause}; "
-            "give repeated shots as --data.repeats, or add --data.clean"
-        )

@@ -22,18 +22,19 @@ from torchvex.core.spec import ModelSpec
 from torchvex.core.unrolled import Unrolled
 from torchvex.metrics import mse, psnr
 from torchvex.models.registry import build
-from torchvex.models.spec import declare_noise, spec_of
+from torchvex.models.spec import declare, spec_of
 from torchvex.models.storage import FREE_OPTIONS, recipe_of, resolve
 from torchvex.noise import names
-from torchvex.noise.base import Noise
-from torchvex.noise.kinds import Auto, Correlated, Gamma, White
+from torchvex.noise.kinds import White
 from torchvex.ops.torch_private import add_to_each
 from torchvex.training import inputs, losses, pictures
-from torchvex.training.inputs import Batch, MadeFor
+from torchvex.training.inputs import Batch, Learner, MadeFor, adopted
 from torchvex.training.optimizer import Soap
 from torchvex.training.schedule import Schedule, ran_out_of_time
 
 _NUDGE = 0.03  # of σ: the step of the finite difference in Stein's estimate
+_PHYSICAL_RATE = 0.1
+_FILTER_RATE = 0.001
 _FEW_STEPS = 20
 _SCORES = ("psnr", "loss", "sure")
 # Lightning says this whenever a data module is in use, although only one side has the hook.
@@ -41,12 +42,10 @@ warnings.filterwarnings("ignore", "You have overridden `on_before_batch_transfer
 _OWN_NETWORK = "this checkpoint is of a network of your own; pass it as load_from_checkpoint(path, network=…)"
 
 
-def _is_physical(network: nn.Module) -> bool:
-    """Whether all that it learns are constrained values, which take a far higher rate than filters do."""
-    learning = [
-        part for part in network.modules() if any(p.requires_grad for p in part.parameters(recurse=False))
-    ]
-    return all(isinstance(part, Value) for part in learning)
+def _physical(network: nn.Module) -> list[nn.Parameter]:
+    """The constrained values that it learns, which take a far higher rate than filters do."""
+    values = [part for part in network.modules() if isinstance(part, Value)]
+    return [one for part in values for one in part.parameters(recurse=False) if one.requires_grad]
 
 
 class Denoiser(LightningModule):
@@ -57,13 +56,13 @@ class Denoiser(LightningModule):
     their ``test_`` twins. `predict` gives the results.
 
     Args:
-        name: One of `torchvex.list_models`.
+        name: One of `torchvex.list_models`. In Python it may be a module, which then is the `network`.
         options: Keywords of that model's class.
         weights: Start from these shipped weights or this saved file, instead of `name` at its defaults.
         network: Fit this module instead of a named model. It is called as ``network(x, sigma)``, or as
             ``network(x)`` if it takes no more.
         lr: The peak learning rate. It warms up, then falls linearly to 0 at the trainer's step or time limit.
-            By default 0.1 for physical parameters, and 0.001 for filters. If you override
+            By default each physical parameter has 0.1, and any other 0.001. If you override
             `configure_optimizers`, your rate and scheduler hold instead.
         optimizer: ``"soap"`` or ``"adam"``.
         loss: ``"l1"``, ``"mse"``, ``"ssim"``, or a function of the result and the clean images. None is
@@ -93,6 +92,11 @@ class Denoiser(LightningModule):
         warm_up: int | None = None,
     ) -> None:
         super().__init__()
+        first: object = name  # the command line would offer classes if its type said so
+        if isinstance(first, nn.Module):
+            if network is not None:
+                raise ValueError("give your module once, as the first argument or as `network`")
+            name, network = "dmttv", first
         self._is_default = (name, options, weights, network) == ("dmttv", None, None, None)
         if network is None and weights:
             # A config's options describe a fresh model. Of them, only those that fitted weights allow apply.
@@ -100,8 +104,10 @@ class Denoiser(LightningModule):
         elif network is None:
             network = build(name, options or {})
         self.model = network
-        physical = _is_physical(network)
-        self.lr = (0.1 if physical else 0.001) if lr is None else lr
+        values = len(_physical(network))
+        physical = values == sum(p.requires_grad for p in network.parameters())
+        self.lr = (_PHYSICAL_RATE if physical else _FILTER_RATE) if lr is None else lr
+        self._has_two_rates = lr is None and not physical and values > 0
         self.optimizer = optimizer
         self._loss_name = loss if isinstance(loss, str) else None
         self._loss = losses.named(loss)
@@ -109,6 +115,7 @@ class Denoiser(LightningModule):
         self._warm_up = (50 if physical else 400) if warm_up is None else warm_up
         self._takes_sigma = can_take_sigma(network)
         self._made_for = spec_of(network).noise
+        self._value_range = spec_of(network).value_range
         self._made_optimizer = False
         self._schedule: Schedule | None = None
         self._first_step = 0
@@ -117,7 +124,7 @@ class Denoiser(LightningModule):
     @property
     def spec(self) -> ModelSpec:
         """Its model's."""
-        return replace(spec_of(self.model), noise=self._made_for)
+        return replace(spec_of(self.model), noise=self._made_for, value_range=self._value_range)
 
     def forward(self, x: Tensor, sigma: Sigma = None, **keywords: Any) -> Tensor:
         return self.model(x, sigma, **keywords) if self._takes_sigma else self.model(x, **keywords)
@@ -130,10 +137,12 @@ class Denoiser(LightningModule):
 
     def _stein(self, batch: Batch, result: Tensor) -> Tensor:
         """An estimate of each image's squared error, in units of the noise's variance."""
-        probe = batch.sigma * (torch.randn_like(result) if batch.probe is None else batch.probe)
+        probe = batch.sigma * torch.randn_like(result) if batch.probe is None else batch.probe
+        probe = batch.where_known(probe, torch.zeros_like(probe))
         nudged = self(batch.noisy + _NUDGE * probe, batch.sigma, **batch.keywords)
-        divergence = (probe * (nudged - result) / _NUDGE).flatten(1).mean(1)
-        return (mse(result, batch.noisy) + 2 * divergence) / losses.variance(batch.sigma) - 1
+        removed = batch.where_known(result, batch.noisy) - batch.noisy
+        error = removed.square() + 2 * probe * (nudged - result) / _NUDGE - probe.square()
+        return error.flatten(1).mean(1) / batch.share_known() / losses.variance(batch.sigma)
 
     def _losses(self, batch: Batch, result: Tensor) -> Tensor:
         """One for each image."""
@@ -141,25 +150,27 @@ class Denoiser(LightningModule):
             if self._loss is not None:
                 raise ValueError("a `loss` needs clean images; leave it out to learn from noisy ones alone")
             return self._stein(batch, result)
+        result = batch.where_known(result, batch.clean)
         if self._loss is None:
-            return losses.log_error(result, batch.clean, batch.sigma, batch.floor)
+            return losses.log_error(mse(result, batch.clean) / batch.share_known(), batch.sigma, batch.floor)
         return self._loss(result, batch.clean).mean().expand(len(result))
 
     def training_step(self, batch: object, index: int) -> Tensor:
         if index == 0 and isinstance(batch, dict) and isinstance(batch.get("noise"), MadeFor):
-            self._adopt_noise(batch["noise"].noise)
+            self._adopt(batch["noise"])
         given = inputs.read(batch, self._made_for)
         loss = self._losses(given, self(given.noisy, given.sigma, **given.keywords)).mean()
         self.log("loss", loss, prog_bar=True)
         return loss
 
-    def _adopt_noise(self, noise: Noise) -> None:
-        """The model says which noise it was fitted to, so that `denoise` measures σ in the same way."""
-        goes_on_as_before = noise == White() or (noise, self._made_for) == (Correlated(), Auto())
-        is_relative = isinstance(noise, Gamma) or isinstance(self._made_for, Gamma)
-        if not goes_on_as_before and not is_relative:
-            self._made_for = noise
-            declare_noise(self.model, noise)
+    def _adopt(self, taught: MadeFor) -> None:
+        """The model says what it was fitted to, so that `denoise` measures σ and scales in the same way."""
+        self._made_for = adopted(self._made_for, taught.noise)
+        self._value_range = taught.value_range or self._value_range
+        declare(self.model, noise=self._made_for, value_range=self._value_range)
+
+    def _learner(self) -> Learner:
+        return Learner.of(self.model, self._made_for)
 
     def _score(self, given: Batch) -> Tensor:
         result = self(given.noisy, given.sigma, **given.keywords)
@@ -167,7 +178,8 @@ class Denoiser(LightningModule):
         if given.clean is None:
             found["sure"] = found["loss"]
         else:
-            found["psnr"] = psnr(result.clamp(*given.clip) if given.clip else result, given.clean)
+            shown = given.where_known(result.clamp(*given.clip) if given.clip else result, given.clean)
+            found["psnr"] = psnr(shown, given.clean) + 10 * torch.as_tensor(given.share_known()).log10()
         for name, values in found.items():
             self._scores[name].append(values if given.counts is None else values[given.counts])
         return result
@@ -207,14 +219,24 @@ class Denoiser(LightningModule):
     def on_test_epoch_end(self) -> None:
         self._log_scores("test")
 
-    def configure_optimizers(self) -> OptimizerLRScheduler:
+    def _groups(self) -> list[dict[str, Any]]:
+        """The parameters that learn. `pace` multiplies the rate."""
         learned = [p for p in self.parameters() if p.requires_grad]
         if not learned:
             raise ValueError("every parameter is frozen, so there is nothing to fit; shorten `frozen`")
+        faster = set(_physical(self.model)) if self._has_two_rates else set()
+        paces = [_PHYSICAL_RATE / _FILTER_RATE if p in faster else 1.0 for p in learned]
+        return [
+            {"params": [p for p, own in zip(learned, paces, strict=True) if own == pace], "pace": pace}
+            for pace in sorted(set(paces))
+        ]
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        groups = [group | {"lr": self.lr * group["pace"]} for group in self._groups()]
         self._made_optimizer = True
         if self.optimizer == "soap":
-            return Soap(learned, self.lr)
-        return torch.optim.Adam(learned, self.lr, foreach=True)
+            return Soap(groups, self.lr)
+        return torch.optim.Adam(groups, self.lr, foreach=True)
 
     def on_train_start(self) -> None:
         # A subclass may take our optimiser and change its rate, or add a scheduler.
@@ -230,7 +252,7 @@ class Denoiser(LightningModule):
         if self._schedule is not None:
             rate = self.lr * self._schedule.factor(self.trainer)
             for group in optimizer.param_groups:
-                group["lr"] = rate
+                group["lr"] = rate * group.get("pace", 1)
         if self._weight_decay and self._decaying:
             add_to_each(
                 self._decaying, tuple(self._decaying), -optimizer.param_groups[0]["lr"] * self._weight_decay
@@ -257,11 +279,15 @@ class Denoiser(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """What `load_from_checkpoint` builds. It needs no file that the fit started from."""
         recipe = recipe_of(self.model)
-        settings = {"lr": self.lr, "optimizer": self.optimizer, "loss": self._loss_name}
+        settings = {
+            "lr": None if self._has_two_rates else self.lr,
+            "optimizer": self.optimizer,
+            "loss": self._loss_name,
+        }
         settings |= {"weight_decay": self._weight_decay, "warm_up": self._warm_up}
         own = checkpoint.get("hyper_parameters")  # a subclass may save its own
         checkpoint["hyper_parameters"] = own or settings | ({} if recipe is None else recipe._asdict())
-        checkpoint["torchvex"] = {"own_network": recipe is None}
+        checkpoint["torchvex"] = {"own_network": recipe is None, "value_range": self._value_range}
         with suppress(ValueError):  # the weights matter more, and the next batch names the noise again
             checkpoint["torchvex"] |= names.stored(self._made_for)
 
@@ -276,4 +302,9 @@ class Denoiser(LightningModule):
         if facts is not None:
             if facts["own_network"] and self._is_default:
                 raise ValueError(_OWN_NETWORK)
-            self._adopt_noise(names.restored(facts) or White())
+            self._adopt(MadeFor(names.restored(facts) or White(), facts.get("value_range")))
+        groups = [
+            group for state in checkpoint.get("optimizer_states", []) for group in state["param_groups"]
+        ]
+        if groups and not any(group.get("pace", 1) != 1 for group in groups):  # that fit had one rate
+            self._has_two_rates = False

@@ -1,10 +1,13 @@
 """Photographs made more like what instruments see: at other scales, softer, and darker."""
 
+from collections.abc import Sequence
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from torchvex.noise.draws import Draws
+from torchvex.training.crops import Example, space_of
 
 _WIDEST_BLUR = 2.2  # pixels
 _RADIUS = 6
@@ -35,3 +38,11 @@ def softened(images: Tensor, share: float, generator: torch.Generator) -> Tensor
     images = _blurred(images, _WIDEST_BLUR * draws.uniform() ** 1.5 * draws.chance(share))
     images = torch.where(draws.chance(_INVERTED), 1 - images, images).clamp(min=0)
     return images ** torch.where(draws.chance(_DARKENED), draws.uniform(1, 4), 1.0)
+
+
+def at_scale(example: Example, factor: float, crop: Sequence[int]) -> Example:
+    """Only a whole clean plane is resized, and only if that leaves it large enough for the crop."""
+    if example.keys() != {"clean"} or len(crop) != 2:
+        return example
+    fits = all(factor * length >= side for length, side in zip(space_of(example), crop, strict=True))
+    return {"clean": rescaled(example["clean"], factor)} if fits else example

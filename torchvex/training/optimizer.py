@@ -21,6 +21,13 @@ class _Bases(NamedTuple):
     right: Tensor
 
 
+def _by_shape(group: dict[str, Any]) -> list[dict[str, Any]]:
+    shapes = defaultdict(list)
+    for parameter in group["params"]:
+        shapes[parameter.shape].append(parameter)
+    return [group | {"params": members} for members in shapes.values()]
+
+
 class Soap(torch.optim.Optimizer):
     """Parameters of one shape are stacked and stepped together, which the libraries' versions don't do.
 
@@ -33,12 +40,12 @@ class Soap(torch.optim.Optimizer):
     """
 
     def __init__(
-        self, parameters: Iterable[Tensor], lr: float | Tensor, betas: tuple[float, float] = (0.95, 0.99)
+        self, parameters: Iterable[Any], lr: float | Tensor, betas: tuple[float, float] = (0.95, 0.99)
     ) -> None:
-        shapes = defaultdict(list)
-        for parameter in parameters:
-            shapes[parameter.shape].append(parameter)
-        super().__init__([{"params": group} for group in shapes.values()], {"lr": lr, "betas": betas})
+        """`parameters` are tensors or groups of them, as for any optimiser."""
+        given = list(parameters)
+        groups = given if isinstance(given[0], dict) else [{"params": given}]
+        super().__init__([one for group in groups for one in _by_shape(group)], {"lr": lr, "betas": betas})
         self._pending: Future[list[_Bases]] | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:

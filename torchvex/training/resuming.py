@@ -1,22 +1,37 @@
 """Checks on a checkpoint before a fit goes on from it."""
 
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
 import torch
+from lightning.fabric.utilities.apply_func import apply_to_collection
+from torch import Tensor
 
 from torchvex.models.storage import recipe_of
 from torchvex.training.module import Denoiser
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _read(path: Path, parameters: Container[str]) -> dict[str, Any]:
     try:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-        return {"shapes": _shapes(checkpoint["state_dict"]), **checkpoint.get("hyper_parameters", {})}
+        found = {"shapes": _shapes(checkpoint["state_dict"]), **checkpoint.get("hyper_parameters", {})}
     except Exception:  # each stage of the reader has its own errors for a damaged file
         raise ValueError(
             f"the checkpoint {path} is truncated, or is none; start again, with --overwrite"
         ) from None
+    weights = [value for name, value in checkpoint["state_dict"].items() if name in parameters]
+    moments = [state["state"] for state in checkpoint.get("optimizer_states", [])]
+    apply_to_collection([weights, moments], Tensor, _check_finite, path)
+    return found
+
+
+def _check_finite(values: Tensor, path: Path) -> None:
+    if not values.isfinite().all():
+        raise ValueError(
+            f"the checkpoint {path} holds NaN or infinite values; "
+            "start again, with --overwrite and a lower --model.lr"
+        )
 
 
 def _shapes(state: dict[str, Any]) -> dict[str, Any]:
@@ -24,7 +39,7 @@ def _shapes(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def check(path: Path, module: Denoiser) -> None:
-    stored = _read(path)
+    stored = _read(path, dict(module.named_parameters()))
     recipe = recipe_of(module.model)
     today = {"shapes": _shapes(module.state_dict()), "optimizer": module.optimizer}
     today |= {} if recipe is None else recipe._asdict()

@@ -4,7 +4,7 @@ import logging
 
 from torchvex.io.format import Format
 from torchvex.io.picture import Alpha, Color
-from torchvex.io.tiff import reading, writing
+from torchvex.io.tiff import large, reading, writing
 
 logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # damage is reported once, as our own error
 
@@ -15,6 +15,7 @@ TIFF = Format(
     writing.write,
     writing.arrange,
     writing.is_whole,
+    on_demand=large.read,
     colors=tuple(Color),
     alphas=tuple(Alpha),
     holds=("orientation", "spacing", "no-data value"),

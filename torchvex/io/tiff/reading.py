@@ -11,6 +11,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
 from torchvex.io import axes
 from torchvex.io.axes import Axis
+from torchvex.io.on_demand import OnDemand
 from torchvex.io.picture import Alpha, Color, Notes, Picture, check_size
 from torchvex.io.tiff import imagej, ome
 from torchvex.io.tiff.native import NO_DATA, ORIENTATION, PHOTOMETRICS, Native, toggled_signs
@@ -42,7 +43,7 @@ def _check_complete(file: Any, series: Any) -> None:
         raise ValueError("it is truncated")
 
 
-def _check_chain(file: Any) -> None:
+def check_chain(file: Any) -> None:
     """A list of pages that is cut off still points to the next one."""
     handle = file.filehandle
     handle.seek(file.pages.next_page_offset)
@@ -150,14 +151,15 @@ def _letters(stored: str, flavour: str) -> str:
     return stored.replace(unnamed[0], "Z") if is_stack else stored
 
 
-def _picture(file: Any, series: Any, index: int, limit: int) -> Picture:
+def picture_of(file: Any, series: Any, index: int, limit: int, in_file: OnDemand | None = None) -> Picture:
+    """`in_file` takes the place of its pixels, which are then not read."""
     page = series.keyframe
     check_size(tuple(n for n, axis in zip(series.shape, series.axes, strict=True) if axis != "S"), limit)
     _check_complete(file, series)
     flavour, metadata, calibrated = _description(file, series, index)
     is_lookup = flavour in ("imagej", "ome") and page.photometric == PHOTOMETRIC.PALETTE
     color = _color(page, is_lookup)
-    data, stored = _pixels(series, color)
+    data, stored = _pixels(series, color) if in_file is None else (in_file, series.axes)
     letters = _letters(stored, flavour)
     tags = [tag.astuple() for tag in page.tags if tag.code in _KEPT_TAGS]
     levels = [(level.keyframe.imagelength, level.keyframe.imagewidth) for level in series.levels[1:]]
@@ -219,10 +221,10 @@ def read(path: Path, limit: int) -> list[Picture]:
         is_extra = [bool(series.keyframe.is_reduced or series.keyframe.is_mask) for series in file.series]
         is_extra = [False] * len(is_extra) if all(is_extra) else is_extra
         pictures = [
-            _picture(file, series, i, limit) for i, series in enumerate(file.series) if not is_extra[i]
+            picture_of(file, series, i, limit) for i, series in enumerate(file.series) if not is_extra[i]
         ]
         extras = [_as_it_came(series) for series, one in zip(file.series, is_extra, strict=True) if one]
-        _check_chain(file)
+        check_chain(file)
     if not pictures:
         raise ValueError("it holds no image")
     if _is_appended(pictures):

@@ -1,4 +1,4 @@
-"""``--mask``: a file whose axes are some of the image's."""
+"""A mask: a file whose axes are some of the image's."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +12,7 @@ from torchvex.io.picture import Picture
 _SAME_PLACE = 0.1  # of a voxel
 
 
-def _check_place(mask: Picture, picture: Picture, path: Path) -> None:
+def check_place(mask: Picture, picture: Picture, path: Path) -> None:
     if mask.orientation != picture.orientation:
         raise ValueError(f"the mask {path} is stored another way up than the image; save both upright")
     if mask.placement is None or picture.placement is None:
@@ -26,7 +26,7 @@ def _check_place(mask: Picture, picture: Picture, path: Path) -> None:
 
 def for_images(mask: Picture, path: Path, picture: Picture, temporal: bool) -> Any:
     """Booleans shaped like the picture's `images`."""
-    _check_place(mask, picture, path)
+    check_place(mask, picture, path)
     mask = conversion.in_real_units(mask)
     inside = mask.data != 0
     mask = replace(mask, data=inside)

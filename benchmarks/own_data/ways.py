@@ -1,0 +1,71 @@
+"""Three ways to learn from noisy images alone, against clean pairs, at equal time."""
+
+import tempfile
+from copy import deepcopy
+from datetime import timedelta
+from pathlib import Path
+
+import torch
+
+from benchmarks.own_data import simulated
+from benchmarks.tables import publish
+from torchvex.metrics import mse
+from torchvex.training import Denoiser, Images, inputs, losses
+from train.experiments import briefly
+
+SECONDS = 90
+FITTED_ON = 16
+SCORED_ON = 6
+ADDED = 0.5  # of the noise, in Recorrupted-to-Recorrupted
+
+
+class Recorrupted(Denoiser):
+    """Pang and others (2021): noise that is added to the input is taken from the target."""
+
+    def training_step(self, batch, index):
+        given = inputs.read(batch, self.spec.noise)
+        result = self(given.noisy + ADDED * given.probe, given.sigma * (1 + ADDED**2) ** 0.5)
+        return (mse(result, given.noisy - given.probe / ADDED) / losses.variance(given.sigma)).mean()
+
+
+class Redrawn(Denoiser):
+    """The measured noise, drawn onto what the model made of the images before the fit."""
+
+    def on_train_start(self):
+        super().on_train_start()
+        self.teachers = [deepcopy(self.model).requires_grad_(False)]
+
+    def training_step(self, batch, index):
+        given = inputs.read(batch, self.spec.noise)
+        scene = self.teachers[0](given.noisy, given.sigma)
+        error = mse(self(scene + given.probe, given.sigma), scene)
+        return losses.log_error(error, given.sigma, given.floor).mean()
+
+
+WAYS = {"clean pairs": Denoiser, "Stein's estimate": Denoiser, "R2R": Recorrupted, "redrawn": Redrawn}
+CASES = (
+    (simulated.cells, simulated.interpolated),
+    (simulated.cells, simulated.blotches),
+    (simulated.photographs, simulated.lag),
+)
+
+
+def gain(scenes, noise, way, seconds=SECONDS, lr=None):
+    noisy, clean = simulated.pairs(scenes, noise, FITTED_ON + SCORED_ON)
+    with tempfile.TemporaryDirectory() as folder:
+        given = {"noisy": noisy, "clean": clean} if way == "clean pairs" else {"noisy": noisy}
+        paths = {side: simulated.written(Path(folder, side), x[:FITTED_ON]) for side, x in given.items()}
+        data = Images(**paths, noise="correlated", crop=(96, 96), batch_size=4)
+        data.setup("fit")
+    torch.manual_seed(0)
+    module = WAYS[way](weights="vexnet2-any", lr=lr)
+    briefly(module, data, max_time=timedelta(seconds=seconds))
+    return simulated.true_gain(module.model, noisy[FITTED_ON:], clean[FITTED_ON:])
+
+
+def ways():
+    rows = [
+        [f"{scenes.__name__}, {noise.__name__}", *(f"{gain(scenes, noise, way):+.2f}" for way in WAYS)]
+        for scenes, noise in CASES
+    ]
+    publish("own-ways", ["scenes, noise", *WAYS], rows)

@@ -1,0 +1,89 @@
+"""How two shots of a scene compare, however noisy both are.
+
+A block's mean is compared with its diagonal neighbour's, with which it shares the scene but not the noise.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+_BLOCK = 8  # pixels
+_FEWEST_BLOCKS = 16
+_SURE = 5.0  # standard errors
+_HARMLESS = 0.01  # of the noise's variance; a mismatch with less is left alone
+_STRUCTURE = 0.25  # of the blocks' variance, which one shot must have and the other lack
+_ALIKE = 0.5  # the least share of its structure that a shot has in common with a repeat
+
+
+class Exposure(NamedTuple):
+    """noisy = gain·clean + offset, but for the noise."""
+
+    gain: float = 1.0
+    offset: float = 0.0
+
+
+class _Blocks(NamedTuple):
+    """Means, one for each place where both shots have data."""
+
+    first: Tensor
+    second: Tensor
+    beside_first: Tensor
+    beside_second: Tensor
+
+
+def _blocks(pairs: Sequence[tuple[Tensor, Tensor]], side: int) -> _Blocks:
+    """Of pairs ``(C, *space)``, which are NaN where they have no data."""
+    columns = []
+    for pair in pairs:
+        planes = torch.stack(pair).double().flatten(1, -3)
+        means = F.avg_pool2d(planes, side, ceil_mode=True)
+        columns.append(torch.cat([means[..., :-1, :-1], means[..., 1:, 1:]]).flatten(1))
+    table = torch.cat(columns, 1)
+    return _Blocks(*table[:, table.isfinite().all(0)])
+
+
+def _covariance(one: Tensor, other: Tensor) -> float:
+    return float(((one - one.mean()) * (other - other.mean())).mean())
+
+
+def show_one_scene(pairs: Sequence[tuple[Tensor, Tensor]]) -> bool:
+    """Shots that are too faint to tell are taken to."""
+    found = _blocks(pairs, _BLOCK)
+    if len(found.first) < _FEWEST_BLOCKS:
+        return True
+    own = (_covariance(found.first, found.beside_first) + _covariance(found.second, found.beside_second)) / 2
+    shared = (
+        _covariance(found.first, found.beside_second) + _covariance(found.second, found.beside_first)
+    ) / 2
+    variance = float(found.first.var() + found.second.var()) / 2
+    by_chance = _SURE / len(found.first) ** 0.5
+    return shared >= _ALIKE * own or own - shared <= max(_STRUCTURE, by_chance) * variance
+
+
+def _unclipped(noisy: Tensor) -> Tensor:
+    """Saturation would pass for another gain. Zero is no clipping for counts, which reach it rightly."""
+    return noisy.where(noisy < noisy.nan_to_num(-torch.inf).max(), torch.nan)
+
+
+def exposure(pairs: Sequence[tuple[Tensor, Tensor]]) -> Exposure:
+    """From pairs of noisy and clean. It is the identity, unless another is sure and makes a difference."""
+    found = _blocks([(_unclipped(noisy), clean) for noisy, clean in pairs], _BLOCK // 2)
+    noisy, clean, _, instrument = found
+    if len(noisy) < _FEWEST_BLOCKS:
+        return Exposure()
+    relevance = _covariance(clean, instrument)
+    has_structure = relevance > _SURE * float(clean.var()) / len(clean) ** 0.5
+    gain = _covariance(noisy, instrument) / relevance if has_structure else 1.0
+    offset = float(noisy.mean() - gain * clean.mean())
+
+    mismatch = float((gain * clean + offset - clean).square().mean())
+    of_blocks = float((noisy - gain * clean - offset).var())
+    leverage = float(clean.var()) / relevance if has_structure else 1.0
+    is_sure = mismatch > (_SURE * leverage) ** 2 * of_blocks / len(noisy)
+    of_pixels = float(
+        torch.cat([(one - gain * other - offset).flatten() for one, other in pairs]).square().nanmean()
+    )
+    return Exposure(gain, offset) if is_sure and mismatch > _HARMLESS * of_pixels else Exposure()

@@ -1,0 +1,103 @@
+"""Which files show one scene, going by their names."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from torchvex import io
+from torchvex.data import stacks
+from torchvex.io import pairs
+from torchvex.io.picture import Color
+
+_NUMBER = re.compile(r"[-_. ]*\d+$")
+_HALF = re.compile(rf"(^|[-_. /]+)({pairs.HALF})(?=$|[-_. /])", re.IGNORECASE)
+HOW_TO_REPEAT = (
+    "put each scene's shots into one stack, or into files whose names differ only in a last number, "
+    "or in 'even' and 'odd'"
+)
+
+
+@dataclass(frozen=True)
+class Files:
+    """Of one scene. Several noisy files are repeats; so are the frames of one, if it `is_stacked`."""
+
+    clean: Path | None = None
+    noisy: tuple[Path, ...] = ()
+    is_stacked: bool = False
+    mask: Path | None = None
+
+    def paths(self) -> list[Path]:
+        return [*self.noisy, *filter(None, [self.clean])]
+
+
+def _name(path: Path, folder: Path) -> str:
+    return (path.parent.relative_to(folder) / io.stem(path)).as_posix()
+
+
+def is_half(path: Path, folder: Path) -> bool:
+    return bool(_HALF.search(f"{folder.name}/{_name(path, folder)}"))
+
+
+def form_of(path: Path, folder: Path, is_repeated: bool) -> tuple[int, int]:
+    """The channels and dimensions in which `denoise` takes it. A plain stack of repeats is no volume."""
+    picture = io.read_on_demand(path)
+    is_colour = picture.length("S") >= 3 and picture.color in (Color.RGB, Color.UNSTATED)
+    counts_shots = is_repeated and picture.length("T") == 1 and not is_half(path, folder)
+    is_volume = picture.length("Z") > 1 and not counts_shots
+    return 3 if is_colour and not is_volume else 1, 3 if is_volume else 2
+
+
+def of_clean(folder: Path) -> list[Files]:
+    return [Files(clean=path) for path in io.find(folder)]
+
+
+def of_noisy(folder: Path) -> list[Files]:
+    return [Files(noisy=(path,)) for path in io.find(folder)]
+
+
+def of_pairs(clean: Path, noisy: Path) -> list[Files]:
+    """Even and odd half-sets are both noisy, whichever was given as the clean one."""
+    return [
+        Files(noisy=(shot, target))
+        if is_half(shot, noisy) and is_half(target, clean)
+        else Files(target, (shot,))
+        for target, shot in pairs.match(clean, noisy)
+    ]
+
+
+def of_repeats(folder: Path, dimensions: int) -> list[Files]:
+    """`dimensions` is of one shot."""
+    scenes = defaultdict(list)
+    stacked = []
+    for path in io.find(folder):
+        name = _name(path, folder)
+        if _HALF.search(name):
+            scenes[_HALF.sub("", name).lower(), "halves"].append(path)
+        elif _frames(path, dimensions) > 1:
+            stacked.append(Files(noisy=(path,), is_stacked=True))
+        else:
+            scenes[_NUMBER.sub("", name), "numbered"].append(path)
+    if alone := [paths[0] for paths in scenes.values() if len(paths) == 1]:
+        raise ValueError(f"{pairs.listed(alone)} has no repeat; {HOW_TO_REPEAT}")
+    return [*stacked, *(Files(noisy=tuple(paths)) for paths in scenes.values())]
+
+
+def _frames(path: Path, dimensions: int) -> int:
+    return stacks.of(path, 1, dimensions)[0].frames
+
+
+def with_masks(scenes: list[Files], masks: Path, folder: Path) -> list[Files]:
+    """`masks` is one file for all, or a folder with one for each scene of `folder`."""
+    if io.format_of(masks):
+        return [replace(files, mask=masks) for files in scenes]
+    by_name = pairs.by_name(masks, "mask")
+    found = []
+    for files in scenes:
+        names = [pairs.name_of(path, folder) for path in files.paths() if path.is_relative_to(folder)]
+        if len(files.noisy) > 1:
+            names += [ending.sub("", name).lstrip("-_. /") for name in names for ending in (_HALF, _NUMBER)]
+        found.append(replace(files, mask=next((by_name[name] for name in names if name in by_name), None)))
+    if without := [files.paths()[0] for files in found if files.mask is None]:
+        raise ValueError(f"{masks} has no mask for {pairs.listed(without)}; give each its image's name")
+    return found

@@ -1,0 +1,56 @@
+"""What ``torchvex fit`` says about its result."""
+
+import warnings
+
+from torch import nn
+
+from torchvex.data.recordings import View
+from torchvex.models.spec import spec_of
+from torchvex.training import verdict
+from torchvex.training.data import Images
+
+_MOST_PIXELS = 1_200_000  # that the verdict is reached on, beyond the first image
+
+
+def scores(before: dict[str, float], after: dict[str, float]) -> None:
+    for name, value in after.items():
+        print(f"{name}: {value:.3f} (before the fit: {before[name]:.3f})")
+
+
+def _views(data: Images, model: nn.Module) -> list[View]:
+    """The held-out images, in the units of the files if the model remembers those."""
+    drawn = [
+        View(
+            batch["noisy"][0],
+            batch["clean"][0].where(batch.get("known", batch["sigma"])[0] > 0, float("nan")),
+        )
+        for batch in data._validation
+        if not data._views
+    ]
+    low, high = spec_of(model).value_range or (0, 1)
+    found = []
+    room = _MOST_PIXELS
+    for noisy, target, target_noise in data._views or drawn:
+        assert noisy is not None
+        in_units = [None if image is None else low + (high - low) * image for image in (noisy, target)]
+        found.append(View(in_units[0], in_units[1], target_noise))
+        room -= noisy[0].numel()
+        if room <= 0:
+            break
+    return found
+
+
+def judge(model: nn.Module, data: Images) -> None:
+    keywords = data._in_every_batch["keywords"]
+    if "operator" in keywords:
+        print("No verdict: the default does not undo a blur, so compare with `torchvex.deblur` yourself.")
+        return
+    found = verdict.of(model, _views(data, model), keywords.get("spacing"))
+    print(found)
+    if not found.is_better():
+        warnings.warn(
+            "the fitted model did not beat the default, so for quality use `torchvex denoise` with no "
+            "--model; or fit for longer, on more images, or with --config adapt",
+            stacklevel=1,
+        )
+    print("assess, on the first held-out image:", "; ".join(found.problems) or "no problems.")

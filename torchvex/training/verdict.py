@@ -1,0 +1,125 @@
+"""Whether a fitted model beats `denoise` with no settings, on images that the fit never learned from.
+
+Both go the whole way that `denoise` takes, from finding the noise on.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from torchvex.data.recordings import View
+from torchvex.inference.assessment import assess
+from torchvex.inference.measured_noise import Frozen, MeasuredNoise
+from torchvex.inference.pipeline import Pipeline, Request
+from torchvex.inference.planner import Planner
+from torchvex.noise.covariance import NUDGE
+
+_PROBES = 2
+_BLOCK = 32  # pixels; the errors of such blocks are taken to be independent
+_NOTICEABLE = 0.02  # dB
+_LEAST_LEFT = 0.1  # of the default's error; an estimate below that is chance
+_DB = 10 / math.log(10)
+
+
+class _Errors(NamedTuple):
+    """Squared, at each pixel of one image, and NaN where it has no data."""
+
+    of_default: Tensor
+    of_fitted: Tensor
+    size: float  # the default's mean, by a steadier estimate than the mean of the first
+
+    def gain(self) -> float:
+        """In dB."""
+        change = float((self.of_fitted - self.of_default).nanmean()) / self.size
+        return -_DB * math.log(max(1 + change, _LEAST_LEFT)) if math.isfinite(change) else -math.inf
+
+    def variance(self) -> float:
+        """Of `gain`."""
+        changes = (self.of_fitted - self.of_default).flatten(0, -3)
+        known = F.avg_pool2d(changes.isfinite().float(), _BLOCK, ceil_mode=True, divisor_override=1)
+        sums = F.avg_pool2d(
+            (changes - changes.nanmean()).nan_to_num(0), _BLOCK, ceil_mode=True, divisor_override=1
+        )
+        slope = _DB / self.size * math.exp(self.gain() / _DB)
+        return float(sums.square().sum() / known.sum() ** 2) * slope**2
+
+
+@dataclass(frozen=True)
+class Verdict:
+    gain: float  # dB
+    error: float  # its standard error
+    images: int
+    method: str
+    problems: list[str]  # that `assess` finds in the fitted model's first result
+
+    def is_better(self) -> bool:
+        return self.gain > max(_NOTICEABLE, self.error)
+
+    def __str__(self) -> str:
+        outcome = "beat" if self.is_better() else "did not beat"
+        images = "1 held-out image" if self.images == 1 else f"{self.images} held-out images"
+        return (
+            f"The fitted model {outcome} the default, which is `denoise` with no settings: "
+            f"{self.gain:+.2f} ± {self.error:.2f} dB on {images}, {self.method}."
+        )
+
+
+def _against_target(view: View, results: list[Tensor]) -> _Errors:
+    assert view.noisy is not None and view.target is not None
+    of_target = (view.noisy - view.target).square() * view.target_noise / (1 + view.target_noise)
+    of_default, of_fitted = ((result - view.target).square() - of_target for result in results)
+    floor = _LEAST_LEFT**2 * float(of_target.nanmean())
+    return _Errors(of_default, of_fitted, max(float(of_default.nanmean()), floor, 1e-30))
+
+
+def _by_stein(noisy: Tensor, planners: Sequence[Planner], spacing: Sequence[float] | None) -> _Errors:
+    plans = [planner.plan(noisy, spacing=spacing) for planner in planners]
+    noise = MeasuredNoise.of(plans[0], [noisy])
+    default, fitted = (Frozen.of(plan, noisy) for plan in plans)
+    generator = torch.Generator().manual_seed(1)
+    probes = [noise.draw(default.noisy, generator) * default.changed for _ in range(_PROBES)]
+    errors = []
+    kept = []
+    for one in (default, fitted):
+        result = one.denoiser(one.noisy)
+        moves = [probe * (one.denoiser(one.noisy + NUDGE * probe) - result) / NUDGE for probe in probes]
+        kept.append(torch.stack(moves).mean(0).where(default.changed, torch.nan))
+        errors.append((result - one.noisy).square() + 2 * kept[-1])
+    # The noise that the best possible denoiser keeps is its error.
+    return _Errors(errors[0], errors[1], max(float(kept[0].nanmean()), 1e-30))
+
+
+def _denoised(planner: Planner, noisy: Tensor, spacing: Sequence[float] | None) -> Tensor:
+    pipeline = Pipeline(planner)
+    (result,) = pipeline.run([pipeline.plan(Request(noisy[None], spacing=spacing))])
+    return torch.as_tensor(result)[0]
+
+
+def _method(view: View) -> str:
+    if view.target is None:
+        return "by Stein's estimate under the measured noise"
+    return "against their repeats" if view.target_noise else "against the clean ones"
+
+
+@torch.no_grad()
+def of(model: nn.Module, views: Sequence[View], spacing: Sequence[float] | None = None) -> Verdict:
+    """`views` are in the units that the model takes through `denoise`."""
+    planners = Planner(), Planner(model)
+    found = []
+    for view in views:
+        assert view.noisy is not None
+        if view.target is None:
+            found.append(_by_stein(view.noisy, planners, spacing))
+        else:
+            found.append(_against_target(view, [_denoised(one, view.noisy, spacing) for one in planners]))
+    first = views[0].noisy
+    assert first is not None
+    problems = assess(first, _denoised(planners[1], first, spacing), channel_axis=0, spacing=spacing).problems
+    gain = sum(one.gain() for one in found) / len(found)
+    error = math.sqrt(sum(one.variance() for one in found)) / len(found)
+    return Verdict(gain, error, len(views), _method(views[0]), problems)
