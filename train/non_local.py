@@ -16,7 +16,7 @@ from torchvex.parts import Bounded, NonLocal, Positive, Step
 from torchvex.training import Denoiser, Images
 from train.experiments import BSDS, briefly, fit
 
-SECONDS = 120
+SECONDS = 60
 CONTROL_STEPS = 4200  # take about as long as both stages of vexnet3
 
 

@@ -1,5 +1,6 @@
 """Folders of noisy images whose truth is known. The noise is made by SciPy, and not as in training."""
 
+import itertools
 import warnings
 from functools import cache
 
@@ -18,7 +19,8 @@ SIDE = 256
 def cells(count):
     """Planes through generated volumes, which no 2-D model was fitted on."""
     maker = volumes.Maker((6, SIDE, SIDE), torch.Generator().manual_seed(7))
-    planes = [ndimage.gaussian_filter(maker.grown()[0, 3].numpy(), 0.7) for _ in range(count)]
+    grown = (ndimage.gaussian_filter(maker.grown()[0, 3].numpy(), 0.7) for _ in itertools.count())
+    planes = itertools.islice((x for x in grown if x.std() > 0.02), count)
     return [0.05 + 0.8 * (x - x.min()) / np.ptp(x) for x in planes]
 
 

@@ -13,7 +13,7 @@ from torchvex.metrics import mse
 from torchvex.training import Denoiser, Images, inputs, losses
 from train.experiments import briefly
 
-SECONDS = 90
+SECONDS = 60
 FITTED_ON = 16
 SCORED_ON = 6
 ADDED = 0.5  # of the noise, in Recorrupted-to-Recorrupted

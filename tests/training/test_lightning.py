@@ -263,13 +263,8 @@ def test_a_tiny_file_is_named_and_skipped(cli):
         assert next(iter(data.train_dataloader()))["noisy"].shape[2:] == (32, 32)
 
 
-def test_noisy_images_alone_cannot_teach_correlated_noise(cli):
-    status, _, error = cli("fit", "--config", "tv", "--data.noisy", shots("noisy", stacked=False))
-    assert (status, "correlated" in error, "--data.repeats" in error) == (1, True, True)
-
-
 @pytest.mark.parametrize("stacked", [False, True])
-def test_repeated_shots_can(cli, stacked):
+def test_repeated_shots_teach_correlated_noise(cli, stacked):
     options = "--model.options", '{"tau": 0.001, "steps": 3}', "--model.lr", 0.2, "--trainer.max_steps", 80
     assert cli("fit", "--config", "tv", "--data.repeats", shots("shots", stacked), *SMALL, *options)[0] == 0
     assert spec_of(vx.load("runs/tv/model.safetensors")).noise == vx.noise.Correlated()

@@ -68,6 +68,12 @@ def _unclipped(noisy: Tensor) -> Tensor:
     return noisy.where(noisy < noisy.nan_to_num(-torch.inf).max(), torch.nan)
 
 
+def _clipped(noisy: Tensor) -> float:
+    """The share of the pixels at either end. Clipping moves their mean by up to 0.4 σ, as a gain would."""
+    values = noisy[noisy.isfinite()]
+    return float(((values == values.min()) | (values == values.max())).float().mean()) if len(values) else 0.0
+
+
 def exposure(pairs: Sequence[tuple[Tensor, Tensor]]) -> Exposure:
     """From pairs of noisy and clean. It is the identity, unless another is sure and makes a difference."""
     found = _blocks([(_unclipped(noisy), clean) for noisy, clean in pairs], _BLOCK // 2)
@@ -83,7 +89,7 @@ def exposure(pairs: Sequence[tuple[Tensor, Tensor]]) -> Exposure:
     of_blocks = float((noisy - gain * clean - offset).var())
     leverage = float(clean.var()) / relevance if has_structure else 1.0
     is_sure = mismatch > (_SURE * leverage) ** 2 * of_blocks / len(noisy)
-    of_pixels = float(
-        torch.cat([(one - gain * other - offset).flatten() for one, other in pairs]).square().nanmean()
-    )
-    return Exposure(gain, offset) if is_sure and mismatch > _HARMLESS * of_pixels else Exposure()
+    noise = torch.cat([(one - gain * other - offset).flatten() for one, other in pairs])
+    harmless = _HARMLESS + max(_clipped(one) for one, _ in pairs) / 2
+    matters = mismatch > harmless * float(noise.square().nanmean())
+    return Exposure(gain, offset) if is_sure and matters else Exposure()

@@ -35,15 +35,17 @@ def _name(path: Path, folder: Path) -> str:
     return (path.parent.relative_to(folder) / io.stem(path)).as_posix()
 
 
-def is_half(path: Path, folder: Path) -> bool:
-    return bool(_HALF.search(f"{folder.name}/{_name(path, folder)}"))
+def _half(path: Path, folder: Path) -> str | None:
+    """The word that names it as one."""
+    found = _HALF.search(f"{folder.name}/{_name(path, folder)}")
+    return found and found[2].lower()
 
 
 def form_of(path: Path, folder: Path, is_repeated: bool) -> tuple[int, int]:
     """The channels and dimensions in which `denoise` takes it. A plain stack of repeats is no volume."""
     picture = io.read_on_demand(path)
     is_colour = picture.length("S") >= 3 and picture.color in (Color.RGB, Color.UNSTATED)
-    counts_shots = is_repeated and picture.length("T") == 1 and not is_half(path, folder)
+    counts_shots = is_repeated and picture.length("T") == 1 and not _half(path, folder)
     is_volume = picture.length("Z") > 1 and not counts_shots
     return 3 if is_colour and not is_volume else 1, 3 if is_volume else 2
 
@@ -58,12 +60,11 @@ def of_noisy(folder: Path) -> list[Files]:
 
 def of_pairs(clean: Path, noisy: Path) -> list[Files]:
     """Even and odd half-sets are both noisy, whichever was given as the clean one."""
-    return [
-        Files(noisy=(shot, target))
-        if is_half(shot, noisy) and is_half(target, clean)
-        else Files(target, (shot,))
-        for target, shot in pairs.match(clean, noisy)
-    ]
+    found = []
+    for target, shot in pairs.match(clean, noisy):
+        halves = {_half(target, clean), _half(shot, noisy)} - {None}
+        found.append(Files(noisy=(shot, target)) if len(halves) == 2 else Files(target, (shot,)))
+    return found
 
 
 def of_repeats(folder: Path, dimensions: int) -> list[Files]:

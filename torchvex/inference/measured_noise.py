@@ -1,6 +1,6 @@
 """An image's noise with its whole covariance, for Stein's estimate of a result's error."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -9,27 +9,29 @@ from torch import Tensor
 
 from torchvex.inference import conversion, passes
 from torchvex.inference.plan import Plan
-from torchvex.noise import covariance, holes
+from torchvex.noise import correction, covariance, holes
 
 
 class Frozen(NamedTuple):
-    """A plan on one image ``(C, *space)``. All are in that image's units."""
+    """A plan on one image ``(C, *space)``, in that image's units. It keeps its σ, whatever it is given."""
 
+    plan: Plan
     noisy: Tensor  # with its holes filled
     changed: Tensor  # the pixels that the plan does not leave alone
-    denoiser: Callable[[Tensor], Tensor]  # keeps its σ, whatever it is given
+    sigma: Tensor
 
     @classmethod
     def of(cls, plan: Plan, image: Tensor) -> Self:
         _, sigma = conversion.for_model(plan, image)
+        return cls(plan, holes.filled(image[None])[0], ~left_alone(plan, image), sigma)
 
-        def denoiser(noisy: Tensor) -> Tensor:
-            entered = [channel.enter(one.double()) for channel, one in zip(plan.channels, noisy, strict=True)]
-            (result,) = passes.call(plan, torch.stack(entered).float()[None].to(sigma.device), sigma).cpu()
-            left = [channel.leave(one.double()) for channel, one in zip(plan.channels, result, strict=True)]
-            return torch.stack(left).float()
-
-        return cls(holes.filled(image[None])[0], ~left_alone(plan, image), denoiser)
+    def denoised(self, noisy: Tensor, factor: Tensor | None = None) -> Tensor:
+        """`factor` is a map that multiplies σ."""
+        channels = self.plan.channels
+        entered = torch.stack([one.enter(x.double()) for one, x in zip(channels, noisy, strict=True)])
+        sigma = self.sigma if factor is None else self.sigma * factor.to(self.sigma)
+        (result,) = passes.call(self.plan, entered[None].to(sigma), sigma).cpu()
+        return torch.stack([one.leave(x.double()) for one, x in zip(channels, result, strict=True)]).float()
 
 
 def left_alone(plan: Plan, image: Tensor) -> Tensor:
@@ -50,21 +52,29 @@ def spread_of(plan: Plan, noisy: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class MeasuredNoise:
-    """The noise is `spread_of` this plan, times white noise under `kernel`, ``(C, *taps)``."""
+    """The noise is `spread` times white noise under `kernel`, ``(C, *taps)``."""
 
     plan: Plan
     kernel: Tensor
+    growth: correction.Correction | None
 
     @classmethod
     def of(cls, plan: Plan, images: Sequence[Tensor]) -> Self:
-        """`plan` is what `denoise` makes for these images with no settings."""
+        """`plan` is for these images, with a model that `denoise` chose."""
         frozen = [Frozen.of(plan, image) for image in images]
         windows = [
-            covariance.Window(one.noisy, spread_of(plan, one.noisy), one.changed, one.denoiser)
+            covariance.Window(one.noisy, spread_of(plan, one.noisy), one.changed, one.denoised)
             for one in frozen
         ]
-        return cls(plan, covariance.kernel(windows))
+        kernel = covariance.kernel(windows, plan.is_white)
+        # White noise shows its level at the highest frequencies, where no structure hides it.
+        return cls(plan, kernel, None if plan.is_white else correction.measure(windows, kernel))
+
+    def spread(self, noisy: Tensor) -> Tensor:
+        """``(C, *space)``, with no holes."""
+        claimed = spread_of(self.plan, noisy)
+        return claimed if self.growth is None else claimed * self.growth.at(noisy)
 
     def draw(self, noisy: Tensor, generator: torch.Generator) -> Tensor:
         """Other noise like that of `noisy`."""
-        return spread_of(self.plan, noisy) * covariance.draw(noisy[None], self.kernel[None], generator)[0]
+        return self.spread(noisy) * covariance.draw(noisy[None], self.kernel[None], generator)[0]

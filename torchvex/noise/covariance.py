@@ -25,6 +25,7 @@ _LEAST_REMOVED = 0.3  # of a frequency; if a denoiser removes less, the slow one
 _SLOW = 0.6  # radians a pixel
 _FULL = 0.9  # a tile counts if it has this share of the data of the fullest
 _TILE = {2: (32, 32), 3: (8, 32, 32)}
+_FAR_SEED = 1_928_374_655
 NUDGE = 0.05  # of σ: the step of a finite difference
 
 
@@ -34,7 +35,7 @@ class Window(NamedTuple):
     noisy: Tensor  # with its holes filled
     level: Tensor  # σ at each pixel, up to a factor
     known: Tensor  # where there is noise to measure
-    denoiser: Callable[[Tensor], Tensor]
+    denoiser: Callable[[Tensor, Tensor | None], Tensor]  # of an image, and of a factor on its σ
 
 
 class _Response(NamedTuple):
@@ -45,6 +46,11 @@ class _Response(NamedTuple):
     probe: Tensor  # white
     removed_of_probe: Tensor
     known: Tensor
+
+
+def probing(seed: int) -> torch.Generator:
+    """For probes. Simulated images often have the noise of a small seed, which a probe must not repeat."""
+    return torch.Generator().manual_seed(_FAR_SEED + seed)
 
 
 def _turned(x: Tensor, turn: Callable[[Tensor], Tensor]) -> Tensor:
@@ -66,8 +72,8 @@ def _response(window: Window, generator: torch.Generator) -> _Response:
     known = window.known & (window.level > 0)
     per_level = torch.where(known, 1 / window.level, 0)
     probe = torch.randn(window.noisy.shape, generator=generator) * known
-    result = window.denoiser(window.noisy)
-    nudged = window.denoiser(window.noisy + NUDGE * window.level * probe)
+    result = window.denoiser(window.noisy, None)
+    nudged = window.denoiser(window.noisy + NUDGE * window.level * probe, None)
     down, across = (result.diff(dim=axis, append=result.narrow(axis, -1, 1)) for axis in (-2, -1))
     return _Response(
         slopes=torch.hypot(down, across) * per_level,
@@ -101,7 +107,7 @@ def _flattest(tiles: _Response) -> Tensor:
     return usable[tiles.slopes[usable].flatten(1).square().mean(1).argsort()[:count]]
 
 
-def _spectrum(tiles: _Response) -> Tensor:
+def _spectrum(tiles: _Response, is_white: bool) -> Tensor:
     """``(C, *frequencies)``."""
     taper = _taper(tiles.known.shape[2:])
     space = space_axes(tiles.known)
@@ -113,24 +119,31 @@ def _spectrum(tiles: _Response) -> Tensor:
     share = (removed_of_probe * probe.conj()).real.mean(0) / probe.abs().square().mean(0)
     share = share.nan_to_num(1).clamp(0, 1)
 
-    is_slow = spectra.frequencies(tiles.known).in_plane() < _SLOW
+    frequency = spectra.frequencies(tiles.known).in_plane()
+    is_slow = frequency < _SLOW
     of_slow = power[:, is_slow].mean(1) / share[:, is_slow].mean(1).clamp(min=_LEAST_REMOVED)
     lacking = (_LEAST_REMOVED - share).clamp(min=0)
     borrowed = lacking * is_slow * of_slow.view(-1, *[1] * len(space))
-    return ((power + borrowed) / (share + lacking)).nan_to_num(0)
+    found = (power + borrowed) / (share + lacking)
+    if is_white:  # the scene hides the slow frequencies, so they follow the next faster ones
+        found[:, is_slow] = found[:, ~is_slow & (frequency < 2 * _SLOW)].mean(1, keepdim=True)
+    return found.nan_to_num(0)
 
 
 @torch.no_grad()
-def kernel(windows: Sequence[Window]) -> Tensor:
-    """``(C, *taps)``: white noise under it is like the noise of these windows, over their level."""
-    generator = torch.Generator().manual_seed(0)
+def kernel(windows: Sequence[Window], is_white: bool) -> Tensor:
+    """``(C, *taps)``: white noise under it is like the noise of these windows, over their level.
+
+    Noise that `is_white` is so only as far as `denoise` can tell. A slight correlation is still found.
+    """
+    generator = probing(0)
     responses = [_response(window, generator) for window in windows]
     spaces = [window.noisy.shape[1:] for window in windows]
     usual = _TILE[len(spaces[0])]
     shape = [min(sides) for sides in zip(usual, *spaces, strict=True)]
     tiles = _Response(*(_tiles(images, shape) for images in zip(*responses, strict=True)))
     chosen = _flattest(tiles)
-    amplitude = _spectrum(_Response(*(one[chosen] for one in tiles))).sqrt()
+    amplitude = _spectrum(_Response(*(one[chosen] for one in tiles)), is_white).sqrt()
     space = tuple(range(-len(shape), 0))
     taps = torch.fft.fftshift(torch.fft.irfftn(amplitude, shape, dim=space), dim=space)
     return F.pad(taps, [gap for axis in space[::-1] for gap in (0, usual[axis] - shape[axis])])

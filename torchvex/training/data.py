@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader
 from torchvex.core.operators import Blur
 from torchvex.data.recordings import View
 from torchvex.data.stacks import Scaling
-from torchvex.noise import names
+from torchvex.noise import covariance, names
 from torchvex.noise.base import Noise
 from torchvex.noise.kinds import Auto, Camera, Correlated, Gamma
 from torchvex.training import bsds, remarks, streaming
@@ -237,6 +237,7 @@ class Images(LightningDataModule):
         loaded = self._sources.load(generator, learner)
         self._sampler = self._drawer(loaded.pools, generator)
         held_out = [example for examples in loaded.held_out for example in examples[:MOST_VALIDATED]]
+        generator = covariance.probing(3 + self._seed) if "kernel" in held_out[0] else generator
         self._validation = [
             self._corrupt_validation.complete(_as_batch(example), generator) for example in held_out
         ]

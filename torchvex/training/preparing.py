@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchvex.core.spec import ModelSpec
 from torchvex.data.recordings import Recording, View
 from torchvex.inference import conversion
-from torchvex.inference.measured_noise import MeasuredNoise, left_alone, spread_of
+from torchvex.inference.measured_noise import MeasuredNoise, left_alone
 from torchvex.inference.plan import Channel, Plan
 from torchvex.inference.planner import Planner
 from torchvex.noise import holes
@@ -110,8 +110,9 @@ class Preparer:
         return Planner(_StandIn(spec), device="cpu")
 
     @cached_property
-    def _default(self) -> Planner:
-        return Planner(device="cpu")
+    def _guide(self) -> Planner:
+        """A model for white noise would keep what neighbours share, and that would pass for signal."""
+        return Planner(noise="auto" if self.made_for.is_white else "correlated", device="cpu")
 
     def measure(self, recording: Recording) -> Measurement | None:
         """None for a clean one."""
@@ -123,7 +124,7 @@ class Preparer:
         size = _MEASURED[len(recording.space)]
         count = min(_MOST_WINDOWS, max(1, math.prod(size) // math.prod(map(min, size, recording.space))))
         windows = [view.noisy for view in recording.windows(size, count) if view.noisy is not None]
-        return Measurement(plan, MeasuredNoise.of(plan_for(self._default, recording), windows))
+        return Measurement(plan, MeasuredNoise.of(plan_for(self._guide, recording), windows))
 
 
 def example(view: View, measurement: Measurement | None) -> Example | None:
@@ -143,7 +144,7 @@ def example(view: View, measurement: Measurement | None) -> Example | None:
     elif noise is not None:
         filled = holes.filled(view.noisy[None])[0]
         known &= ~left_alone(noise.plan, view.noisy)
-        found["spread"] = spread_of(noise.plan, filled) * _stretch(plan, filled) / span
+        found["spread"] = noise.spread(filled) * _stretch(plan, filled) / span
         found["kernel"] = noise.kernel
     if not known.any():
         return None

@@ -17,7 +17,7 @@ from torchvex.inference.assessment import assess
 from torchvex.inference.measured_noise import Frozen, MeasuredNoise
 from torchvex.inference.pipeline import Pipeline, Request
 from torchvex.inference.planner import Planner
-from torchvex.noise.covariance import NUDGE
+from torchvex.noise.covariance import NUDGE, probing
 
 _PROBES = 2
 _BLOCK = 32  # pixels; the errors of such blocks are taken to be independent
@@ -81,13 +81,13 @@ def _by_stein(noisy: Tensor, planners: Sequence[Planner], spacing: Sequence[floa
     plans = [planner.plan(noisy, spacing=spacing) for planner in planners]
     noise = MeasuredNoise.of(plans[0], [noisy])
     default, fitted = (Frozen.of(plan, noisy) for plan in plans)
-    generator = torch.Generator().manual_seed(1)
+    generator = probing(2)
     probes = [noise.draw(default.noisy, generator) * default.changed for _ in range(_PROBES)]
     errors = []
     kept = []
     for one in (default, fitted):
-        result = one.denoiser(one.noisy)
-        moves = [probe * (one.denoiser(one.noisy + NUDGE * probe) - result) / NUDGE for probe in probes]
+        result = one.denoised(one.noisy)
+        moves = [probe * (one.denoised(one.noisy + NUDGE * probe) - result) / NUDGE for probe in probes]
         kept.append(torch.stack(moves).mean(0).where(default.changed, torch.nan))
         errors.append((result - one.noisy).square() + 2 * kept[-1])
     # The noise that the best possible denoiser keeps is its error.

@@ -1,0 +1,26 @@
+"""``torchvex fit``, as a user runs it."""
+
+import contextlib
+import io
+import re
+from typing import NamedTuple
+
+from torchvex import cli
+
+
+class Fitted(NamedTuple):
+    model: str
+    gain: float  # by its own verdict
+    is_better: bool
+
+
+def fit(out, *words):
+    said = io.StringIO()
+    options = *words, "--out", out, "--overwrite", "--trainer.enable_progress_bar=false"
+    with contextlib.redirect_stdout(said):
+        status = cli.main(["fit", *map(str, options)])
+    print(said.getvalue()[-500:], flush=True)
+    if status:
+        raise SystemExit(status)
+    outcome, gain = re.search(r"model (.*) the default.*settings: (\S+)", said.getvalue()).groups()
+    return Fitted(f"{out}/model.safetensors", float(gain), outcome == "beat")
