@@ -54,6 +54,7 @@ quality: .venv/.bench
 	$(BIN)/python -m benchmarks.trust
 	$(BIN)/python -m benchmarks.inverse
 	$(BIN)/python -m benchmarks.large
+	$(BIN)/python -m benchmarks.own_data
 	$(BIN)/python -m benchmarks.pictures
 
 comparison: .venv/.test

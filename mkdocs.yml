@@ -9,6 +9,7 @@ nav:
   - Using the layers: layers.md
   - Your own model: own-model.md
   - Restoring: restoring.md
+  - Your own data: own-data.md
   - Training: training.md
   - Back ends and GPUs: backends.md
   - Models:

@@ -3,6 +3,7 @@
 import shutil
 import tempfile
 import warnings
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -65,7 +66,7 @@ def fmd():
     rows = [adapted_on(name) for name in INSTRUMENTS]
     counts, *scores = np.transpose([row[1:4] for row in rows])
     rows.append(["all", int(counts.sum()), *(float(np.average(one, weights=counts)) for one in scores), "–"])
-    peer = [peer_on("widefield"), *["not run"] * len(INSTRUMENTS)]
+    peer = [peer_on("widefield") if find_spec("careamics") else "not run", *["not run"] * len(INSTRUMENTS)]
     header = ["FMD", "frames", "no settings", "adapted", "its verdict", "Noise2Void"]
     publish("own-fmd", header, [[*row, one] for row, one in zip(rows, peer, strict=True)])
 

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.slow
         ("pq-laplace", "BSD68", 27.5),
         ("vexnet", "BSD68", 29.05),
         ("vexnet-small", "BSD68", 28.92),
+        ("vexnet3", "Set12", 30.6),
         ("vexnet-color", "CBSD68", 31.24),
     ],
 )

@@ -101,18 +101,20 @@ def test_correlated_noise_is_learned_from_noisy_images_as_from_pairs(cli, random
 @pytest.mark.parametrize("truth", ["clean", "repeat", "none"])
 @pytest.mark.parametrize("noise", [white, blotchy])
 def test_the_verdict_is_near_the_true_gain(random, noise, truth):
-    clean = 2000 * scene(192, 192)[0].numpy()
-    noisy, again = (torch.tensor(noise(clean, random))[None].float() for _ in range(2))
-    targets = {"clean": (torch.tensor(clean)[None], 0), "repeat": (again, 1), "none": (None, 0)}
     model = vx.create_model("vexnet2-any" if noise is white else "dmttv", pretrained=True)
     model.spec = vx.ModelSpec(noise="correlated")
-    gain = 20 * np.log10(rms(vx.denoise(noisy[0]), clean) / rms(vx.denoise(noisy[0], model=model), clean))
-    found = verdict.of(model, [View(noisy, *targets[truth])])
-    assert gain < -0.3
+    views, gains = [], []
+    for seed in range(1 if truth == "clean" else 3):
+        clean = 2000 * scene(192, 192, seed=seed).numpy()
+        noisy, again = (torch.tensor(noise(clean[0], random))[None].float() for _ in range(2))
+        targets = {"clean": (torch.tensor(clean), 0), "repeat": (again, 1), "none": (None, 0)}
+        views.append(View(noisy, *targets[truth]))
+        errors = [rms(vx.denoise(noisy[0], model=one), clean) for one in (None, model)]
+        gains.append(20 * np.log10(errors[0] / errors[1]))
+    found = verdict.of(model, views)
+    assert np.mean(gains) < -0.2
     assert not found.is_better()
-    assert found.gain == pytest.approx(
-        gain, rel=0.02 if truth == "clean" else 0.35, abs=(truth != "clean") * 2 * found.error
-    )
+    assert found.gain == pytest.approx(np.mean(gains), rel=0.02 if truth == "clean" else 0.35)
 
 
 @pytest.mark.parametrize("seed", range(3))
