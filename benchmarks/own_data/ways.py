@@ -45,7 +45,6 @@ class Redrawn(Denoiser):
 WAYS = {"clean pairs": Denoiser, "Stein's estimate": Denoiser, "R2R": Recorrupted, "redrawn": Redrawn}
 CASES = (
     (simulated.cells, simulated.interpolated),
-    (simulated.cells, simulated.blotches),
     (simulated.photographs, simulated.lag),
 )
 

@@ -123,6 +123,22 @@ def test_the_probes_do_not_repeat_the_noise_of_a_simulation(seed):
     assert -3 < verdict.of(vx.create_model("dmttv", pretrained=True), [View(noisy, None)]).gain < -0.3
 
 
+def test_a_model_that_only_ignores_the_probes_is_not_believed(random):
+    noisy = torch.tensor(blotchy(CLEAN[0], random))[None].float()
+
+    class Deaf(torch.nn.Module):
+        def forward(self, x):
+            return noisy[None].clone()
+
+    found = verdict.of(Deaf(), [View(noisy, None)])
+    assert not found.is_better()
+    assert "mislead" in str(found)
+
+
+def test_there_is_no_verdict_without_noise():
+    assert verdict.of(vx.create_model("dmttv"), [View(torch.ones(1, 32, 32), None)]) is None
+
+
 def test_a_fit_that_loses_says_so_and_keeps_its_best_weights(cli, random):
     pairs = (
         "--data.noisy",

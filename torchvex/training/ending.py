@@ -46,6 +46,12 @@ def judge(model: nn.Module, data: Images) -> None:
         print("No verdict: the default does not undo a blur, so compare with `torchvex.deblur` yourself.")
         return
     found = verdict.of(model, _views(data, model), keywords.get("spacing"))
+    if found is None:
+        warnings.warn(
+            "no verdict: the default finds no noise in the held-out images, so look at the result",
+            stacklevel=1,
+        )
+        return
     print(found)
     if not found.is_better():
         warnings.warn(

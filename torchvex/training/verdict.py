@@ -4,6 +4,7 @@ Both go the whole way that `denoise` takes, from finding the noise on.
 """
 
 import math
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -23,7 +24,12 @@ _PROBES = 2
 _BLOCK = 32  # pixels; the errors of such blocks are taken to be independent
 _NOTICEABLE = 0.02  # dB
 _LEAST_LEFT = 0.1  # of the default's error; an estimate below that is chance
+_BY_WHAT_IS_REMOVED = "by how much it removes; Stein's estimate is higher, but this noise may mislead it"
 _DB = 10 / math.log(10)
+
+
+def _in_decibels(share_saved: float) -> float:
+    return -_DB * math.log(max(1 - share_saved, _LEAST_LEFT)) if not math.isnan(share_saved) else -math.inf
 
 
 class _Errors(NamedTuple):
@@ -32,11 +38,13 @@ class _Errors(NamedTuple):
     of_default: Tensor
     of_fitted: Tensor
     size: float  # the default's mean, by a steadier estimate than the mean of the first
+    credible: float = math.inf  # the most that the fitted model can have saved of that
+
+    def saved(self) -> float:
+        return float((self.of_default - self.of_fitted).nanmean()) / self.size
 
     def gain(self) -> float:
-        """In dB."""
-        change = float((self.of_fitted - self.of_default).nanmean()) / self.size
-        return -_DB * math.log(max(1 + change, _LEAST_LEFT)) if math.isfinite(change) else -math.inf
+        return _in_decibels(self.saved())
 
     def variance(self) -> float:
         """Of `gain`."""
@@ -77,27 +85,43 @@ def _against_target(view: View, results: list[Tensor]) -> _Errors:
     return _Errors(of_default, of_fitted, max(float(of_default.nanmean()), floor, 1e-30))
 
 
-def _by_stein(noisy: Tensor, planners: Sequence[Planner], spacing: Sequence[float] | None) -> _Errors:
+def _by_stein(noisy: Tensor, planners: Sequence[Planner], spacing: Sequence[float] | None) -> _Errors | None:
+    """None if the default finds no noise.
+
+    The best denoiser keeps as much of a probe as its error is, and removes the noise less that error. So a
+    true gain shows as more that is removed. Stein's estimate can rise without that, if a fit has learned to
+    tell the probes from real noise that is not Gaussian, as a JPEG's is not.
+    """
     plans = [planner.plan(noisy, spacing=spacing) for planner in planners]
-    noise = MeasuredNoise.of(plans[0], [noisy])
     default, fitted = (Frozen.of(plan, noisy) for plan in plans)
+    if not default.changed.any():
+        return None
+    noise = MeasuredNoise.of(plans[0], [noisy])
     generator = probing(2)
     probes = [noise.draw(default.noisy, generator) * default.changed for _ in range(_PROBES)]
-    errors = []
+    removed = []
     kept = []
     for one in (default, fitted):
         result = one.denoised(one.noisy)
         moves = [probe * (one.denoised(one.noisy + NUDGE * probe) - result) / NUDGE for probe in probes]
         kept.append(torch.stack(moves).mean(0).where(default.changed, torch.nan))
-        errors.append((result - one.noisy).square() + 2 * kept[-1])
-    # The noise that the best possible denoiser keeps is its error.
-    return _Errors(errors[0], errors[1], max(float(kept[0].nanmean()), 1e-30))
+        removed.append((result - one.noisy).square().where(default.changed, torch.nan))
+    size = max(float(kept[0].nanmean()), 1e-30)
+    credible = math.inf if plans[0].is_white else float((removed[1] - removed[0]).nanmean()) / size
+    return _Errors(removed[0] + 2 * kept[0], removed[1] + 2 * kept[1], size, credible)
 
 
 def _denoised(planner: Planner, noisy: Tensor, spacing: Sequence[float] | None) -> Tensor:
     pipeline = Pipeline(planner)
     (result,) = pipeline.run([pipeline.plan(Request(noisy[None], spacing=spacing))])
     return torch.as_tensor(result)[0]
+
+
+def _errors(view: View, planners: Sequence[Planner], spacing: Sequence[float] | None) -> _Errors | None:
+    assert view.noisy is not None
+    if view.target is None:
+        return _by_stein(view.noisy, planners, spacing)
+    return _against_target(view, [_denoised(one, view.noisy, spacing) for one in planners])
 
 
 def _method(view: View) -> str:
@@ -107,19 +131,18 @@ def _method(view: View) -> str:
 
 
 @torch.no_grad()
-def of(model: nn.Module, views: Sequence[View], spacing: Sequence[float] | None = None) -> Verdict:
-    """`views` are in the units that the model takes through `denoise`."""
+def of(model: nn.Module, views: Sequence[View], spacing: Sequence[float] | None = None) -> Verdict | None:
+    """`views` are in the units that the model takes through `denoise`. None if none of them can tell."""
     planners = Planner(), Planner(model)
-    found = []
-    for view in views:
-        assert view.noisy is not None
-        if view.target is None:
-            found.append(_by_stein(view.noisy, planners, spacing))
-        else:
-            found.append(_against_target(view, [_denoised(one, view.noisy, spacing) for one in planners]))
+    found = [errors for view in views if (errors := _errors(view, planners, spacing)) is not None]
+    if not found:
+        return None
     first = views[0].noisy
     assert first is not None
     problems = assess(first, _denoised(planners[1], first, spacing), channel_axis=0, spacing=spacing).problems
-    gain = sum(one.gain() for one in found) / len(found)
+    gain = statistics.fmean(one.gain() for one in found)
     error = math.sqrt(sum(one.variance() for one in found)) / len(found)
-    return Verdict(gain, error, len(views), _method(views[0]), problems)
+    credible = statistics.fmean(one.credible for one in found)
+    if math.isfinite(credible) and gain > max(_in_decibels(credible), _NOTICEABLE):
+        return Verdict(_in_decibels(credible), error, len(found), _BY_WHAT_IS_REMOVED, problems)
+    return Verdict(gain, error, len(found), _method(views[0]), problems)
