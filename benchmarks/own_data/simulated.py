@@ -55,6 +55,13 @@ def interpolated(x, random):
     return x + shared + 0.02 * random.normal(size=x.shape) + 0.006 * random.normal(size=(len(x), 1))
 
 
+def mosaic(x, random):
+    """Photons in one pixel of four, and the others interpolated. Most patterns never occur in such noise."""
+    sampled = np.zeros_like(x)
+    sampled[::2, ::2] = (photons(x, random) - x)[::2, ::2]
+    return x + ndimage.convolve(sampled, np.outer([1, 2, 1], [1, 2, 1]) / 4)
+
+
 SCENES = cells, photographs
 NOISES = white, photons, blotches, lag, interpolated
 

@@ -16,16 +16,12 @@ from train.experiments import briefly
 SECONDS = 60
 FITTED_ON = 16
 SCORED_ON = 6
-ADDED = 0.5  # of the noise, in Recorrupted-to-Recorrupted
 
 
-class Recorrupted(Denoiser):
-    """Pang and others (2021): noise that is added to the input is taken from the target."""
-
+class Stein(Denoiser):
     def training_step(self, batch, index):
         given = inputs.read(batch, self.spec.noise)
-        result = self(given.noisy + ADDED * given.probe, given.sigma * (1 + ADDED**2) ** 0.5)
-        return (mse(result, given.noisy - given.probe / ADDED) / losses.variance(given.sigma)).mean()
+        return self._stein(given, self(given.noisy, given.sigma)).mean()
 
 
 class Redrawn(Denoiser):
@@ -42,7 +38,7 @@ class Redrawn(Denoiser):
         return losses.log_error(error, given.sigma, given.floor).mean()
 
 
-WAYS = {"clean pairs": Denoiser, "Stein's estimate": Denoiser, "R2R": Recorrupted, "redrawn": Redrawn}
+WAYS = {"clean pairs": Denoiser, "R2R": Denoiser, "Stein's estimate": Stein, "redrawn": Redrawn}
 CASES = (
     (simulated.cells, simulated.interpolated),
     (simulated.photographs, simulated.lag),

@@ -135,6 +135,28 @@ def test_a_model_that_only_ignores_the_probes_is_not_believed(random):
     assert "mislead" in str(found)
 
 
+def test_a_model_that_answers_the_probes_backwards_is_not_believed(random):
+    noisy = torch.tensor(blotchy(CLEAN[0], random))[None].float()
+    smooth = torch.tensor(ndimage.gaussian_filter(noisy, 3))
+
+    class Contrary(torch.nn.Module):
+        def forward(self, x):
+            return smooth - 5 * (x - noisy)
+
+    assert "too high to be true" in str(verdict.of(Contrary(), [View(noisy, None)]))
+
+
+def test_recorrupting_teaches_wieners_gain(cli, random):
+    """On pure noise the best gain is 0, whatever the spectrum."""
+    folder("noisy", [blotchy(np.zeros((96, 96)), random) for _ in range(4)], np.float32)
+    module = Denoiser(torch.nn.Conv2d(1, 1, 1), lr=0.1, optimizer="adam")
+    module.model.weight.data.fill_(1)
+    trainer(max_steps=150, limit_val_batches=0).fit(
+        module, Images(noisy="noisy", value_range=(0, 200), noise="correlated")
+    )
+    assert abs(module.model.weight.item()) < 0.15
+
+
 def test_there_is_no_verdict_without_noise():
     assert verdict.of(vx.create_model("dmttv"), [View(torch.ones(1, 32, 32), None)]) is None
 

@@ -241,7 +241,9 @@ def test_soap_solves_a_badly_conditioned_problem(monkeypatch, delay):
 
 
 SPY = """
-import json, lightning
+import json, os, lightning
+from torchvex.training import folders
+folders.IN_MEMORY = int(os.environ["IN_MEMORY"])
 class Spy(lightning.Callback):
     def on_train_batch_start(self, trainer, module, batch, index):
         self.batch = [batch["clean"].sum().item(), (batch["noisy"] - batch["clean"]).sum().item()]
@@ -252,7 +254,8 @@ class Spy(lightning.Callback):
 
 
 @pytest.mark.slow
-def test_two_processes(cli):
+@pytest.mark.parametrize("in_memory", [10**9, 10**4], ids=["held", "streamed"])
+def test_two_processes(cli, in_memory):
     Path("spy.py").write_text(SPY)
     configs = ROOT / "configs"
     words = [
@@ -263,7 +266,7 @@ def test_two_processes(cli):
         folder("clean", count=21),
         *SMALL,
         "--trainer.max_steps",
-        4,
+        12,
     ]  # three validate
     spread = [
         "--config",
@@ -276,6 +279,7 @@ def test_two_processes(cli):
         "spy.Spy",
     ]
     environment = os.environ | {"PYTHONPATH": ".", "MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}
+    environment["IN_MEMORY"] = str(in_memory)
     done = subprocess.run(
         [sys.executable, "-m", "torchvex", *map(str, words + spread)],
         env=environment,
@@ -287,6 +291,7 @@ def test_two_processes(cli):
     (batch0, weights0), (batch1, weights1) = (json.loads(Path(f"rank{r}.json").read_text()) for r in (0, 1))
     assert all(abs(a - b) > 1e-3 for a, b in zip(batch0, batch1, strict=True))
     assert weights0 == weights1
+    assert ("piece by piece" in done.stdout) == (in_memory < 10**9)
     assert done.stdout.count("Saved") == len(list(Path("runs").rglob("*.safetensors"))) == 1
     data, model = Images("clean"), vx.load("runs/tv/model.safetensors")
     data.setup("fit")

@@ -143,7 +143,7 @@ def _model(name: str, arguments: Namespace, device: torch.device) -> nn.Module |
 
 def run(arguments: Namespace) -> None:
     ways = {("data",): _with_added_noise, ("noisy", "clean"): _on_real_pairs, ("repeats",): _on_repeats}
-    given = tuple(flag for flag in ("data", "noisy", "clean", "repeats") if getattr(arguments, flag))
+    given = tuple(flag for flag in ("data", "noisy", "clean", "repeats") if vars(arguments)[flag])
     if given not in ways:
         raise ValueError("give either --data, or both --noisy and --clean, or --repeats")
     device = pick_device(arguments.device)

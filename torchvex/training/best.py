@@ -11,6 +11,9 @@ class KeepBest(Callback):
     """It also sees `Trainer.validate`, so the weights before the fit and after it take part."""
 
     def __init__(self) -> None:
+        self.forget()
+
+    def forget(self) -> None:
         self.loss = math.inf
         self.step = 0
         self.weights: dict[str, Any] = {}

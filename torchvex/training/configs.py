@@ -79,22 +79,21 @@ def _adapting(given: dict[str, str]) -> list[str]:
     return [str(CONFIGS / f"{_ADAPT}.yaml"), "--model.weights", weights, *crops, *limits]
 
 
-def _wants_adapting(given: dict[str, str]) -> bool:
-    """Noisy images alone do, unless a model is described. Pairs and repeats do if weights are named."""
+def _wants_adapting(given: dict[str, str], name: str | None) -> bool:
+    """Noisy images alone do, unless a model is described. Any noisy data does with a VexNet's weights."""
     if "--model.weights" in given:
-        return "--data.root" not in given and any(
-            flag in given for flag in ("--data.noisy", "--data.repeats")
-        )
+        is_noisy = any(flag in given for flag in ("--data.noisy", "--data.repeats"))
+        return is_noisy and "--data.root" not in given and str(name).startswith("vexnet")
     described = ("--model.name", "--model.options", "--model.network", "--data.clean", "--data.root")
     return "--data.noisy" in given and not any(word.startswith(described) for word in given)
 
 
 def _default(given: dict[str, str]) -> list[str]:
     """The model's own config. Its learning rate is too high for fitted filters, and for a network's."""
-    if _wants_adapting(given):
-        return ["--config", *_adapting(given)]
     weights = given.get("--model.weights")
     name = registry.name_of(resolve(weights)) if weights else given.get("--model.name", "dmttv")
+    if _wants_adapting(given, name):
+        return ["--config", *_adapting(given)]
     gentle = ["--model.lr", "null", "--trainer.max_steps", "400"] if weights else []
     if "--model.network" in given:
         gentle = ["--model.lr", "null"]

@@ -9,12 +9,17 @@ from torchvex.models.spec import spec_of
 from torchvex.training import verdict
 from torchvex.training.data import Images
 
+_ROUNDING = 1e-6
 _MOST_PIXELS = 1_200_000  # that the verdict is reached on, beyond the first image
 
 
 def scores(before: dict[str, float], after: dict[str, float]) -> None:
     for name, value in after.items():
         print(f"{name}: {value:.3f} (before the fit: {before[name]:.3f})")
+    if after and not after["val_loss"] <= before["val_loss"] + _ROUNDING:
+        warnings.warn(
+            "the model is worse than before the fit; lower --model.lr, or fit for longer", stacklevel=1
+        )
 
 
 def _views(data: Images, model: nn.Module) -> list[View]:

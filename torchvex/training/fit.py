@@ -186,6 +186,8 @@ def fit(arguments: list[str]) -> None:
     model = cli.model.model
     first_table = "" if cli.config.model.network else parameter_table(model)
     before = _scores(cli)
+    if not cli.config.model.weights:  # starting values are no fit to go back to
+        cli.best.forget()
     if cli.trainer.is_global_zero:
         sys.stdout.writelines(f"{remark}\n" for remark in cli.datamodule._remarks)
     _run(cli)

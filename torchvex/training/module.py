@@ -33,6 +33,8 @@ from torchvex.training.optimizer import Soap
 from torchvex.training.schedule import Schedule, ran_out_of_time
 
 _NUDGE = 0.03  # of σ: the step of the finite difference in Stein's estimate
+_ADDED = 1.0  # of the noise, to recorrupt an image; the best of 0.25, 0.5 and 1 on simulated folders
+_ADDED_UNTOLD = 0.5  # a network that takes no σ learns the raised level, so that must stay near the true one
 _PHYSICAL_RATE = 0.1
 _FILTER_RATE = 0.001
 _FEW_STEPS = 20
@@ -49,9 +51,10 @@ def _physical(network: nn.Module) -> list[nn.Parameter]:
 
 
 class Denoiser(LightningModule):
-    """Fits a model to pairs, or to noisy images alone by Stein's unbiased risk estimate (SURE).
+    """Fits a model to pairs, or to noisy images alone.
 
     A batch is ``(noisy, clean)`` or ``(noisy, clean, sigma)``, a dict with those keys, or noisy images alone.
+    Those of your own loader must have white noise; `Images` measures any.
     Without σ, it is estimated for each image. It logs ``val_loss`` and ``val_psnr``, whose peak is 1, and
     their ``test_`` twins. `predict` gives the results.
 
@@ -107,6 +110,7 @@ class Denoiser(LightningModule):
         values = len(_physical(network))
         physical = values == sum(p.requires_grad for p in network.parameters())
         self.lr = (_PHYSICAL_RATE if physical else _FILTER_RATE) if lr is None else lr
+        self._is_physical = physical
         self._has_two_rates = lr is None and not physical and values > 0
         self.optimizer = optimizer
         self._loss_name = loss if isinstance(loss, str) else None
@@ -144,6 +148,23 @@ class Denoiser(LightningModule):
         error = removed.square() + 2 * probe * (nudged - result) / _NUDGE - probe.square()
         return error.flatten(1).mean(1) / batch.share_known() / losses.variance(batch.sigma)
 
+    def _recorrupted(self, batch: Batch) -> Tensor:
+        """Pang and others (2021): noise that is added to the input is taken from the target.
+
+        Stein's estimate has no lower bound where the probes have patterns that the real noise lacks, and
+        filters find those. This loss has one.
+        """
+        assert batch.probe is not None
+        added = _ADDED if self._takes_sigma else _ADDED_UNTOLD
+        probe = batch.where_known(batch.probe, torch.zeros_like(batch.probe))
+        result = self(batch.noisy + added * probe, batch.sigma * (1 + added**2) ** 0.5, **batch.keywords)
+        target = batch.noisy - probe / added
+        return (
+            mse(batch.where_known(result, target), target)
+            / batch.share_known()
+            / losses.variance(batch.sigma)
+        )
+
     def _losses(self, batch: Batch, result: Tensor) -> Tensor:
         """One for each image."""
         if batch.clean is None:
@@ -159,7 +180,11 @@ class Denoiser(LightningModule):
         if index == 0 and isinstance(batch, dict) and isinstance(batch.get("noise"), MadeFor):
             self._adopt(batch["noise"])
         given = inputs.read(batch, self._made_for)
-        loss = self._losses(given, self(given.noisy, given.sigma, **given.keywords)).mean()
+        is_stein_safe = self._is_physical and self._made_for == White()
+        if given.probe is not None and self._loss is None and not is_stein_safe:
+            loss = self._recorrupted(given).mean()
+        else:
+            loss = self._losses(given, self(given.noisy, given.sigma, **given.keywords)).mean()
         self.log("loss", loss, prog_bar=True)
         return loss
 

@@ -25,6 +25,8 @@ _BLOCK = 32  # pixels; the errors of such blocks are taken to be independent
 _NOTICEABLE = 0.02  # dB
 _LEAST_LEFT = 0.1  # of the default's error; an estimate below that is chance
 _BY_WHAT_IS_REMOVED = "by how much it removes; Stein's estimate is higher, but this noise may mislead it"
+_TOO_GOOD = 2.0  # dB; twice what clean pairs have gained over a default that had found the noise
+_NOT_BELIEVED = "since Stein's estimate is too high to be true: the noise is not as it was measured"
 _DB = 10 / math.log(10)
 
 
@@ -142,6 +144,8 @@ def of(model: nn.Module, views: Sequence[View], spacing: Sequence[float] | None 
     problems = assess(first, _denoised(planners[1], first, spacing), channel_axis=0, spacing=spacing).problems
     gain = statistics.fmean(one.gain() for one in found)
     error = math.sqrt(sum(one.variance() for one in found)) / len(found)
+    if views[0].target is None and gain > _TOO_GOOD:
+        return Verdict(0.0, gain, len(found), _NOT_BELIEVED, problems)
     credible = statistics.fmean(one.credible for one in found)
     if math.isfinite(credible) and gain > max(_in_decibels(credible), _NOTICEABLE):
         return Verdict(_in_decibels(credible), error, len(found), _BY_WHAT_IS_REMOVED, problems)
