@@ -16,7 +16,7 @@ from benchmarks.tables import publish
 
 SIDE = 2048
 PLANES = 120  # of a file, which makes 1 GB
-STEPS = {"vexnet2-any": 100, "dmttv": 1500}
+STEPS = {"vexnet2-any": 80, "dmttv": 600}
 
 
 class Pace(lightning.Callback):

@@ -40,10 +40,6 @@ def photons(x, random):
     return random.poisson(40 * x) / 40 + 0.01 * random.normal(size=x.shape)
 
 
-def blotches(x, random):
-    return x + 0.07 * _unit(ndimage.gaussian_filter(random.normal(size=x.shape), 1.0))
-
-
 def lag(x, random):
     """Photons, through an amplifier that trails along each scan line."""
     return x + ndimage.convolve1d(photons(x, random) - x, 0.75 * 0.6 ** np.arange(6), axis=1)
@@ -63,7 +59,7 @@ def mosaic(x, random):
 
 
 SCENES = cells, photographs
-NOISES = white, photons, blotches, lag, interpolated
+NOISES = white, photons, mosaic, lag, interpolated
 
 
 def pairs(scenes, noise, count, seed=0):

@@ -13,7 +13,7 @@ from torchvex.metrics import mse
 from torchvex.training import Denoiser, Images, inputs, losses
 from train.experiments import briefly
 
-SECONDS = 60
+SECONDS = 45
 FITTED_ON = 16
 SCORED_ON = 6
 

@@ -127,8 +127,10 @@ def test_a_model_that_only_ignores_the_probes_is_not_believed(random):
     noisy = torch.tensor(blotchy(CLEAN[0], random))[None].float()
 
     class Deaf(torch.nn.Module):
-        def forward(self, x):
-            return noisy[None].clone()
+        spec = vx.ModelSpec(noise="correlated")
+
+        def forward(self, x, sigma):
+            return vx.create_model("vexnet2-any", pretrained=True)(x, sigma).lerp(noisy, 0.02)
 
     found = verdict.of(Deaf(), [View(noisy, None)])
     assert not found.is_better()

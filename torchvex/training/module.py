@@ -152,7 +152,7 @@ class Denoiser(LightningModule):
         """Pang and others (2021): noise that is added to the input is taken from the target.
 
         Stein's estimate has no lower bound where the probes have patterns that the real noise lacks, and
-        filters find those. This loss has one.
+        filters find those. This loss has one. A physical model cannot run away, and does better by Stein's.
         """
         assert batch.probe is not None
         added = _ADDED if self._takes_sigma else _ADDED_UNTOLD
@@ -180,8 +180,7 @@ class Denoiser(LightningModule):
         if index == 0 and isinstance(batch, dict) and isinstance(batch.get("noise"), MadeFor):
             self._adopt(batch["noise"])
         given = inputs.read(batch, self._made_for)
-        is_stein_safe = self._is_physical and self._made_for == White()
-        if given.probe is not None and self._loss is None and not is_stein_safe:
+        if given.probe is not None and self._loss is None and not self._is_physical:
             loss = self._recorrupted(given).mean()
         else:
             loss = self._losses(given, self(given.noisy, given.sigma, **given.keywords)).mean()
