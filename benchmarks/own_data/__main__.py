@@ -1,7 +1,7 @@
 from benchmarks.common import main
 from benchmarks.own_data.large import large
-from benchmarks.own_data.real import fmd, polyu
+from benchmarks.own_data.real import fmd
 from benchmarks.own_data.verdicts import verdicts
 from benchmarks.own_data.ways import ways
 
-main(ways, verdicts, polyu, fmd, large)
+main(ways, verdicts, fmd, large)

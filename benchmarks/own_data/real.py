@@ -17,7 +17,7 @@ from torchvex import io
 from torchvex.io import pairs
 from torchvex.training import folders
 
-MINUTES = 10
+MINUTES = {"widefield": 10, "confocal": 4, "two-photon": 4}
 INSTRUMENTS = {"widefield": "WideField", "confocal": "Confocal", "two-photon": "TwoPhoton"}
 
 
@@ -54,12 +54,12 @@ def of_instrument(name):
 
 def adapted_on(name):
     files = of_instrument(name)
-    return [name, len(files), *_adapted(files, 1, "--trainer.max_time", f"00:00:{MINUTES}:00")]
+    return [name, len(files), *_adapted(files, 1, "--trainer.max_time", f"00:00:{MINUTES[name]}:00")]
 
 
 def peer_on(name):
     files = of_instrument(name)
-    return _psnr(noise2void.denoised(_noisy(files, 1), MINUTES), files, 1)
+    return _psnr(noise2void.denoised(_noisy(files, 1), MINUTES[name]), files, 1)
 
 
 def fmd():
@@ -69,11 +69,3 @@ def fmd():
     peer = [peer_on("widefield") if find_spec("careamics") else "not run", *["not run"] * len(INSTRUMENTS)]
     header = ["FMD", "frames", "no settings", "adapted", "its verdict", "Noise2Void"]
     publish("own-fmd", header, [[*row, one] for row, one in zip(rows, peer, strict=True)])
-
-
-def polyu():
-    """One camera of the training split."""
-    files = pairs.match(DATA / "PolyU/train/clean", DATA / "PolyU/train/noisy")
-    files = [pair for pair in files if pair[1].name.startswith("Canon600D")]
-    header = ["PolyU", "frames", "no settings", "adapted", "its verdict"]
-    publish("own-polyu", header, [["Canon 600D", len(files), *_adapted(files, 3)]])

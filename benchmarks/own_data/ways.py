@@ -1,7 +1,6 @@
 """Three ways to learn from noisy images alone, against clean pairs, at equal time."""
 
 import tempfile
-from copy import deepcopy
 from datetime import timedelta
 from pathlib import Path
 
@@ -9,8 +8,7 @@ import torch
 
 from benchmarks.own_data import simulated
 from benchmarks.tables import publish
-from torchvex.metrics import mse
-from torchvex.training import Denoiser, Images, inputs, losses
+from torchvex.training import Denoiser, Images, unsupervised
 from train.experiments import briefly
 
 SECONDS = 45
@@ -19,26 +17,16 @@ SCORED_ON = 6
 
 
 class Stein(Denoiser):
-    def training_step(self, batch, index):
-        given = inputs.read(batch, self.spec.noise)
-        return self._stein(given, self(given.noisy, given.sigma)).mean()
+    def _training_losses(self, batch):
+        return unsupervised.stein(self, batch, self(batch.noisy, batch.sigma))
 
 
-class Redrawn(Denoiser):
-    """The measured noise, drawn onto what the model made of the images before the fit."""
-
-    def on_train_start(self):
-        super().on_train_start()
-        self.teachers = [deepcopy(self.model).requires_grad_(False)]
-
-    def training_step(self, batch, index):
-        given = inputs.read(batch, self.spec.noise)
-        scene = self.teachers[0](given.noisy, given.sigma)
-        error = mse(self(scene + given.probe, given.sigma), scene)
-        return losses.log_error(error, given.sigma, given.floor).mean()
+class Recorrupted(Denoiser):
+    def _training_losses(self, batch):
+        return unsupervised.recorrupted(self, batch)
 
 
-WAYS = {"clean pairs": Denoiser, "R2R": Denoiser, "Stein's estimate": Stein, "redrawn": Redrawn}
+WAYS = {"clean pairs": Denoiser, "redrawn": Denoiser, "R2R": Recorrupted, "Stein's estimate": Stein}
 CASES = (
     (simulated.cells, simulated.interpolated),
     (simulated.photographs, simulated.lag),

@@ -148,14 +148,13 @@ def test_a_model_that_answers_the_probes_backwards_is_not_believed(random):
     assert "too high to be true" in str(verdict.of(Contrary(), [View(noisy, None)]))
 
 
-def test_recorrupting_teaches_wieners_gain(cli, random):
+@pytest.mark.parametrize("noise", [white, blotchy])
+def test_filters_learn_wieners_gain(cli, random, noise):
     """On pure noise the best gain is 0, whatever the spectrum."""
-    folder("noisy", [blotchy(np.zeros((96, 96)), random) for _ in range(4)], np.float32)
+    folder("noisy", [noise(np.zeros((96, 96)), random) for _ in range(4)], np.float32)
     module = Denoiser(torch.nn.Conv2d(1, 1, 1), lr=0.1, optimizer="adam")
     module.model.weight.data.fill_(1)
-    trainer(max_steps=150, limit_val_batches=0).fit(
-        module, Images(noisy="noisy", value_range=(0, 200), noise="correlated")
-    )
+    trainer(max_steps=150, limit_val_batches=0).fit(module, Images(noisy="noisy", value_range=(0, 200)))
     assert abs(module.model.weight.item()) < 0.15
 
 

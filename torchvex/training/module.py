@@ -27,14 +27,11 @@ from torchvex.models.storage import FREE_OPTIONS, recipe_of, resolve
 from torchvex.noise import names
 from torchvex.noise.kinds import White
 from torchvex.ops.torch_private import add_to_each
-from torchvex.training import inputs, losses, pictures
+from torchvex.training import inputs, losses, pictures, unsupervised
 from torchvex.training.inputs import Batch, Learner, MadeFor, adopted
 from torchvex.training.optimizer import Soap
 from torchvex.training.schedule import Schedule, ran_out_of_time
 
-_NUDGE = 0.03  # of σ: the step of the finite difference in Stein's estimate
-_ADDED = 1.0  # of the noise, to recorrupt an image; the best of 0.25, 0.5 and 1 on simulated folders
-_ADDED_UNTOLD = 0.5  # a network that takes no σ learns the raised level, so that must stay near the true one
 _PHYSICAL_RATE = 0.1
 _FILTER_RATE = 0.001
 _FEW_STEPS = 20
@@ -139,51 +136,30 @@ class Denoiser(LightningModule):
             return batch
         return apply_to_collection(batch, Tensor, lambda x: x.float() if x.dtype == torch.float64 else x)
 
-    def _stein(self, batch: Batch, result: Tensor) -> Tensor:
-        """An estimate of each image's squared error, in units of the noise's variance."""
-        probe = batch.sigma * torch.randn_like(result) if batch.probe is None else batch.probe
-        probe = batch.where_known(probe, torch.zeros_like(probe))
-        nudged = self(batch.noisy + _NUDGE * probe, batch.sigma, **batch.keywords)
-        removed = batch.where_known(result, batch.noisy) - batch.noisy
-        error = removed.square() + 2 * probe * (nudged - result) / _NUDGE - probe.square()
-        return error.flatten(1).mean(1) / batch.share_known() / losses.variance(batch.sigma)
-
-    def _recorrupted(self, batch: Batch) -> Tensor:
-        """Pang and others (2021): noise that is added to the input is taken from the target.
-
-        Stein's estimate has no lower bound where the probes have patterns that the real noise lacks, and
-        filters find those. This loss has one. A physical model cannot run away, and does better by Stein's.
-        """
-        assert batch.probe is not None
-        added = _ADDED if self._takes_sigma else _ADDED_UNTOLD
-        probe = batch.where_known(batch.probe, torch.zeros_like(batch.probe))
-        result = self(batch.noisy + added * probe, batch.sigma * (1 + added**2) ** 0.5, **batch.keywords)
-        target = batch.noisy - probe / added
-        return (
-            mse(batch.where_known(result, target), target)
-            / batch.share_known()
-            / losses.variance(batch.sigma)
-        )
-
     def _losses(self, batch: Batch, result: Tensor) -> Tensor:
         """One for each image."""
         if batch.clean is None:
             if self._loss is not None:
                 raise ValueError("a `loss` needs clean images; leave it out to learn from noisy ones alone")
-            return self._stein(batch, result)
+            return unsupervised.stein(self, batch, result)
         result = batch.where_known(result, batch.clean)
         if self._loss is None:
             return losses.log_error(mse(result, batch.clean) / batch.share_known(), batch.sigma, batch.floor)
         return self._loss(result, batch.clean).mean().expand(len(result))
 
+    def _training_losses(self, batch: Batch) -> Tensor:
+        """A physical model cannot learn to tell a probe from the noise, so Stein's estimate is safe for it."""
+        if batch.probe is None or self._loss is not None or self._is_physical:
+            return self._losses(batch, self(batch.noisy, batch.sigma, **batch.keywords))
+        if self._made_for == White():
+            return unsupervised.recorrupted(self, batch, self._takes_sigma)
+        return unsupervised.redrawn(self, batch)
+
     def training_step(self, batch: object, index: int) -> Tensor:
         if index == 0 and isinstance(batch, dict) and isinstance(batch.get("noise"), MadeFor):
             self._adopt(batch["noise"])
         given = inputs.read(batch, self._made_for)
-        if given.probe is not None and self._loss is None and not self._is_physical:
-            loss = self._recorrupted(given).mean()
-        else:
-            loss = self._losses(given, self(given.noisy, given.sigma, **given.keywords)).mean()
+        loss = self._training_losses(given).mean()
         self.log("loss", loss, prog_bar=True)
         return loss
 
