@@ -84,7 +84,13 @@ def test_they_adapt_too(cli, random, start):
         "fit", "--model.weights", start, "--data.noisy", "noisy", "--trainer.max_steps", 2
     )
     assert status == 0, error
-    assert abs(float(re.search(r"settings: (\S+)", out)[1])) < 1.5
+    assert "the default" in out
+    x, axis = np.load("noisy/a.npy"), -1 if start == "vexnet2-camera" else None
+    before, after = (
+        rms(vx.denoise(x, model=model, channel_axis=axis), 2000 * clean.numpy())
+        for model in (start, f"runs/{start}/model.safetensors")
+    )
+    assert after < 1.05 * before
 
 
 def test_correlated_noise_is_learned_from_noisy_images_as_from_pairs(cli, random):

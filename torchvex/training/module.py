@@ -148,7 +148,7 @@ class Denoiser(LightningModule):
         return self._loss(result, batch.clean).mean().expand(len(result))
 
     def _training_losses(self, batch: Batch) -> Tensor:
-        """A physical model cannot learn to tell a probe from the noise, so Stein's estimate is safe for it."""
+        """A physical model cannot tell a probe from the noise, so Stein's estimate is safe for it."""
         if batch.probe is None or self._loss is not None or self._is_physical:
             return self._losses(batch, self(batch.noisy, batch.sigma, **batch.keywords))
         if self._made_for == White():

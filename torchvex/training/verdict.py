@@ -25,7 +25,7 @@ _BLOCK = 32  # pixels; the errors of such blocks are taken to be independent
 _NOTICEABLE = 0.02  # dB
 _LEAST_LEFT = 0.1  # of the default's error; an estimate below that is chance
 _BY_WHAT_IS_REMOVED = "by how much it removes; Stein's estimate is higher, but this noise may mislead it"
-_TOO_GOOD = 2.0  # dB; twice what clean pairs have gained over a default that had found the noise
+_TOO_GOOD = 2.0  # dB; far more than clean pairs gain over a default that has found the noise
 _NOT_BELIEVED = "since Stein's estimate is too high to be true: the noise is not as it was measured"
 _DB = 10 / math.log(10)
 
