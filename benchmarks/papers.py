@@ -22,7 +22,8 @@ from benchmarks.common import DATA, PICTURES, SIGMA, array_psnr, fitted, images,
 from benchmarks.tables import publish
 from torchvex import plotting
 from torchvex.fem.morley import Morley
-from torchvex.inference.evaluation import corrupt, score, scores_of
+from torchvex.inference.evaluation import corrupt, score
+from torchvex.inference.scoring import scores_of
 from torchvex.training import folders
 
 

@@ -3,12 +3,16 @@
 import importlib
 import os
 import shutil
+import signal
 import sys
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+_ENDING_SIGNALS = [number for number in signal.Signals if number.name in ("SIGTERM", "SIGHUP")]
 
 
 def _flush(path: Path) -> None:
@@ -39,20 +43,67 @@ def _swap(new: Path, old: Path) -> None:
     shutil.rmtree(aside, ignore_errors=True)
 
 
+def check_free(path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{path} exists; pass --overwrite, or another output")
+
+
+def _take_free_place(new: Path, target: Path) -> None:
+    """The system refuses a name that another process took first, which a look beforehand could miss."""
+    try:
+        if new.is_dir():
+            os.rename(new, target)
+            return
+        target.touch(exist_ok=False)
+    except OSError:
+        check_free(target, overwrite=False)
+        raise
+    try:
+        os.replace(new, target)
+    except BaseException:
+        target.unlink()
+        raise
+
+
+def _exit(number: int, frame: object) -> None:
+    signal.signal(number, signal.SIG_IGN)  # a second one must not cut the clean-up short
+    raise SystemExit(128 + number)
+
+
 @contextmanager
-def atomic(path: Path) -> Iterator[Path]:
+def _unwound_by_signals() -> Iterator[None]:
+    """By default, these end Python at once, and nothing is cleaned up. A program's own handlers stay."""
+    may_handle = threading.current_thread() is threading.main_thread()
+    unhandled = [one for one in _ENDING_SIGNALS if may_handle and signal.getsignal(one) is signal.SIG_DFL]
+    for number in unhandled:
+        signal.signal(number, _exit)
+    try:
+        yield
+    finally:
+        for number in unhandled:
+            signal.signal(number, signal.SIG_DFL)
+
+
+@contextmanager
+def atomic(path: Path, overwrite: bool = True) -> Iterator[Path]:
     """Yield a place to write a file or a folder, which becomes `path` only if the block succeeds.
 
     What it replaces keeps its mode and its owner. If `path` is a link, its target is replaced.
     """
     target = Path(os.path.realpath(path))
     target.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(
-        prefix=".torchvex-", dir=target.parent, ignore_cleanup_errors=True
-    ) as folder:
+    with (
+        _unwound_by_signals(),
+        tempfile.TemporaryDirectory(
+            prefix=".torchvex-", dir=target.parent, ignore_cleanup_errors=True
+        ) as folder,
+    ):
         temporary = Path(folder, path.name)
         yield temporary
         _flush(temporary)
+        if not overwrite:
+            _take_free_place(temporary, target)
+            return
         if target.exists() and target.is_dir() == temporary.is_dir():
             _copy_rights(target, temporary)
         if temporary.is_dir() and target.is_dir():
@@ -61,10 +112,21 @@ def atomic(path: Path) -> Iterator[Path]:
             os.replace(temporary, target)
 
 
+@contextmanager
+def together(paths: Sequence[Path], overwrite: bool) -> Iterator[list[Path]]:
+    """`atomic` for several. None takes its place until all are on the disk, and the first does so last."""
+    with ExitStack() as stack:
+        temporaries = [stack.enter_context(atomic(path, overwrite)) for path in paths]
+        yield temporaries
+        for temporary in temporaries[:-1]:
+            _flush(temporary)
+
+
 def require(module: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
+        package = module.partition(".")[0]
         raise ImportError(
-            f'{module} is missing; install the `{extra}` extra: pip install ".[{extra}]"'
+            f'{package} is missing; in the clone of torchvex, run: pip install ".[{extra}]"'
         ) from None

@@ -56,6 +56,6 @@ def draw(images: Mapping[str, Tensor], state: State | None = None, residual: boo
     return figure
 
 
-def write(figure: Figure, path: Path) -> None:
-    with atomic(path) as temporary:
+def write(figure: Figure, path: Path, overwrite: bool = True) -> None:
+    with atomic(path, overwrite) as temporary:
         figure.savefig(temporary)

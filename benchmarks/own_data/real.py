@@ -17,7 +17,7 @@ from torchvex import io
 from torchvex.io import pairs
 from torchvex.training import folders
 
-MINUTES = {"widefield": 10, "confocal": 4, "two-photon": 4}
+MINUTES = 10
 INSTRUMENTS = {"widefield": "WideField", "confocal": "Confocal", "two-photon": "TwoPhoton"}
 
 
@@ -54,12 +54,12 @@ def of_instrument(name):
 
 def adapted_on(name):
     files = of_instrument(name)
-    return [name, len(files), *_adapted(files, 1, "--trainer.max_time", f"00:00:{MINUTES[name]}:00")]
+    return [name, len(files), *_adapted(files, 1, "--trainer.max_time", f"00:00:{MINUTES}:00")]
 
 
 def peer_on(name):
     files = of_instrument(name)
-    return _psnr(noise2void.denoised(_noisy(files, 1), MINUTES[name]), files, 1)
+    return _psnr(noise2void.denoised(_noisy(files, 1), MINUTES), files, 1)
 
 
 def fmd():

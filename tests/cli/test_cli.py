@@ -136,7 +136,13 @@ def test_mistakes_get_one_line(cli, words, cause):
     [
         ("nibabel", "a.nii", "nifti"),
         ("zarr", "a.zarr", "zarr"),
-        ("SimpleITK", "a.nrrd", "itk"),
+        ("SimpleITK", "a.mha", "itk"),
+        ("nrrd", "a.nrrd", "formats"),
+        ("mrcfile", "a.mrc", "formats"),
+        ("pydicom", "a.dcm", "formats"),
+        ("nd2", "a.nd2", "formats"),
+        ("pylibCZIrw.czi", "a.czi", "formats"),
+        ("liffile", "a.lif", "formats"),
         ("astropy.io.fits", "a.fits", "fits"),
     ],
 )

@@ -2,13 +2,10 @@
 
 import json
 import os
-import shutil
-import signal
 import subprocess
 import sys
 from pathlib import Path
 
-import mrcfile
 import ngff_zarr
 import nibabel
 import nrrd
@@ -18,9 +15,10 @@ import pydicom
 import pytest
 import tifffile
 import zarr
-from astropy.io import fits
-from astropy.wcs import WCS
+from files import QUICK, SAME, new_folder, noisy, refused, with_fixtures
 from helpers import ok, rmse, scene
+from hypothesis import given
+from hypothesis import strategies as st
 from PIL import Image
 from tqdm import tqdm
 
@@ -28,21 +26,6 @@ import torchvex as vx
 from torchvex import io
 from torchvex.inference import overlap, passes, placement, progress
 from torchvex.io.zarr import reading
-
-QUICK = "--model", "tv"
-SAME = *QUICK, "--strength", 0
-
-
-def noisy(*shape, dtype="uint8", seed=0):
-    """Of 40 to 200, with noise of σ = 8."""
-    clean = 40 + 160 * scene(*shape[-2:])[0].numpy()
-    return np.random.default_rng(seed).normal(clean, 8, shape).clip(0, 255).astype(dtype)
-
-
-def refused(cli, source, target, *words):
-    status, _, error = cli("denoise", source, "-o", target, *QUICK, *words)
-    assert (status, len(error.splitlines()), Path(target).exists()) == (1, 1, False)
-    return error
 
 
 def without_tag(path, code):
@@ -460,192 +443,9 @@ def test_a_mask_from_a_file(cli):
     assert "does not fit" in refused(cli, "in.nii", "no.nii", "--mask", "small.png")
 
 
-def dicom_slice(path, pixels, position, series="1.2.3", slope=2):
-    dataset = pydicom.Dataset()
-    dataset.SOPClassUID = pydicom.uid.CTImageStorage
-    dataset.set_pixel_data(pixels, "MONOCHROME2", 16)
-    dataset.update(
-        {
-            "Modality": "CT",
-            "SeriesInstanceUID": series,
-            "StudyInstanceUID": "1.2",
-            "PixelSpacing": [0.5, 0.25],
-        }
-    )
-    dataset.update({"ImagePositionPatient": position, "ImageOrientationPatient": [1, 0, 0, 0, 0.8, -0.6]})
-    dataset.update({"RescaleSlope": slope, "RescaleIntercept": -1000})
-    Path(path).parent.mkdir(exist_ok=True)
-    dataset.save_as(path, enforce_file_format=True)
-
-
-@pytest.mark.parametrize("suffix", [".dcm", ""])
-def test_a_dicom_series_under_a_tilted_gantry(cli, suffix):
-    x, slopes = noisy(5, 24, 28, dtype="uint16"), [2, 2, 0.5, 2, 2]
-    for z, name in enumerate("dbeac"):
-        dicom_slice(f"in/{name}{suffix}", x[z], [10, 20, 30 + 3 * z], slope=slopes[z])
-    values = x * np.reshape(slopes, (-1, 1, 1)) - 1000
-    in_lps = np.array([[0.25, 0, 0, 10], [0, 0.4, 0, 20], [0, -0.3, 3, 30], [0, 0, 0, 1]])
-    ok(cli, "in", "-o", "out.nii.gz", *SAME)
-    image = nibabel.load("out.nii.gz")
-    np.testing.assert_array_equal(image.get_fdata().T, values)
-    np.testing.assert_allclose(image.affine, np.diag([-1, -1, 1, 1]) @ in_lps, atol=1e-5)
-    ok(cli, "in", "-o", "folder", *SAME)
-    data, header = nrrd.read("folder/a.nrrd")
-    np.testing.assert_array_equal(data.T, values)
-    np.testing.assert_allclose(header["space directions"].T, in_lps[:3, :3], atol=1e-5)
-    ok(cli, f"in/d{suffix}", "-o", "one.nii", *SAME)
-    np.testing.assert_array_equal(nibabel.load("one.nii").get_fdata().T, values[:1])
-    assert "placement" in refused(cli, f"in/d{suffix}", "one.tif")
-    Path(f"in/b{suffix}").unlink()
-    assert "not evenly spaced" in refused(cli, "in", "gap.nii")
-
-
-def test_two_dicom_series_in_one_folder(cli):
-    for z, page in enumerate(noisy(4, 24, 28, dtype="uint16")):
-        dicom_slice(f"in/{z}.dcm", page, [0, 0, z], series=f"1.2.{z % 2 + 1}")
-    ok(cli, "in", "-o", "out", *QUICK)
-    assert [nrrd.read(str(path))[0].shape for path in sorted(Path("out").iterdir())] == [(28, 24, 2)] * 2
-
-
-@pytest.mark.parametrize("stored", ["float32", "uint16", "scaled", "compressed"])
-def test_fits_keeps_its_header_and_its_other_units(cli, stored):
-    x = noisy(24, 28, dtype="uint16" if stored in ("uint16", "compressed") else "float32")
-    sky = WCS({"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 10.0, "CDELT1": -1e-4, "CDELT2": 1e-4})
-    science = (fits.CompImageHDU if stored == "compressed" else fits.ImageHDU)(x, sky.to_header(), name="SCI")
-    if stored == "scaled":
-        science.scale("int16", bscale=0.01, bzero=100)
-    table = fits.BinTableHDU.from_columns([fits.Column("flux", "E", array=[1, 2])])
-    units = [
-        fits.PrimaryHDU(header=fits.Header({"OBJECT": "M31"})),
-        science,
-        fits.ImageHDU(x, name="ERR"),
-        table,
-    ]
-    fits.HDUList(units).writeto("in.fits", checksum=True)
-    x = fits.getdata("in.fits", "SCI")
-    errors = fits.getdata("in.fits", "ERR")
-    ok(cli, "in.fits", "-o", "in.fits", "--overwrite", *QUICK)
-    with fits.open("in.fits", checksum=True) as after:
-        np.testing.assert_array_equal(after["SCI"].data, vx.denoise(x, model="tv"))
-        np.testing.assert_array_equal(after["ERR"].data, errors)
-        assert (after[0].header["OBJECT"], list(after[3].data["flux"])) == ("M31", [1, 2])
-        assert WCS(after["SCI"].header).to_header() == sky.to_header()
-    assert "place on the sky" in refused(cli, "in.fits", "out.tif")
-
-
-@pytest.mark.parametrize("header", [{}, {"CTYPE3": "RGB"}])
-def test_a_colour_fits_is_denoised_as_colour(cli, header):
-    x = np.float32(np.random.default_rng(0).normal(200 * scene(64, 72, channels=3), 15))
-    fits.writeto("in.fits", x, fits.Header(header))
-    wanted = vx.denoise(x, channel_axis=0)
-    assert "vexnet2-color" in ok(cli, "in.fits", "-o", "out.fits")
-    np.testing.assert_allclose(fits.getdata("out.fits"), wanted, atol=1e-3)
-    ok(cli, "in.fits", "-o", "out.mrc")  # which has no colours
-    np.testing.assert_allclose(mrcfile.read("out.mrc"), wanted, atol=1e-3)
-    assert "vexnet2-3d" in ok(cli, "in.fits", "-o", "volume.fits", "--axes", "ZYX")
-
-
-def test_a_fits_cube_of_three_planes_is_no_colour(cli):
-    fits.writeto("in.fits", noisy(3, 24, 28), fits.Header({"CTYPE3": "FREQ"}))
-    assert "axes ZYX" in ok(cli, "in.fits", "-o", "out.fits", *QUICK)
-
-
-def test_mrc_and_a_detached_header(cli):
-    x = noisy(5, 24, 28, dtype="float32")
-    mrcfile.write("in.mrc", x, voxel_size=(2, 2, 8))
-    assert "spacing 4 1 1" in cli("denoise", "in.mrc", "-o", "out.mrc", *SAME)[1]
-    with mrcfile.open("out.mrc") as file:
-        np.testing.assert_array_equal(file.data, x)
-        assert file.voxel_size.tolist() == (2, 2, 8)
-    Path("in").mkdir()
-    nrrd.write("in/a.nhdr", x.T, {"spacings": [1, 1, 2], "patient": "kept"})
-    ok(cli, "in", "-o", "out", *SAME)
-    data, header = nrrd.read("out/a.nrrd")
-    assert (header["patient"], header["space directions"][2, 2]) == ("kept", 2)
-    np.testing.assert_array_equal(data.T, x)
-
-
-WRITTEN = [suffix for one in io.FORMATS if one.write for suffix in one.suffixes[:1]] + [
-    ".nii.gz",
-    ".ome.tif",
-    ".ome.zarr",
-]
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
-
-
-def original(cli, suffix):
-    np.save("seed.npy", noisy(64, 72))
-    ok(cli, "seed.npy", "-o", f"place/a{suffix}", *SAME)
-    return f"place/a{suffix}", contents("place")
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="no limit on a file's size")
-@pytest.mark.parametrize("suffix", WRITTEN)
-def test_a_full_disk_leaves_the_original(cli, suffix):
-    """The system's limit on a file's size fails a write as a full disk does, in any library."""
-    import resource
-
-    path, before = original(cli, suffix)
-    shutil.copytree("place", "trial")
-    assert (
-        cli(
-            "denoise",
-            path.replace("place", "trial"),
-            "-o",
-            path.replace("place", "trial"),
-            "--overwrite",
-            *QUICK,
-        )[0]
-        == 0
-    )
-    largest = max(map(len, contents("trial").values()))
-    handler, limits = signal.signal(signal.SIGXFSZ, signal.SIG_IGN), resource.getrlimit(resource.RLIMIT_FSIZE)
-    for room in (0, 100, largest // 2, largest - 30, largest - 1):
-        resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
-        try:
-            status = cli("denoise", path, "-o", path, "--overwrite", *QUICK)[0]
-        finally:
-            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-        assert (status, contents("place")) == (1, before), room
-    signal.signal(signal.SIGXFSZ, handler)
-
-
-@pytest.mark.parametrize("suffix", WRITTEN)
-@pytest.mark.parametrize("failure", [OSError("no room"), KeyboardInterrupt()], ids=["error", "interrupt"])
-def test_a_failure_at_any_later_step_leaves_the_original(cli, monkeypatch, suffix, failure):
-    path, before = original(cli, suffix)
-    steps = [(os, "fsync", 0), (shutil, "copymode", 0), (os, "replace", 0)] + [(os, "replace", 1)] * (
-        "zarr" in suffix
-    )
-    for module, name, successes in steps:
-        calls, real = [], vars(module)[name]
-
-        def failing(*arguments, real=real, calls=calls, successes=successes, name=name):
-            is_ours = name != "replace" or Path("place").resolve() in {Path(one).parent for one in arguments}
-            calls += [1] * is_ours
-            if is_ours and len(calls) > successes:
-                raise failure
-            return real(*arguments)
-
-        with monkeypatch.context() as patch:
-            patch.setattr(module, name, failing)
-            status = cli("denoise", path, "-o", path, "--overwrite", *QUICK)[0]
-        assert (status != 0, contents("place")) == (True, before), name
-
-
-def test_a_chunk_that_never_arrives_is_noticed(cli, monkeypatch):
-    path, before = original(cli, ".zarr")
-    monkeypatch.setattr(zarr.Array, "__setitem__", lambda *_: None)
-    assert "does not read back" in cli("denoise", path, "-o", path, "--overwrite", *QUICK)[2]
-    assert contents("place") == before
-
-
 def test_an_unknown_suffix_lists_what_we_read(cli):
-    Path("a.czi").write_text(json.dumps("?"))
-    assert all(suffix in refused(cli, "a.czi", "a.tif") for suffix in (".nrrd", ".fits", ".dcm", ".png"))
+    Path("a.oir").write_text(json.dumps("?"))
+    assert all(suffix in refused(cli, "a.oir", "a.tif") for suffix in (".nrrd", ".fits", ".dcm", ".png"))
 
 
 def test_every_real_file(cli, data):
@@ -654,3 +454,47 @@ def test_every_real_file(cli, data):
     assert (status, out.count(" -> ")) == (0, len(files))
     scan = pydicom.dcmread(data / "real/ct-head/20.dcm")
     assert rmse(nrrd.read("out/ct-head/20.nrrd")[0].T[0], scan.pixel_array) < 10
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize(("fill", "dtype"), [(np.nan, "float32"), (np.nan, "float64"), (7, "uint8")])
+def test_a_fill_value_is_kept(cli, version, fill, dtype, either_way):
+    store = zarr.create_array(
+        "in.zarr", shape=(48, 28), chunks=(24, 28), dtype="f4", fill_value=fill, zarr_format=version
+    )
+    store[:24] = noisy(24, 28)
+    assert cli("denoise", "in.zarr", "-o", "out.zarr", *QUICK, "--dtype", dtype)[0] == 0
+    after = zarr.open_array("out.zarr")
+    np.testing.assert_array_equal([after.fill_value, after[-1, -1]], [fill, fill])
+
+
+@pytest.mark.parametrize("version", ["0.6", "0.6.dev2", "1.0"])
+def test_a_later_ome_zarr_is_refused_by_name(cli, version):
+    pyramid = {"coordinateSystems": [{"name": "a", "axes": SPACE}], "datasets": [{"path": "0"}]}
+    group = zarr.create_group("in.zarr", attributes={"ome": {"version": version, "multiscales": [pyramid]}})
+    group.create_array("0", data=noisy(5, 24, 28))
+    assert f"OME-Zarr {version}" in refused(cli, "in.zarr", "out.zarr")
+
+
+@with_fixtures
+@given(
+    st.fixed_dictionaries(
+        {},
+        optional={
+            **dict.fromkeys(["descrip", "aux_file", "intent_name"], st.text("abc ", max_size=12)),
+            **dict.fromkeys(["cal_max", "toffset", "slice_duration", "intent_p1"], st.integers(0, 99)),
+            **dict.fromkeys(["qform_code", "sform_code", "slice_code"], st.integers(1, 4)),
+        },
+    ),
+    st.sampled_from([nibabel.Nifti1Image, nibabel.Nifti2Image]),
+)
+def test_every_field_of_a_nifti_is_kept(cli, fields, kind):
+    folder, image = new_folder(), kind(noisy(4, 24, 28).T, np.diag([-1.0, 1, 2, 1]))
+    for key, value in fields.items():
+        image.header[key] = value
+    image.header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", b"mine"))
+    nibabel.save(image, folder / "a.nii")
+    ok(cli, folder / "a.nii", "-o", folder / "b.nii", *QUICK)
+    before, after = ((folder / name).read_bytes() for name in ("a.nii", "b.nii"))
+    pixels = image.dataobj.size
+    assert (after[:-pixels], after == before) == (before[:-pixels], False)

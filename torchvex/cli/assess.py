@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchvex import io
-from torchvex.cli import compiling
-from torchvex.cli.common import check_free, described, with_true_zero
+from torchvex._files import check_free
+from torchvex.cli import compiling, warn
+from torchvex.cli.common import described, with_true_zero
 from torchvex.inference.assessment import problems_of
 from torchvex.inference.checks.inspection import Inspection
 from torchvex.inference.pipeline import Pipeline
@@ -53,6 +54,8 @@ def _assess_all(arguments: Namespace) -> list[_Series]:
         raise ValueError(
             f"{arguments.noisy} holds {len(inputs)} series, but {arguments.result} holds {len(results)}"
         )
+    for doubt in io.doubts([*inputs, *results]):
+        warn(doubt)
     found = []
     for stored, result in zip(inputs, results, strict=True):
         noisy = with_true_zero(stored, arguments)
@@ -65,11 +68,11 @@ def _assess_all(arguments: Namespace) -> list[_Series]:
     return found
 
 
-def _draw(series: _Series, path: Path) -> None:
+def _draw(series: _Series, path: Path, overwrite: bool) -> None:
     from torchvex import plotting
     from torchvex.inference.checks import figure
 
-    plotting.write(figure.draw(series.inspection, series.problems), path)
+    plotting.write(figure.draw(series.inspection, series.problems), path, overwrite)
     print(f"Wrote {path}")
 
 
@@ -86,5 +89,5 @@ def run(arguments: Namespace) -> int:
     with compiling.announced():
         worst = max(_assess_all(arguments), key=lambda series: len(series.problems))
     if figure is not None:
-        _draw(worst, figure)
+        _draw(worst, figure, arguments.overwrite)
     return 1 if worst.problems else 0

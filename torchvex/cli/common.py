@@ -27,11 +27,6 @@ from torchvex.noise.kinds import Rician, Speckle
 _SHOWN = {2: (768, 768), 3: (17, 192, 192)}  # the largest part of an image, or a volume, that is drawn
 
 
-def check_free(path: Path, overwrite: bool) -> None:
-    if path.exists() and not overwrite:
-        raise FileExistsError(f"{path} exists; pass --overwrite, or another output")
-
-
 def model_of(name: str | None, arguments: Namespace) -> Model | None:
     """With ``--network``, a file's weights go into the class that the user names."""
     if not arguments.network:
@@ -96,7 +91,7 @@ def _middle(shape: Sequence[int]) -> Box:
 
 
 @torch.no_grad()
-def explain(plan: Plan, image: Array, path: Path, residual: bool) -> None:
+def explain(plan: Plan, image: Array, path: Path, residual: bool, overwrite: bool) -> None:
     """Draw the middle of an image ``(C, *space)`` before and after, with the model's maps."""
     from torchvex import plotting
 
@@ -113,4 +108,4 @@ def explain(plan: Plan, image: Array, path: Path, residual: bool) -> None:
     state = None
     if isinstance(model, Unrolled):  # any other network has no maps
         (state,) = deque(model.states(*passes.arrange(plan.runner.spec, x, sigma), spacing=spacing), maxlen=1)
-    plotting.write(plotting.draw(images, state, residual), path)
+    plotting.write(plotting.draw(images, state, residual), path, overwrite)

@@ -1,6 +1,7 @@
 """``torchvex denoise``."""
 
 import math
+import uuid
 from argparse import Namespace
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
@@ -11,8 +12,9 @@ from tqdm import tqdm
 
 from torchvex import io
 from torchvex._arrays import Array, is_lazy
+from torchvex._files import check_free
 from torchvex.cli import EXPECTED, compiling, complain, destinations, warn
-from torchvex.cli.common import check_free, described, explain, model_of, with_true_zero
+from torchvex.cli.common import described, explain, model_of, with_true_zero
 from torchvex.cli.destinations import Source
 from torchvex.cli.summary import Summary
 from torchvex.inference import advice
@@ -49,14 +51,14 @@ def _figure(target: Path, kind: str) -> Path:
     return target.with_name(f"{target.name}.{kind}.png")
 
 
-def _draw_report(path: Path, advices: list[Advice]) -> None:
+def _draw_report(path: Path, advices: list[Advice], overwrite: bool) -> None:
     """Of the series about which there is most to say."""
     from torchvex import plotting
     from torchvex.inference.checks import figure
 
     remarks, inspection = max(advices, key=lambda one: len(one.remarks))
     assert inspection is not None
-    plotting.write(figure.draw(inspection, remarks), path)
+    plotting.write(figure.draw(inspection, remarks), path, overwrite)
 
 
 def _progress_of(result: Array) -> AbstractContextManager:
@@ -77,6 +79,9 @@ class _Command:
             model_of(arguments.model, arguments), arguments.noise, arguments.strength, arguments.device
         )
         self._pipeline = Pipeline(planner, arguments.tile, _BAR_AFTER, arguments.preserve)
+        self._run = uuid.uuid4().hex
+        # A figure without its result is left from a run that was cut short.
+        self._replaces_figures = arguments.overwrite or arguments.skip_existing
         self._mask = io.read(arguments.mask) if arguments.mask else None
         self.done_with: dict[Path, Path] = {}  # files that were read as a part of another
 
@@ -89,14 +94,16 @@ class _Command:
         arguments = self._arguments
         check_free(target, arguments.overwrite)
         for kind, is_drawn in {"compare": arguments.compare, "report": arguments.report}.items():
-            if is_drawn:  # a figure without its result is left from a run that was cut short
-                check_free(_figure(target, kind), arguments.overwrite or arguments.skip_existing)
+            if is_drawn:
+                check_free(_figure(target, kind), self._replaces_figures)
         pictures = io.read_all(source.path, arguments.max_pixels, arguments.axes, source.slices)
         members = {member.resolve() for picture in pictures for member in picture.members}
         if target.resolve() in members:
             raise ValueError(
                 f"{target} is one of {len(members)} files that belong together; write to another folder"
             )
+        for companion in io.files_of(target, pictures)[1:]:
+            check_free(companion, arguments.overwrite)
         pictures = [with_true_zero(picture, arguments) for picture in pictures]
         lost = io.check(
             pictures, dicom.DICOM if source.slices else io.known(source.path), target, self._dtype
@@ -134,16 +141,18 @@ class _Command:
             for job, result in zip(file.jobs, results, strict=True)
         ]
         if arguments.report:
-            _draw_report(_figure(file.target, "report"), advices)
+            _draw_report(_figure(file.target, "report"), advices, self._replaces_figures)
         if arguments.compare:
-            explain(
-                file.jobs[0].plans[0], file.jobs[0].images[0], _figure(file.target, "compare"), residual=False
-            )
+            first = file.jobs[0]
+            figure = _figure(file.target, "compare")
+            explain(first.plans[0], first.images[0], figure, False, self._replaces_figures)
+        denoised = list(map(self._denoised, file.pictures, results))
         with _progress_of(results[0]):
-            io.write(file.target, list(map(self._denoised, file.pictures, results)))
+            io.write(file.target, denoised, arguments.overwrite, self._run)
         for picture, job in zip(file.pictures, file.jobs, strict=True):
             self._announce(file, picture, job)
-        warnings = [f"{file.source}: {remark}" for one in advices for remark in one.remarks]
+        warnings = io.doubts(file.pictures)
+        warnings += [f"{file.source}: {remark}" for one in advices for remark in one.remarks]
         if file.lost:
             warnings.append(f"{file.target} does not keep the {', '.join(file.lost)} of {file.source}")
         for warning in warnings:

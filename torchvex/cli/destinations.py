@@ -34,9 +34,9 @@ def _with_series(paths: list[Path]) -> list[Source]:
             by_folder[path.parent].append(path)
         else:
             sources.append(Source(path))
-    for folder, files in by_folder.items():
+    for files in by_folder.values():
         try:
-            series = dicom.series_in(folder)
+            series = dicom.series_among(files)
         except ImportError:  # each file will say so, and the others are still done
             series = []
         in_series = {path for slices in series for path in slices}
@@ -61,7 +61,7 @@ def _suffix(name: str) -> str:
     """From ``--format``."""
     suffix = f".{name.lstrip('.')}"
     if io.suffix(Path(f"result{suffix}")) is None:
-        known = (one for each in io.FORMATS if each.write for one in each.suffixes)
+        known = (one for each in io.WRITTEN for one in each.suffixes)
         raise ValueError(f"--format {name} is unknown; we write {' '.join(known)}")
     io.writable(Path(f"result{suffix}"))
     return suffix
@@ -76,7 +76,10 @@ def pairs(inputs: list[Path], output: Path, format_name: str | None) -> list[tup
             raise ValueError(f"--format {format_name} contradicts the output {output}; leave one of them out")
     is_one = len(named) == 1 and (not _is_folder(inputs[0]) or bool(named[0][0].slices and io.suffix(output)))
     if is_one and not _is_folder(output) and output.suffix:
-        io.writable(output)
+        if io.writable(output) is dicom.DICOM and len(named[0][0].slices) > 1:
+            raise ValueError(
+                f"a DICOM series is several files, so {output} must be a folder, with --format dcm"
+            )
         return [(named[0][0], output)]
     if output.is_file() or io.suffix(output):
         raise ValueError(f"several images need a folder to go to, but {output} names a file")

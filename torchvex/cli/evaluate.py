@@ -17,10 +17,11 @@ from torchvex.cli.common import model_of, request_for
 from torchvex.core.networks import can_take_sigma
 from torchvex.data import repeated
 from torchvex.inference.arrays import denoise
-from torchvex.inference.evaluation import means, score, scores_of
+from torchvex.inference.evaluation import means, score
 from torchvex.inference.pipeline import Pipeline
 from torchvex.inference.placement import pick_device, placed
 from torchvex.inference.planner import Planner
+from torchvex.inference.scoring import scores_by_strips
 from torchvex.io import pairs
 from torchvex.models import networks
 from torchvex.noise import names
@@ -90,15 +91,21 @@ def _on_pair(pipeline: Pipeline, clean_path: Path, noisy_path: Path) -> tuple[di
     """The scores of its images, and the seconds that they took."""
     truth = io.read(clean_path)
     picture = io.read(noisy_path)
-    clean = io.unit_range(truth)
-    noisy = io.unit_range(picture, like=truth)
+    clean = np.asarray(truth.images())
+    noisy = np.asarray(picture.images())
     if clean.shape != noisy.shape:
         raise ValueError(f"{noisy_path} differs in size from {clean_path}; crop each pair alike")
     began = time.perf_counter()
     (result,) = pipeline.run([pipeline.plan(replace(request_for(picture), dtype=np.dtype("float32")))])
     result = np.asarray(result)
     seconds = time.perf_counter() - began
-    return scores_of(io.unit_range(picture, truth, result).clamp(0, 1), clean, noisy), seconds
+    scaled = io.to_unit_range(clean)
+
+    def strip(rows: slice) -> tuple[Tensor, Tensor, Tensor]:
+        found, wanted, given = (scaled(images[..., rows, :]) for images in (result, clean, noisy))
+        return found.clamp(0, 1), wanted, given
+
+    return scores_by_strips(strip, clean.shape), seconds
 
 
 def _on_real_pairs(

@@ -4,7 +4,8 @@ from argparse import Namespace
 from pathlib import Path
 
 from torchvex import io
-from torchvex.cli.common import check_free, explain, request_for
+from torchvex._files import check_free
+from torchvex.cli.common import explain, request_for
 from torchvex.core.spec import ModelSpec
 from torchvex.core.unrolled import Unrolled
 from torchvex.inference.pipeline import Pipeline
@@ -32,5 +33,5 @@ def run(arguments: Namespace) -> None:
         check_free(path, arguments.overwrite)
         picture = io.read(arguments.image)
         job = Pipeline(Planner(arguments.model)).plan(request_for(picture, arguments.sigma))
-        explain(job.plans[0], job.images[0], path, residual=True)
+        explain(job.plans[0], job.images[0], path, residual=True, overwrite=arguments.overwrite)
         print(f"{job.plans[0]}\nWrote {path}")

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchvex import metrics
+from torchvex.inference.scoring import scores_of
 from torchvex.noise import names
 
 
@@ -24,17 +24,6 @@ def _batches(images: Sequence[Tensor], size: int) -> Iterator[list[int]]:
     for members in alike.values():
         for start in range(0, len(members), size):
             yield members[start : start + size]
-
-
-def scores_of(result: Tensor, clean: Tensor, noisy: Tensor) -> dict[str, Tensor]:
-    return {
-        "noisy_psnr": metrics.psnr(noisy, clean),
-        "isnr": metrics.isnr(result, clean, noisy),
-        "psnr": metrics.psnr(result, clean),
-        "snr": metrics.snr(result, clean),
-        "mssim": metrics.mssim(result, clean),
-        "edge_psnr": metrics.edge_psnr(result, clean),
-    }
 
 
 def means(batches: Sequence[dict[str, Tensor]]) -> dict[str, float]:

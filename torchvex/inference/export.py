@@ -27,7 +27,9 @@ class _Graph(nn.Module):
         return self.model(x, sigma.view(-1, *[1] * (x.ndim - 1))) if self._takes_sigma else self.model(x)
 
 
-def export(model: nn.Module, path: Path, channels: int | None = None, volume: bool = False) -> None:
+def export(
+    model: nn.Module, path: Path, channels: int | None = None, volume: bool = False, overwrite: bool = True
+) -> None:
     """The graph takes `x` and one `sigma` per image."""
     spec = spec_of(model)
     if path.suffix not in (".onnx", ".pt2"):
@@ -44,7 +46,7 @@ def export(model: nn.Module, path: Path, channels: int | None = None, volume: bo
     free = torch.export.Dim.DYNAMIC
     sizes = {axis: free for axis in range(x.ndim) if axis != 1}, {0: free}
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
-    with atomic(path) as temporary, warnings.catch_warnings():
+    with atomic(path, overwrite) as temporary, warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         program = torch.export.export(model, example, dynamic_shapes=sizes)
         if path.suffix == ".pt2":

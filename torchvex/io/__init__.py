@@ -1,6 +1,7 @@
 """Image files. A conversion keeps what the pixels mean or is refused, and a write is checked."""
 
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -9,15 +10,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvex._files import atomic
-from torchvex.io import axes, conversion, dicom, fits, itk, nifti, npy, photos, tiff, zarr
+from torchvex._files import atomic, together
+from torchvex.io import (
+    axes,
+    conversion,
+    damage,
+    dicom,
+    fits,
+    metaimage,
+    microscopes,
+    mrc,
+    nifti,
+    npy,
+    nrrd,
+    photos,
+    tiff,
+    zarr,
+)
 from torchvex.io.format import CannotHold, Format
 from torchvex.io.picture import MAX_PIXELS, Picture
 
 FORMATS = (
     *(photos.PNG, photos.JPEG, photos.BMP, photos.WEBP, tiff.TIFF, npy.NPY, nifti.NIFTI, zarr.ZARR),
-    *(itk.NRRD, itk.NRRD_HEADER, itk.METAIMAGE, itk.METAIMAGE_HEADER, itk.MRC, fits.FITS, dicom.DICOM),
+    *(nrrd.NRRD, nrrd.HEADER, metaimage.METAIMAGE, metaimage.HEADER, mrc.MRC, fits.FITS, dicom.DICOM),
+    *microscopes.FORMATS,
 )
+WRITTEN = tuple(one for one in FORMATS if one.write or one is dicom.DICOM)
 _BY_SUFFIX = {suffix: one for one in FORMATS for suffix in one.suffixes}
 
 
@@ -73,7 +91,7 @@ def _reading(path: Path | str) -> Iterator[None]:
     except (ImportError, MemoryError):
         raise
     except Exception as error:  # every codec has its own errors for a damaged file
-        raise ValueError(f"cannot read {path}: {error}") from None
+        raise ValueError(f"cannot read {path}: {damage.in_words(error)}") from None
 
 
 def _named(picture: Picture, letters: str | None, path: Path) -> Picture:
@@ -104,7 +122,14 @@ def read_all(
     source = dicom.DICOM if slices else known(path)
     with _reading(path):
         pictures = dicom.read_series(list(slices), limit) if slices else source.read(path, limit)
-    return [_named(picture, letters, path) for picture in pictures]
+    first, *others = (_named(picture, letters, path) for picture in pictures)
+    files = slices or first.members or [path]
+    padded = damage.doubts_about(files) if source.ends_in_pixels else ()
+    return [replace(first, doubts=first.doubts + padded), *others]
+
+
+def doubts(pictures: list[Picture]) -> list[str]:
+    return [doubt for picture in pictures for doubt in picture.doubts]
 
 
 def read(path: Path) -> Picture:
@@ -112,6 +137,8 @@ def read(path: Path) -> Picture:
     first, *others = read_all(path)
     if others:
         raise ValueError(f"{path} holds {1 + len(others)} series; save each in a file of its own")
+    for doubt in first.doubts:
+        warnings.warn(doubt, stacklevel=2)
     return first
 
 
@@ -120,15 +147,28 @@ def read_on_demand(path: Path) -> Picture:
     opener = known(path).on_demand
     with _reading(path):
         picture = opener(path) if opener and path.exists() else None
-    return read(path) if picture is None else _named(picture, None, path)
+    if picture is None:
+        return read(path)
+    for doubt in damage.doubts_about([path]):
+        warnings.warn(doubt, stacklevel=2)
+    return _named(picture, None, path)
 
 
 def writable(path: Path) -> Format:
     target = known(path)
-    if target.write is None:
-        instead = ".nii.gz or .nrrd" if target is dicom.DICOM else target.written_as
-        raise ValueError(f"{target.name} is only read, so {path} cannot be written; use {instead}")
+    if target not in WRITTEN:
+        raise ValueError(f"{target.name} is only read, so {path} cannot be written; use {target.written_as}")
     return target
+
+
+def _remedy(source: Format, target: Format, dtype: np.dtype | None) -> str:
+    if target is dicom.DICOM and source is target:
+        return "write a .nrrd or a .nii.gz"
+    if dtype is not None:
+        return "leave --dtype out" if target is tiff.TIFF else "write a .tif, or leave --dtype out"
+    if source is dicom.DICOM:
+        return "use --format dcm" if target is nrrd.NRRD else "write a .nrrd, or use --format dcm"
+    return f"write a {source.written_as or source.suffixes[0]}"
 
 
 def check(pictures: list[Picture], source: Format, path: Path, dtype: np.dtype | None = None) -> list[str]:
@@ -137,40 +177,56 @@ def check(pictures: list[Picture], source: Format, path: Path, dtype: np.dtype |
     try:
         return conversion.check(pictures, source, target, path, dtype)
     except CannotHold as error:
-        remedy = f"write a {source.written_as or source.suffixes[0]}"
-        if dtype is not None:
-            remedy = "leave --dtype out" if target is tiff.TIFF else "write a .tif, or leave --dtype out"
+        remedy = _remedy(source, target, dtype)
         raise ValueError(f"{target.name} cannot hold {error}, so {path} was not written; {remedy}") from None
 
 
-def write(path: Path, pictures: list[Picture]) -> None:
-    """Whatever is at `path` stays until its successor has been read back."""
+def files_of(path: Path, pictures: list[Picture]) -> list[Path]:
+    """Those that `write` makes, of which `path` is the first. Only a DICOM series has more."""
+    return dicom.files_of(path, pictures) if format_of(path) is dicom.DICOM else [path]
+
+
+def _check_written(is_whole: bool) -> None:
+    if not is_whole:
+        raise OSError("what was written does not read back; is the disk full?")
+
+
+def _write_dicom(path: Path, pictures: list[Picture], overwrite: bool, run: str) -> None:
+    with together(files_of(path, pictures), overwrite) as temporaries:
+        _check_written(dicom.write_series(temporaries, pictures, run))
+
+
+def write(path: Path, pictures: list[Picture], overwrite: bool = True, run: str = "") -> None:
+    """Whatever is at `path` stays until its successor has been read back.
+
+    DICOM files of one series that are written under the same `run` belong to one new series.
+    """
     target = writable(path)
-    assert target.write is not None
     arranged = [conversion.converted(picture, target, path) for picture in pictures]
-    with atomic(path) as temporary:
+    if target.write is None:
+        _write_dicom(path, arranged, overwrite, run)
+        return
+    with atomic(path, overwrite) as temporary:
         target.write(temporary, arranged)
         if target.is_whole is not None:
             with _reading("back what was written"):
                 found = target.read(temporary, max(picture.data.size for picture in arranged))
-            if not target.is_whole(arranged, found):
-                raise OSError("what was written does not read back; is the disk full?")
+            _check_written(target.is_whole(arranged, found))
         if target.carry_over is not None and path.is_dir():
             target.carry_over(path, temporary)
 
 
-def unit_range(picture: Picture, like: Picture | None = None, values: np.ndarray | None = None) -> Tensor:
-    """``(N, C, *space)`` in [0, 1]: 8-bit data over 255, other data by its range unless it fits.
+def to_unit_range(reference: np.ndarray) -> Callable[[np.ndarray], Tensor]:
+    """Scales values in the units of `reference`: 8-bit data by 255, other data by its range unless it fits."""
+    low, high = (
+        (0.0, 255.0) if reference.dtype == np.uint8 else (float(reference.min()), float(reference.max()))
+    )
+    if low >= 0 and high <= 1:
+        low, high = 0.0, 1.0
+    return lambda values: (torch.from_numpy(np.array(values, np.float32)) - low) / max(high - low, 1e-30)
 
-    Args:
-        picture: Whose images these are.
-        like: Scale them as this one's, which has the same units.
-        values: Take these in place of the images, in their units.
-    """
-    reference = np.asarray((like or picture).images())
-    x = torch.from_numpy(np.array(picture.images() if values is None else values, np.float32))
-    if reference.dtype == np.uint8:
-        return x / 255
-    low = float(reference.min())
-    high = float(reference.max())
-    return x if low >= 0 and high <= 1 else (x - low) / max(high - low, 1e-30)
+
+def unit_range(picture: Picture) -> Tensor:
+    """``(N, C, *space)`` in [0, 1]."""
+    images = np.asarray(picture.images())
+    return to_unit_range(images)(images)

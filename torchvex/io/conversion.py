@@ -116,7 +116,8 @@ def check(
     pictures: list[Picture], source: Format, target: Format, path: Path, dtype: np.dtype | None
 ) -> list[str]:
     """Raises `CannotHold`, or lists what will be lost. It tries the conversion on a few pixels."""
-    if len(pictures) > 1 and target is not source:
+    holds_several = target is source or ("captions" in target.holds and all(one.caption for one in pictures))
+    if len(pictures) > 1 and not holds_several:
         raise CannotHold(f"{len(pictures)} series")
     lost = []
     for picture in pictures:
@@ -126,7 +127,12 @@ def check(
         )
         converted(replace(picture, data=stub), target, path)
         geometry = _lost_geometry(picture, source, target)
-        if geometry and not (source.lenient and target.lenient):
-            raise CannotHold(f"its {' and '.join(geometry)}")
+        needed = [fact for fact in geometry if fact not in picture.dispensable]
+        if needed and not (source.lenient and target.lenient):
+            raise CannotHold(f"its {' and '.join(needed)}")
         lost += [*geometry, *picture.unkept]
+        if target is not source:
+            lost += picture.native_only
+        if picture.caption and picture.caption.channels and "captions" not in target.holds:
+            lost.append("channels' names")
     return list(dict.fromkeys(lost))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchvex._files import require
-from torchvex.io import axes
+from torchvex.io import axes, damage
 from torchvex.io.axes import Axis
 from torchvex.io.format import Format, check_axes, check_dtype
 from torchvex.io.picture import Color, Picture, check_size
@@ -17,6 +17,7 @@ from torchvex.io.picture import Color, Picture, check_size
 # Extensions that describe an image, and are none.
 _ANCILLARY = re.compile(
     "ERR|DQ|VAR|IVAR|STAT|SIGMA|RMS|UNCERT|MASK|FLAG|QUAL|BPM|WHT|WEIGHT|CON$|CTX|AREA|SAMP|TIME|PSF"
+    "|WCSDVARR|D2IMARR|WCS-TAB|DXGEO|DYGEO"
 )
 _LAYOUT = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX")
 _TYPES = {"X": "X", "Y": "Y", "Z": "Z", "T": "TIME", "C": "CHANNEL"}
@@ -65,6 +66,19 @@ def _is_image(unit: Any) -> bool:
     return unit.is_image and len(unit.shape) >= 2 and not _ANCILLARY.match(unit.name.upper())
 
 
+def _check_sums(path: Path) -> None:
+    damage.check_if_gzipped(path)
+    with (
+        warnings.catch_warnings(action="ignore"),
+        _library().open(path, memmap=False, disable_image_compression=True) as units,
+    ):
+        if any(unit.verify_datasum() == 0 for unit in units):
+            raise ValueError(
+                "its data does not match its DATASUM; copy it again, or if it was edited on purpose, "
+                "run: fitscheck --write --force FILE"
+            )
+
+
 def _read(path: Path, limit: int) -> list[Picture]:
     pictures = []
     with warnings.catch_warnings():
@@ -76,6 +90,7 @@ def _read(path: Path, limit: int) -> list[Picture]:
                     continue
                 check_size(unit.shape, limit)
                 pictures.append(_picture(unit, _Native(path, index)))
+    _check_sums(path)
     if not pictures:
         raise ValueError("it holds no image")
     return pictures

@@ -34,15 +34,17 @@ class Format:
 
     Attributes:
         read: From a path and a limit on the pixels, to the file's series.
-        write: None if we only read it. Then `written_as` is the suffix that a folder's results get.
+        write: None if we only read it, and for DICOM, whose series is several files.
+        written_as: The suffix that a folder's results get, if that is another format's.
         arrange: Gives a picture the axes and the dtype in which it is stored at a path, or raises
             `CannotHold`.
         is_whole: Compares what was written with what reads back; None if `write` checks by itself.
         carry_over: Copies what else an old store holds into its successor.
         on_demand: A large file of one series with its data left in the file; None for any other.
-        holds: Of "orientation", "scale", "spacing", "placement" and "no-data value".
+        holds: Of "orientation", "scale", "spacing", "placement", "no-data value" and "captions".
         lenient: Between two such formats, lost geometry is only a warning. Programs rely on those
             conversions.
+        ends_in_pixels: Whether a copy that is padded with zeros can pass for whole.
     """
 
     name: str
@@ -58,6 +60,7 @@ class Format:
     alphas: tuple[Alpha, ...] = (Alpha.NONE,)
     holds: tuple[str, ...] = ()
     lenient: bool = False
+    ends_in_pixels: bool = True
 
 
 def check_dtype(picture: Picture, allowed: str) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib import recfunctions
 
 from torchvex._files import require
-from torchvex.io import axes
+from torchvex.io import axes, damage
 from torchvex.io.format import CannotHold, Format, check_axes, check_dtype
 from torchvex.io.picture import Alpha, Color, Picture, Scale, check_size
 
@@ -25,6 +25,7 @@ class _Native(NamedTuple):
 def _read(path: Path, limit: int) -> list[Picture]:
     image = require("nibabel", "nifti").load(path, mmap=False)
     check_size(image.shape, limit)
+    damage.check_if_gzipped(path)
     space_unit, time_unit = image.header.get_xyzt_units()
     unit = axes.unit_of(space_unit) or "mm"
     steps = zip("XYZTQQQ", image.header.get_zooms(), [unit] * 3 + [time_unit] * 4, strict=False)

@@ -11,7 +11,7 @@ import imagecodecs
 import numpy as np
 from PIL import ExifTags, Image, PngImagePlugin, WebPImagePlugin
 
-from torchvex.io import axes
+from torchvex.io import axes, damage
 from torchvex.io.format import CannotHold, Format, check_axes, check_dtype
 from torchvex.io.picture import Alpha, Color, Notes, Picture, check_size
 
@@ -24,6 +24,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 logging.getLogger("imagecodecs").setLevel(logging.ERROR)  # it warns about every interlaced file
 _PNG_HEADER = 33  # the signature and the IHDR chunk
 _EXIF_MARK = b"Exif\0\0"
+_JPEG_END = b"\xff\xd9"
 _JPEG_ERROR = 8  # grey levels, on average; far more than the quality loses
 
 
@@ -36,11 +37,20 @@ def _open(path: Path) -> Image.Image:
         Image.MAX_IMAGE_PIXELS = pillow_limit
 
 
+def _check_end(path: Path, image: Any) -> None:
+    """The decoder would take zeros for the rest of the picture. Pillow has read up to the first scan."""
+    scans = path.read_bytes()[image.fp.tell() :]
+    if scans.endswith(b"\0") and _JPEG_END not in scans:
+        raise damage.Truncated
+
+
 def _read(path: Path, limit: int) -> list[Picture]:
     with _open(path) as image:
         check_size(image.size, limit)
         if isinstance(image, _ANIMATED) and image.n_frames > 1:
             raise ValueError("it is animated; save its frames as a TIFF stack")
+        if image.format in ("JPEG", "MPO"):
+            _check_end(path, image)
         image.load()
         native = None
         if isinstance(image, PngImagePlugin.PngImageFile):

@@ -11,6 +11,7 @@ import numpy as np
 from torchvex.io.axes import Axis, Kind
 
 MAX_PIXELS = 1_000_000_000
+FROM_LPS = np.diag([-1.0, -1, 1, 1])  # from a world that runs to the left and to the back; its own inverse
 
 
 class Color(Enum):
@@ -49,6 +50,13 @@ class Notes(NamedTuple):
     dpi: tuple[float, float] | None = None
 
 
+class Caption(NamedTuple):
+    """What a microscope's user called a series and its channels."""
+
+    name: str
+    channels: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Picture:
     """One series of a file.
@@ -63,6 +71,10 @@ class Picture:
         unkept: What the file holds that we cannot write again, in words.
         members: The files that it was read from, if there are several.
         may_be_slices: Whether its samples are only taken for colours, and could as well be slices.
+        keys: Free text under names, which travels between NRRD and MetaImage.
+        native_only: What only its own format keeps, in words. Any other gets a warning.
+        dispensable: Of a format's `holds`, those whose loss is only a warning.
+        doubts: Signs that its file may be damaged, each a whole message.
     """
 
     data: Any
@@ -79,6 +91,11 @@ class Picture:
     unkept: tuple[str, ...] = ()
     members: tuple[Path, ...] = ()
     may_be_slices: bool = False
+    caption: Caption | None = None
+    keys: tuple[tuple[str, str], ...] = ()
+    native_only: tuple[str, ...] = ()
+    dispensable: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
 
     @property
     def letters(self) -> str:
@@ -152,7 +169,7 @@ class Picture:
         return replace(self, data=data.transpose(np.argsort(order).tolist()))
 
 
-def check_size(shape: tuple[int, ...], limit: int) -> None:
+def check_size(shape: tuple[int, ...], limit: float) -> None:
     if math.prod(shape) > limit:
         raise ValueError(
             f"it claims {math.prod(shape):,} pixels, over the limit of {limit:,}; raise --max-pixels"

@@ -18,6 +18,6 @@ TIFF = Format(
     on_demand=large.read,
     colors=tuple(Color),
     alphas=tuple(Alpha),
-    holds=("orientation", "spacing", "no-data value"),
+    holds=("orientation", "spacing", "no-data value", "captions"),
     lenient=True,
 )

@@ -55,6 +55,10 @@ def fresh(picture: Picture) -> dict[str, Any]:
         own = picture.axis(letter)
         if own.step is not None and own.unit is not None:
             metadata |= {key: own.step, f"{key}Unit": own.unit}
+    if picture.caption:
+        metadata["Name"] = picture.caption.name
+        if len(picture.caption.channels) == picture.length("C"):
+            metadata["Channel"] = {"Name": list(picture.caption.channels)}
     return metadata
 
 

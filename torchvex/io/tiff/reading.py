@@ -9,7 +9,7 @@ import tifffile
 from PIL import Image
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
-from torchvex.io import axes
+from torchvex.io import axes, damage
 from torchvex.io.axes import Axis
 from torchvex.io.on_demand import OnDemand
 from torchvex.io.picture import Alpha, Color, Notes, Picture, check_size
@@ -31,24 +31,33 @@ _COLORS = {photometric: color for color, photometric in PHOTOMETRICS.items()}
 _ALPHAS = {EXTRASAMPLE.ASSOCALPHA: Alpha.PREMULTIPLIED, EXTRASAMPLE.UNASSALPHA: Alpha.STRAIGHT}
 
 
-def _check_complete(file: Any, series: Any) -> None:
+def check_complete(file: Any, series: Any) -> None:
     """tifffile would fill what is missing with zeros."""
     if None in series.pages:
         raise ValueError("some of its planes are missing: it is truncated, or one of its files is not there")
     for page in series.pages:
         ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
         if max(ends) > page.parent.filehandle.size:
-            raise ValueError("it is truncated")
+            raise damage.Truncated
     if file.is_imagej and file.imagej_metadata.get("images", 0) * series.keyframe.size > series.size:
-        raise ValueError("it is truncated")
+        raise damage.Truncated
+
+
+def _has_no_tags(file: Any, index: int) -> bool:
+    file.filehandle.seek(file.pages[index].offset)
+    return not any(file.filehandle.read(file.tiff.tagnosize))
 
 
 def check_chain(file: Any) -> None:
-    """A list of pages that is cut off still points to the next one."""
+    """A list of pages that is cut off still points to the next one, or to zeros, which are no page."""
     handle = file.filehandle
     handle.seek(file.pages.next_page_offset)
     if any(handle.read(file.tiff.offsetsize)):
-        raise ValueError("it is truncated")
+        raise damage.Truncated
+    handle.seek(file.pages.next_page_offset - file.tiff.tagsize)
+    last_tag = handle.read(file.tiff.tagsize)
+    if not any(last_tag) or _has_no_tags(file, len(file.pages) - 1):
+        raise damage.Truncated
 
 
 def _color(page: Any, is_lookup: bool) -> Color:
@@ -155,7 +164,7 @@ def picture_of(file: Any, series: Any, index: int, limit: int, in_file: OnDemand
     """`in_file` takes the place of its pixels, which are then not read."""
     page = series.keyframe
     check_size(tuple(n for n, axis in zip(series.shape, series.axes, strict=True) if axis != "S"), limit)
-    _check_complete(file, series)
+    check_complete(file, series)
     flavour, metadata, calibrated = _description(file, series, index)
     is_lookup = flavour in ("imagej", "ome") and page.photometric == PHOTOMETRIC.PALETTE
     color = _color(page, is_lookup)

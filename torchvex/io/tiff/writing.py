@@ -31,7 +31,8 @@ def _flavour(picture: Picture, path: Path) -> str:
         if not ome.has_type(picture):
             raise CannotHold(f"{picture.data.dtype.name} pixels under OME's metadata")
         return own
-    if path.name.lower().endswith((".ome.tif", ".ome.tiff")) and ome.can_hold(picture):
+    wants_ome = picture.caption is not None or path.name.lower().endswith((".ome.tif", ".ome.tiff"))
+    if wants_ome and ome.can_hold(picture):
         return "ome"
     if own in ("plain", "shaped"):
         return own

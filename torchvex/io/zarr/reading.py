@@ -1,6 +1,7 @@
 """From a store to lazy pictures. Of an OME-Zarr image, that is the finest level."""
 
 import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -77,8 +78,16 @@ def _of_kind(transforms: list[dict[str, Any]], kind: str) -> list[list[float]]:
     ]
 
 
+def _check_version(group: Any) -> None:
+    """Later ones name their axes in coordinate systems, and may hold fields of displacements as images."""
+    version = str(_ome(group).get("version", "0.4"))
+    if not re.match(r"0\.[1-5](\D|$)", version):
+        raise ValueError(f"it is OME-Zarr {version}, and we read up to 0.5; convert it with ngff-zarr")
+
+
 def _image(store: Path, folder: Path, pyramid: dict[str, Any]) -> Picture:
     levels = [(folder / level["path"]).relative_to(store).as_posix() for level in pyramid["datasets"]]
+    _check_version(open_node(folder))
     array = open_node(store / levels[0])
     # Before 0.4 an axis is a letter, and before 0.3 there are always five.
     stated = [{"name": one} if isinstance(one, str) else one for one in pyramid.get("axes", "tczyx")]
@@ -116,6 +125,7 @@ def read(path: Path, limit: int) -> list[Picture]:
     if is_array(root := open_node(path)):
         scale = Scale(root.attrs.get("scale_factor", 1.0), root.attrs.get("add_offset", 0.0))  # xarray's
         return [Picture(_data(root), _axes_of(root), Color.UNSTATED, scale=scale, native=Native(path, [""]))]
+    _check_version(root)
     pictures = [_image(path, folder, pyramid) for folder, pyramid in pyramids(path)]
     if not pictures:
         raise ValueError("it is a Zarr group with no OME image; name one of its arrays")

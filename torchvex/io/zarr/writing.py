@@ -1,6 +1,7 @@
 """From pictures to a store: like the source; or else OME-Zarr if the name says so, or one array."""
 
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -67,9 +68,21 @@ def _store(values: Any, target: Any) -> None:
     dask = require("dask.array", "zarr")
     chunks = target.shards or target.chunks  # these need no lock
     data = dask.asarray(values).rechunk(chunks)
-    _, written = dask.compute(dask.store(data, target, lock=False, compute=False), _checksums(data))
+    stored = dask.store(data, target, lock=False, compute=False)
+    # After an interrupt, Dask's own threads would go on, and write into a folder that has been removed.
+    with ThreadPoolExecutor(require("dask.system", "zarr").CPU_COUNT) as threads:
+        _, written = dask.compute(stored, _checksums(data), pool=threads)
     if not np.array_equal(written, _checksums(lazily(target).rechunk(chunks)).compute()):
         raise OSError("what was written does not read back; is the disk full?")
+
+
+def _fill_value(source: Any, dtype: np.dtype) -> Any:
+    """The source's, if the new type has that value."""
+    if source.fill_value is None:
+        return None
+    with np.errstate(all="ignore"):
+        value = np.array(source.fill_value).astype(dtype)
+    return value[()] if np.isclose(value, source.fill_value, equal_nan=True) else 0
 
 
 def _array_like(source: Any, path: Path, dtype: np.dtype) -> Any:
@@ -77,13 +90,19 @@ def _array_like(source: Any, path: Path, dtype: np.dtype) -> Any:
     attributes = {key: value for key, value in source.attrs.items() if key not in _SCALE_KEYS}
     if dtype.name == source.dtype.name:
         return zarr.from_array(
-            str(path), data=source, write_data=False, zarr_format=None, attributes=attributes
+            str(path),
+            data=source,
+            write_data=False,
+            zarr_format=None,
+            attributes=attributes,
+            fill_value=source.fill_value,
         )
     is_third = source.metadata.zarr_format == 3
     return zarr.create_array(
         str(path),
         shape=source.shape,
         dtype=dtype,
+        fill_value=_fill_value(source, dtype),
         chunks=source.chunks,
         shards=source.shards,
         attributes=attributes,

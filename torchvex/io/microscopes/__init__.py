@@ -1,0 +1,12 @@
+"""The microscope makers' files. They are only read, and their results are OME-TIFF."""
+
+from torchvex.io.format import Format
+from torchvex.io.microscopes import czi, lif, lsm, nd2
+
+# ND2 and CZI end in a directory, without which they do not open.
+FORMATS = (
+    Format("Nikon ND2", (".nd2",), nd2.read, None, written_as=".ome.tif", lenient=True, ends_in_pixels=False),
+    Format("Zeiss CZI", (".czi",), czi.read, None, written_as=".ome.tif", lenient=True, ends_in_pixels=False),
+    Format("Zeiss LSM", (".lsm",), lsm.read, None, written_as=".ome.tif", lenient=True),
+    Format("Leica LIF", (".lif",), lif.read, None, written_as=".ome.tif", lenient=True),
+)
