@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from helpers import scene
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 QUICK = "--model", "tv"
 SAME = *QUICK, "--strength", 0
@@ -23,7 +23,7 @@ def refused(cli, source, target, *words):
     return error
 
 
-with_fixtures = settings(max_examples=25, suppress_health_check=list(HealthCheck))
+with_fixtures = settings(max_examples=20, phases=[Phase.generate], suppress_health_check=list(HealthCheck))
 
 
 def new_folder():

@@ -1,4 +1,4 @@
-"""Small files in the makers' formats. No library writes LIF or LSM, so these follow their readers' layouts."""
+"""Small files in the makers' formats. No library writes LIF or LSM, so those are put together here."""
 
 import struct
 from pathlib import Path
@@ -57,7 +57,7 @@ def write_lif(path, images):
 
 
 def write_lsm(path, x):
-    """``(T, Z, 2, H, W)``. Each plane is followed by its thumbnail."""
+    """``(T, Z, 3, H, W)``. Each plane is followed by its thumbnail."""
     info = np.zeros((), tifffile.TIFF.CZ_LSMINFO)
     stated = {"MagicNumber": 67127628, "StructureSize": info.nbytes, "ScanType": 6, "TimeIntervall": 3}
     stated |= dict(

@@ -1,5 +1,7 @@
 """A short way through every dependency, which `make lowest` also takes on their lowest versions."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -30,6 +32,21 @@ def test_into_a_format_and_denoised_there(cli, tmp_path, clean, noisy, suffix):
     assert cli("denoise", f"b.{suffix}", "-o", f"c.{suffix}", "--model", "tv", "--sigma", 12)[0] == 0
     result = np.asarray(io.read(tmp_path / f"c.{suffix}").images()).squeeze()
     assert rmse(result, clean) < 0.8 * rmse(noisy, clean)
+
+
+def test_files_that_scanners_and_microscopes_write(cli, noisy):
+    from microscope_files import write_czi, write_lif
+    from pydicom import examples
+
+    write_czi("a.czi", noisy.reshape(1, 1, 1, 1, *noisy.shape))
+    write_lif("b.lif", {"b": noisy.reshape(1, 1, 1, 1, *noisy.shape)})
+    examples.jpeg2k.save_as("c.dcm")
+    same = "--strength", 0, "--model", "tv"
+    assert cli("denoise", "a.czi", "b.lif", "-o", "out", *same)[0] == 0
+    assert cli("denoise", "c.dcm", "-o", "d.dcm", *same)[0] == 0
+    for name in "ab":
+        np.testing.assert_array_equal(io.read(Path(f"out/{name}.ome.tif")).data, noisy)
+    np.testing.assert_array_equal(io.read(Path("d.dcm")).data[0], examples.jpeg2k.pixel_array)
 
 
 def test_no_settings(clean, noisy):

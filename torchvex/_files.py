@@ -122,6 +122,32 @@ def together(paths: Sequence[Path], overwrite: bool) -> Iterator[list[Path]]:
             _flush(temporary)
 
 
+@contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Refuses a second process while the block runs. The system ends the claim if this one dies."""
+    if sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    folder.mkdir(parents=True, exist_ok=True)
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise FileExistsError(
+                f"another run is writing to {folder}; wait for it, or pass another --out"
+            ) from None
+        except OSError:  # some network disks have no locks
+            pass
+        yield
+    finally:
+        with suppress(OSError):  # forked workers may still hold the handle
+            fcntl.flock(handle, fcntl.LOCK_UN)
+        os.close(handle)
+
+
 def require(module: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)

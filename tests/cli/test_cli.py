@@ -110,7 +110,7 @@ def test_demo(cli):
         ("evaluate auto --noisy empty", "--clean"),
         ("fit --config wide.yaml", "wide.yaml is not UTF-8"),
         ("denoise gone.png -o out.png --dtype complex64", "real type"),
-        ("denoise gone.png -o out.dcm", "only read"),
+        ("denoise gone.png -o out.nd2", "only read"),
         ("inspect wrong.yaml", "not a torchvex model"),
         ("inspect gone.safetensors", "no model file"),
         ("denoise gone.png -o out.png", "no file gone.png"),

@@ -14,7 +14,6 @@ import tifffile
 import zarr
 from astropy.io import fits
 from files import QUICK, noisy, refused
-from helpers import ok
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from microscope_files import write_czi, write_lif, write_lsm
@@ -24,6 +23,7 @@ from torchvex import io
 
 X = noisy(4, 48, 56, dtype="uint16")
 PHOTO = Image.fromarray(noisy(160, 180))
+FIRST_PAGE = 256  # bytes; a TIFF that is zeros from within its first tags on can pass for one black page
 LONG = 4096  # bytes of zeros, beyond any format's own padding
 
 
@@ -75,7 +75,7 @@ UNCHECKED = {
     "lzw.tif": lambda path: pages(path, compression="lzw"),
     "raw.dcm": dicom,
     "a.lif": lambda path: write_lif(path, dict.fromkeys("ab", X.reshape(1, 1, 2, 2, 48, 56))),
-    "a.lsm": lambda path: write_lsm(path, X.reshape(1, 2, 2, 48, 56)),
+    "a.lsm": lambda path: write_lsm(path, noisy(1, 2, 3, 48, 56, dtype="uint16")),
 }
 
 
@@ -103,7 +103,7 @@ def spoil_everywhere(path, is_checked, capfd, spoiled=None):
             return
         if values(found) != values(whole):
             assert is_padded
-            assert not is_checked
+            assert not is_checked or length < FIRST_PAGE
             assert io.doubts(found) or len(content) - length < LONG
 
     spoil()
@@ -140,7 +140,7 @@ def test_zeros_are_a_warning_unless_the_image_has_as_many_elsewhere(cli):
     with pytest.warns(UserWarning, match="ends in zeros"):
         io.read(Path("a.npy"))
     np.save("masked.npy", X * np.uint16([[[0]], [[1]], [[1]], [[0]]]))
-    ok(cli, "masked.npy", "-o", "c.npy", *QUICK)
+    assert not io.read(Path("masked.npy")).doubts
 
 
 def replaced(path, old, new):

@@ -196,7 +196,7 @@ def test_a_derived_series_keeps_every_other_field(cli, fields, syntax, dtype, mo
         assert new.ImageType == ["DERIVED", *old.get("ImageType", ["", "SECONDARY"])[1:]]
         assert new.SeriesDescription == f"{old.get('SeriesDescription', '')} denoised".strip()
         assert new.LargestImagePixelValue == new.pixel_array.max()
-    wanted = vx.denoise(x, 8, "tv", spacing=(2, 0.5, 0.25))
+    wanted = vx.denoise(x[None], 8, "tv", channel_axis=0, spacing=(2, 0.5, 0.25))[0]
     np.testing.assert_allclose([one.pixel_array for one in after], wanted, atol=1)
 
 

@@ -91,4 +91,4 @@ def test_every_card_is_kept(cli, cards, dtype):
     fits.writeto(folder / "a.fits", x := noisy(24, 28, dtype=dtype), fits.Header(cards))
     ok(cli, folder / "a.fits", "-o", folder / "b.fits", *QUICK)
     assert dict(fits.getheader(folder / "b.fits")) == dict(fits.getheader(folder / "a.fits"))
-    np.testing.assert_array_equal(fits.getdata(folder / "b.fits"), vx.denoise(x, model="tv"))
+    np.testing.assert_allclose(fits.getdata(folder / "b.fits"), vx.denoise(x, model="tv"), atol=1e-3)

@@ -36,7 +36,15 @@ def _in_order(series):
 def steps(image):
     pixels = image.pixels
     assert pixels.physical_size_x_unit.value == "µm"
-    return pixels.time_increment, pixels.physical_size_z, pixels.physical_size_y, pixels.physical_size_x
+    return tuple(
+        step or 0
+        for step in (
+            pixels.time_increment,
+            pixels.physical_size_z,
+            pixels.physical_size_y,
+            pixels.physical_size_x,
+        )
+    )
 
 
 def channels(image):
@@ -57,9 +65,7 @@ def test_every_scene_of_a_czi(cli, counts, dtype, names, sizes):
     ok(cli, folder / "a.czi", "-o", folder / "out", *SAME)
     for (image, pixels), scene in zip(opened(folder / "out/a.ome.tif"), x, strict=True):
         np.testing.assert_array_equal(pixels[..., 0], scene, strict=True)
-        assert steps(image) == pytest.approx(
-            (None, sizes[0] if counts[2] > 1 else None, *sizes[1:]), rel=1e-5
-        )
+        assert steps(image) == pytest.approx((0, sizes[0] * (counts[2] > 1), *sizes[1:]), rel=1e-5)
         assert channels(image) == names
 
 
@@ -79,13 +85,13 @@ def test_every_image_and_tile_of_a_lif(cli):
     np.testing.assert_array_equal([one[..., 0] for _, one in tiles], mosaic)
     assert (steps(tiles[1][0]), channels(tiles[1][0])) == (pytest.approx((3, 2, 0.5, 0.5)), ["Green", "Red"])
     np.testing.assert_array_equal(pixels.squeeze(), section.squeeze())
-    assert steps(upright) == pytest.approx((None, None, 2, 0.5))
+    assert steps(upright) == pytest.approx((0, 0, 2, 0.5))
     assert "write a .ome.tif" in refused(cli, "a.lif", "a.nii")
     assert "only read" in refused(cli, "a.lif", "b.lif")
 
 
 def test_an_lsm(cli):
-    write_lsm("a.lsm", x := noisy(2, 4, 2, 24, 28, dtype="uint16"))
+    write_lsm("a.lsm", x := noisy(2, 4, 3, 24, 28, dtype="uint16"))
     ok(cli, "a.lsm", "-o", "out", *QUICK, "--sigma", 8)
     ((image, pixels),) = opened("out/a.ome.tif")
     wanted = vx.denoise(x, 8, "tv", batch_axis=0, channel_axis=2, spacing=(2, 0.5, 0.5))
@@ -111,5 +117,5 @@ def test_a_real_lif(cli, data):
     with liffile.LifFile(source) as file:
         np.testing.assert_array_equal(found[0][1].squeeze(), file.images[0].asarray())
         np.testing.assert_array_equal(found[1][1].squeeze(), file.images[1].asarray().transpose(2, 1, 0, 3))
-    assert steps(found[0][0]) == pytest.approx((0.53, None, 0.14028, 0.14028), rel=1e-4)
-    assert steps(found[1][0]) == pytest.approx((None, 0.14028, 0.22906, 0.14028), rel=1e-4)
+    assert steps(found[0][0]) == pytest.approx((0.53, 0, 0.14028, 0.14028), rel=1e-4)
+    assert steps(found[1][0]) == pytest.approx((0, 0.14028, 0.22906, 0.14028), rel=1e-4)

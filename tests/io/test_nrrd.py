@@ -63,7 +63,8 @@ def test_every_field_is_kept(cli, header, dtype, suffix):
     before |= {"min": data.min()} if "min" in before else {}
     np.testing.assert_equal({**after, "endian": None}, {**before, "endian": None})
     assert cli("denoise", source, "-o", folder / "b.mha", *SAME)[0] == 0
-    np.testing.assert_allclose(geometry(folder / "b.mha"), geometry(source), atol=1e-6)
+    nrrd.write(str(folder / "raw.nrrd"), x, header | {"encoding": "raw"}, index_order="C")  # ITK has no bzip2
+    np.testing.assert_allclose(geometry(folder / "b.mha"), geometry(folder / "raw.nrrd"), atol=1e-6)
 
 
 def by_hand(path, *lines, values=b""):

@@ -148,3 +148,10 @@ def test_a_name_that_is_not_utf8(cli, suffix):
     command = "denoise", "--model", "tv", "--strength", 0
     assert (cli(*command, "a.npy", "-o", first)[0], cli(*command, first, "-o", second)[0]) == (0, 0)
     assert rmse(np.asarray(io.read(second).images())[0, 0].squeeze(), x) < 4
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="no such locks")
+def test_a_second_fit_into_one_folder_is_refused(cli):
+    with _files.claimed(Path("runs/tv")):
+        status, _, error = cli("fit", "--config", "tv", "--data.generated", 2, "--trainer.max_steps", 1)
+    assert (status, "another run is writing" in error, os.listdir("runs/tv")) == (1, True, [])

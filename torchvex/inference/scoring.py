@@ -1,4 +1,4 @@
-"""The measures of `torchvex.metrics`, summed over strips of rows, so that a large image needs little memory."""
+"""The measures of `torchvex.metrics`, summed over strips of rows, so that memory stays bounded."""
 
 import math
 from collections.abc import Callable
@@ -18,15 +18,15 @@ def _sum(x: Tensor) -> Tensor:
     return x.flatten(1).sum(1, dtype=torch.float64)
 
 
-def _sums(strip: Strip, core: range, height: int) -> dict[str, Tensor]:
-    """Over the rows `core`, for each image."""
+def _sums(strip: Strip, core: range, height: int) -> dict[str, list[float]]:
+    """Over the rows `core`, for each image. Small tensors that outlive a strip would fragment the heap."""
     read = range(max(core.start - _REACH, 0), min(core.stop + _REACH, height))
     result, clean, noisy = strip(slice(read.start, read.stop))
     own = ..., slice(core.start - read.start, core.stop - read.start), slice(None)
     edges = metrics.edge_map(clean)[own]
     windows = len(read) - 2 * _REACH  # in a column
     similarity = metrics.mssim(result, clean).double()
-    return {
+    sums = {
         "error": _sum((result - clean)[own].square()),
         "noise": _sum((noisy - clean)[own].square()),
         "light": _sum(clean[own]),
@@ -36,6 +36,7 @@ def _sums(strip: Strip, core: range, height: int) -> dict[str, Tensor]:
         "lowest edge": edges.flatten(1).amin(1),
         "highest edge": edges.flatten(1).amax(1),
     }
+    return {name: values.tolist() for name, values in sums.items()}
 
 
 def _decibels(ratio: Tensor) -> Tensor:
@@ -47,7 +48,7 @@ def scores_by_strips(strip: Strip, shape: tuple[int, ...]) -> dict[str, Tensor]:
     height = shape[-2]
     rows = max(_SAMPLES * height // math.prod(shape), _FEWEST_ROWS)
     parts = [_sums(strip, range(height)[start : start + rows], height) for start in range(0, height, rows)]
-    stacked = {name: torch.stack([part[name] for part in parts]) for name in parts[0]}
+    stacked = {name: torch.tensor([part[name] for part in parts], dtype=torch.float64) for name in parts[0]}
     mean = {name: sums.sum(0) / math.prod(shape[1:]) for name, sums in stacked.items()}
     variance = (mean["power"] - mean["light"].square()).clamp(min=0)
     edge_range = stacked["highest edge"].amax(0) - stacked["lowest edge"].amin(0)

@@ -217,7 +217,7 @@ def write(path: Path, pictures: list[Picture], overwrite: bool = True, run: str 
 
 
 def to_unit_range(reference: np.ndarray) -> Callable[[np.ndarray], Tensor]:
-    """Scales values in the units of `reference`: 8-bit data by 255, other data by its range unless it fits."""
+    """Scales values like these: 8-bit data by 255, other data by its range unless it fits."""
     low, high = (
         (0.0, 255.0) if reference.dtype == np.uint8 else (float(reference.min()), float(reference.max()))
     )

@@ -131,7 +131,7 @@ def check(
         if needed and not (source.lenient and target.lenient):
             raise CannotHold(f"its {' and '.join(needed)}")
         lost += [*geometry, *picture.unkept]
-        if target is not source:
+        if target.read is not source.read:  # a detached header has its format's reader
             lost += picture.native_only
         if picture.caption and picture.caption.channels and "captions" not in target.holds:
             lost.append("channels' names")

@@ -5,6 +5,7 @@ import logging
 import signal
 import sys
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 from torch import nn
 
-from torchvex._files import require
+from torchvex._files import claimed, require
 from torchvex.core.part import parts_in
 from torchvex.models.networks import save_network
 from torchvex.models.storage import save
@@ -41,6 +42,10 @@ _NOISE = (
     ".*has `__len__` defined",
     ".*sync_dist=True",
 )
+
+
+def _is_first_rank() -> bool:
+    return rank_zero_only.rank == 0  # type: ignore[attr-defined]
 
 
 class _Cli(LightningCLI):
@@ -66,11 +71,12 @@ class _Cli(LightningCLI):
         self.checkpoint = self.out / "last.ckpt"
         if config.resume and not self.checkpoint.exists():
             raise FileNotFoundError(f"there is no checkpoint {self.checkpoint} to resume from; drop --resume")
-        # Later ranks start when the first has already written here.
-        first = rank_zero_only.rank == 0  # type: ignore[attr-defined]
+        self.check_out()
+
+    def check_out(self) -> None:
         if (
-            first
-            and not (config.resume or config.overwrite)
+            _is_first_rank()  # later ones start when it has already written here
+            and not (self.config.resume or self.config.overwrite)
             and (self.checkpoint.exists() or (self.out / "model.safetensors").exists())
         ):
             raise FileExistsError(
@@ -181,6 +187,12 @@ def fit(arguments: list[str]) -> None:
     warnings.filterwarnings("ignore", category=DeprecationWarning)  # of what LightningCLI calls
     torch.set_flush_denormal(True)  # denormals slow a CPU severalfold
     cli = _parsed(arguments)
+    with claimed(cli.out) if _is_first_rank() else nullcontext():
+        cli.check_out()  # again, since a fit may have ended there while the data was read
+        _fit(cli)
+
+
+def _fit(cli: _Cli) -> None:
     if cli.config.resume:
         resuming.check(cli.checkpoint, cli.model)
     model = cli.model.model

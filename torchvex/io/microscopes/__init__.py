@@ -3,7 +3,7 @@
 from torchvex.io.format import Format
 from torchvex.io.microscopes import czi, lif, lsm, nd2
 
-# ND2 and CZI end in a directory, without which they do not open.
+# An ND2 ends in its directory, without which it does not open. A CZI's reader looks for itself.
 FORMATS = (
     Format("Nikon ND2", (".nd2",), nd2.read, None, written_as=".ome.tif", lenient=True, ends_in_pixels=False),
     Format("Zeiss CZI", (".czi",), czi.read, None, written_as=".ome.tif", lenient=True, ends_in_pixels=False),

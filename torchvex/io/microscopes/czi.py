@@ -1,6 +1,7 @@
 """Zeiss CZI, through pylibCZIrw, which joins a scene's tiles."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -9,6 +10,7 @@ import numpy as np
 
 from torchvex._files import require
 from torchvex.io import plain_name
+from torchvex.io.microscopes import czi_directory
 from torchvex.io.microscopes.scans import Scan, pictures_of
 from torchvex.io.picture import Picture, check_size
 
@@ -65,6 +67,8 @@ def read(path: Path, limit: int) -> list[Picture]:
     czi = require("pylibCZIrw.czi", "formats")
     try:
         with plain_name.of(path) as name, czi.open_czi(name) as file:
-            return _pictures(file, path.stem, limit)
+            doubts = czi_directory.checked_doubts(path)
+            first, *others = _pictures(file, path.stem, limit)
     except (RuntimeError, ElementTree.ParseError) as error:
         raise ValueError(f"it is damaged, or of another format ({error}); copy it again") from None
+    return [replace(first, doubts=doubts), *others]

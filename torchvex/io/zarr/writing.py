@@ -1,5 +1,7 @@
 """From pictures to a store: like the source; or else OME-Zarr if the name says so, or one array."""
 
+import shutil
+import tempfile
 import zlib
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -150,7 +152,9 @@ def _write_ome(path: Path, picture: Picture) -> None:
         axes_units={name: axes.LONG_NAMES[one.unit] for name, one in named.items() if one.unit},
     )
     pyramid = ngff.to_multiscales(image, scale_factors=[], cache=False)
-    ngff.to_ngff_zarr(str(path), pyramid, version="0.5", metadata_only=True)
+    with tempfile.TemporaryDirectory() as folder:  # it cannot write to a path that is not UTF-8
+        ngff.to_ngff_zarr(f"{folder}/new", pyramid, version="0.5", metadata_only=True)
+        shutil.copytree(f"{folder}/new", path)
     _store(picture.data, open_node(path / pyramid.metadata.datasets[0].path, "r+"))
 
 
