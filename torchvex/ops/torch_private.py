@@ -70,5 +70,12 @@ def standard_gamma(shape: Tensor, generator: torch.Generator | None) -> Tensor:
     return torch._standard_gamma(shape, generator)
 
 
+def joined(tensors: list[Tensor]) -> Tensor:
+    """Flattened and in a row. Outside a graph, that is one call instead of one for each."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or in_transform():
+        return torch.cat([tensor.reshape(-1) for tensor in tensors])
+    return torch._C._nn.flatten_dense_tensors(tensors)
+
+
 def add_to_each(targets: list[Tensor], changes: tuple[Tensor, ...], factor: float) -> None:
     torch._foreach_add_(targets, changes, alpha=factor)

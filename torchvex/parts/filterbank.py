@@ -17,7 +17,7 @@ from torchvex.core.state import SIGMA_REF, State
 from torchvex.ops import bank, opponent
 from torchvex.ops.bank import reference
 from torchvex.ops.bank.layout import Footprint, Parameters, Steps, Weights
-from torchvex.ops.torch_private import has_hooks
+from torchvex.ops.torch_private import has_hooks, joined
 
 _CHROMA_SHARE = 5  # one filter in this many starts on each chroma channel
 _FIRST_TAU = 1.3 / 25  # a fit's starting point: about the stability bound of 25 orthonormal filters
@@ -130,8 +130,7 @@ class BankStep(FusedStep):
         if not isinstance(earlier, BankStep):
             return False
         own = self.layout
-        successor = earlier.layout._replace(first=earlier.layout.first + 1)
-        return successor._replace(rings=own.rings, dilations=own.dilations) == own
+        return own.first == earlier.layout.first + 1 and own.in_common() == earlier.layout.in_common()
 
     def forward(self, state: State) -> State:
         after = self.run_together([self], state, is_last=False)
@@ -191,5 +190,4 @@ class BankStep(FusedStep):
 
 
 def _vector(layers: Sequence[BankStep], like: Tensor) -> Tensor:
-    pieces = [parameter.reshape(-1) for layer in layers for parameter in layer.learned()]
-    return torch.cat(pieces).to(like.dtype)
+    return joined([parameter for layer in layers for parameter in layer.learned()]).to(like.dtype)

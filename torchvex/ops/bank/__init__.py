@@ -1,8 +1,8 @@
 """VexNet's steps.
 
-There are two operations. A CPU is bound by arithmetic, so its kernel is the `FLOW` of one step. A GPU is
-bound by launches and by memory, so its kernels take all the `STEPS`, and keep their own layout between them.
-A CPU too takes all the steps of a large volume, to save memory.
+There are two operations. A CPU is bound by arithmetic, so it trains on the `FLOW` of one step. A GPU is bound
+by launches and by memory, so its kernels take all the `STEPS`, and keep their own layout between them. In
+inference a CPU takes them all too, which spares Python and, for a large volume, memory.
 """
 
 from collections.abc import Callable, Sequence
@@ -80,9 +80,10 @@ def _one_by_one(steps: Steps, u: Tensor, sigma: Tensor, vector: Tensor, *earlier
     return [u, hidden, previous][: steps.result_count()]
 
 
-def _streams(steps: Steps, inputs: Inputs) -> bool:
+def streams(steps: Steps, u: Tensor) -> bool:
+    """Whether the CPU takes it a few planes at a time."""
     is_whole_model = not steps.resumes() and not steps.pauses
-    return steps.dimensions == 3 and is_whole_model and inputs[0][0, 0].numel() > STREAMED
+    return steps.dimensions == 3 and is_whole_model and u[0, 0].numel() > STREAMED
 
 
 def _gpu_supports(steps: Steps, inputs: Inputs) -> bool:
@@ -105,19 +106,16 @@ def _gpu_kept(steps: Steps, inputs: Inputs) -> list[Tensor]:
 
 
 def _result_shapes(steps: Steps, inputs: Inputs) -> list[Sequence[int]]:
-    u = inputs[0]
-    shapes: list[Sequence[int]] = [u.shape, steps.hidden_shape(u), u.shape]
-    return shapes[: steps.result_count()]
+    return steps.result_shapes(inputs[0])
 
 
 # The tolerance is for bfloat16 products in the backward pass; a miscompiled kernel is off by far more.
 _GPU = Kernel("bank.gpu", "bank.gpu", _gpu_supports, _gpu_kept, _gpu_variant, tolerance=0.05)
-_STREAM = Kernel("bank.cpu_stream", None, _streams)
 STEPS = Operation(
     "bank_steps",
     Steps,
     _one_by_one,
-    {"numba": _STREAM, "triton": _GPU},
+    {"numba": Kernel("bank.cpu_steps"), "triton": _GPU},
     count=Steps.result_count,
     shapes=_result_shapes,
 )

@@ -12,9 +12,9 @@ from torch import Tensor
 from torchvex.ops.bank import reference as bank
 from torchvex.ops.bank.cpu_buffers import Plan, cell, corner, fill, fold, plan
 from torchvex.ops.bank.layout import FlowOptions, Weights
-from torchvex.ops.cpu import simd
+from torchvex.ops.cpu import rough, simd
 from torchvex.ops.cpu.products import mix, spread
-from torchvex.ops.cpu.runtime import array, empty, parallel
+from torchvex.ops.cpu.runtime import Launch, array, empty, parallel, run_all
 from torchvex.ops.cpu.simd import HALF, LANES, Array, helper, kernel, load, load_half, scratch, store
 from torchvex.ops.cpu.tracing import lanewise
 from torchvex.ops.grid import is_map, scaled
@@ -23,6 +23,7 @@ WEIGHT = 40  # this kernel's work per pixel, against a light one's
 _MANY_TAPS = 48  # between a grey footprint's and a colour one's
 _CACHED = 1 << 18  # floats in a megabyte
 _MOST_KEPT = 1 << 26
+_MINUS_LOG2_E = -1 / math.log(2)
 _SHRINK = 2.0**-20  # keeps the product of four of the largest energies within float32
 
 
@@ -30,29 +31,21 @@ def _pooled(product: Tensor) -> Tensor:
     return product.log() * 0.25 - 0.5 * math.log(_SHRINK)
 
 
-# `reference.flux` in three stages, with one division fewer.
-
-
-def _one_over_sigmoid(logit: Tensor) -> Tensor:
-    return 1 + (-logit).exp()
-
-
-def _unweighted(z: Tensor, energy: Tensor, inverse_decay: Tensor) -> Tensor:
-    return z * (-energy / inverse_decay).exp()
-
-
-def _saturated(y: Tensor, inverse_weight: Tensor) -> Tensor:
-    return y / (inverse_weight * inverse_weight + y * y * bank.SATURATION**-2).sqrt()
-
-
 normalise, _ = lanewise(scaled)
 log_energy, log_energy_gradient = lanewise(bank.log_energy)
-silu, silu_gradient = lanewise(bank.silu)
+_, silu_gradient = lanewise(bank.silu)
 pooled, _ = lanewise(_pooled)
-one_over_sigmoid, _ = lanewise(_one_over_sigmoid)
-unweighted, _ = lanewise(_unweighted)
-saturated, _ = lanewise(_saturated)
 flux, flux_gradient = lanewise(bank.flux)
+
+
+@helper
+def _one_over_sigmoid(logit: simd.Vector) -> simd.Vector:
+    return rough.exp2(logit * _MINUS_LOG2_E) + 1.0
+
+
+@helper
+def silu(x: simd.Vector) -> simd.Vector:
+    return x * rough.inverse(_one_over_sigmoid(x))
 
 
 @helper
@@ -144,7 +137,7 @@ def remember(start: int, stop: int, p: Plan, w: Weights, hidden: Array, updated:
             first = cell(p, y, 0) + m * p.mixed.shape[2]
             for x in range(0, columns, LANES):
                 at = (y * channels + m) * width + x
-                value = simd.load_first(hidden, at, width - x) + silu((smoothed(p, w, m, first + x),))
+                value = simd.load_first(hidden, at, width - x) + silu(smoothed(p, w, m, first + x))
                 simd.store_first(updated, at, value, width - x)
                 store(state, x * channels + m * LANES, value)
         for x in range(0, columns, LANES):
@@ -182,20 +175,24 @@ def read_out(
         right = load_half(p.context, i + 1) * 0.1875 + load_half(p.context, j + 1) * 0.0625
         value = load(before, m * LANES) + simd.interleave(middle + left, middle + right)
         store(before, m * LANES, value)
-        store(after, m * LANES, silu((value,)))
+        store(after, m * LANES, silu(value))
     mix(w.readout, w.readout_bias, after, 0, p.rows, logits, 0)
 
 
 @helper
 def _to_fluxes(z: Array, e: Array, logits: Array, sigma: simd.Vector) -> None:
-    """In place, a stage at a time: the CPU overlaps the turns of short loops, but not those of a long one."""
+    """`reference.flux` in place, a stage at a time: the CPU overlaps the turns only of short loops."""
     size = len(z)
-    for i in range(0, 2 * size, LANES):
-        store(logits, i, one_over_sigmoid((load(logits, i),)))
     for i in range(0, size, LANES):
-        store(z, i, unweighted((load(z, i), load(e, i), load(logits, i))))
+        decay = rough.inverse(_one_over_sigmoid(load(logits, i)))
+        store(logits, i, decay * load(e, i) * _MINUS_LOG2_E)
     for i in range(0, size, LANES):
-        store(z, i, sigma * saturated((load(z, i), load(logits, size + i))))
+        store(z, i, load(z, i) * rough.exp2(load(logits, i)))
+    for i in range(0, size, LANES):
+        y = load(z, i)
+        inverse_weight = _one_over_sigmoid(load(logits, size + i))
+        softened = inverse_weight * inverse_weight + y * y * bank.SATURATION**-2
+        store(z, i, sigma * y * rough.inverse_root(softened))
 
 
 @kernel
@@ -241,24 +238,26 @@ def levels(sigma: Tensor, u: Tensor) -> Array:
     return volumes(sigma.expand(len(u), 1, *space))
 
 
-def _worth_keeping(u: Tensor, w: Weights) -> bool:
+def worth_keeping(pixels: int, w: Weights) -> bool:
     """Responses are cheaper to keep than to compute again if they fit in the cache, or have many taps."""
     filters, taps = w.analysis.shape
     room = _MOST_KEPT if taps > _MANY_TAPS else _CACHED
-    return u[0, 0].numel() * filters < room
+    return pixels * filters < room
 
 
-def diffuse_all(p: Plan, w: Weights, t: Weights, padded_flow: Array) -> None:
-    """`t` is `w` transposed."""
-    for parity in (0, 1):
-        bands = -(-(p.height - parity * p.band) // (2 * p.band))
-        parallel(diffuse, bands, p.sigma.size * WEIGHT // 2, parity, p, t, w.synthesis, padded_flow)
+def diffusing(p: Plan, w: Weights, t: Weights, padded_flow: Array) -> list[Launch]:
+    """The even bands, and then the odd ones. `t` is `w` transposed."""
+    work = p.sigma.size * WEIGHT // 2
+    counts = [-(-(p.height - parity * p.band) // (2 * p.band)) for parity in (0, 1)]
+    return [
+        Launch(diffuse, counts[parity], work, (parity, p, t, w.synthesis, padded_flow)) for parity in (0, 1)
+    ]
 
 
 def forward(options: FlowOptions, u: Tensor, hidden: Tensor, sigma: Tensor, *weights: Tensor) -> list[Tensor]:
     w, t = both_ways(weights)
     images = volumes(u)
-    p = plan(options, images.shape[1:], w, keep=_worth_keeping(u, w))
+    p = plan(options, images.shape[1:], w, keep=worth_keeping(images[0, 0].size, w))
     flows = empty(u.shape)
     next_hidden = empty(hidden.shape)
     padded_flow = np.empty_like(p.padded)
@@ -269,6 +268,6 @@ def forward(options: FlowOptions, u: Tensor, hidden: Tensor, sigma: Tensor, *wei
         parallel(fill, padded_rows, p.padded.size, p, image, level, padded_flow)
         parallel(gather, len(state), work, p, t, state, p.zeros[:0])
         parallel(remember, len(state), work // 8, p, t, state, updated)
-        diffuse_all(p, w, t, padded_flow)
+        run_all(diffusing(p, w, t, padded_flow))
         parallel(fold, p.height, p.padded.size, padded_flow, flow, p.radius)
     return [flows, next_hidden]

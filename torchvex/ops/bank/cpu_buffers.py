@@ -156,16 +156,46 @@ def _fold_row(line: Array, out: Array, r: int) -> None:
         out[simd.reflect(x - r, width)] += line[x]
 
 
-@kernel
-def fold(start: int, stop: int, src: Array, dst: Array, r: int) -> None:
-    """The adjoint of `pad`, for these rows of each plane of `dst`."""
+@helper
+def _add_folded(start: int, stop: int, src: Array, dst: Array, r: int) -> None:
     channels, depth, height, _ = dst.shape
     for c in range(channels):
-        for z in range(depth):
-            simd.clear(dst[c, z, start:stop])
         for z in range(src.shape[1]):
             plane = simd.reflect(z - (src.shape[1] - depth) // 2, depth)
             for y in range(src.shape[2]):
                 row = simd.reflect(y - r, height)
                 if start <= row < stop:
                     _fold_row(src[c, z, y], dst[c, plane, row], r)
+
+
+@kernel
+def fold(start: int, stop: int, src: Array, dst: Array, r: int) -> None:
+    """The adjoint of `pad`, for these rows of each plane of `dst`."""
+    for c in range(dst.shape[0]):
+        for z in range(dst.shape[1]):
+            simd.clear(dst[c, z, start:stop])
+    _add_folded(start, stop, src, dst, r)
+
+
+@kernel
+def advance(
+    start: int, stop: int, flow: Array, r: int, u: Array, f: Array, previous: Array, inertia: Array
+) -> None:
+    """These rows of the next image, written over `previous`. `flow` is still padded."""
+    channels, depth, height, width = u.shape
+    firsts = range(start * width, channels * depth * height * width, height * width)
+    length = (stop - start) * width
+    for first in firsts:
+        for i in range(first, first + length, LANES):
+            count = first + length - i
+            own = simd.load_first(u, i, count)
+            pull = (own - simd.load_first(f, i, count)) * inertia[0]
+            drag = (simd.load_first(previous, i, count) - own) * inertia[1]
+            simd.store_first(previous, i, pull + drag, count)
+    _add_folded(start, stop, flow, previous, r)
+    for first in firsts:
+        for i in range(first, first + length, LANES):
+            count = first + length - i
+            simd.store_first(
+                previous, i, simd.load_first(u, i, count) - simd.load_first(previous, i, count), count
+            )

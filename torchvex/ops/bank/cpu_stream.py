@@ -18,7 +18,7 @@ from torchvex.ops.bank import cpu, reference
 from torchvex.ops.bank.cpu_buffers import Plan, fill, fold, plan
 from torchvex.ops.bank.layout import FlowOptions, Parameters, Steps, Weights
 from torchvex.ops.cpu import simd
-from torchvex.ops.cpu.runtime import buffer, empty, parallel
+from torchvex.ops.cpu.runtime import buffer, empty, parallel, run_all
 from torchvex.ops.stencil import evaluate, flows
 
 
@@ -83,7 +83,7 @@ class _Window:
     def diffuse(self, z: int, plane: _Plane) -> None:
         p = self._at(z)
         parallel(cpu.remember, len(plane.hidden), self._work // 8, p, self._t, plane.hidden, plane.hidden)
-        cpu.diffuse_all(p, self._w, self._t, _stacked(self._flow))
+        run_all(cpu.diffusing(p, self._w, self._t, _stacked(self._flow)))
 
     def flow(self, z: int, plane: _Plane) -> Tensor:
         p = self._plan

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -117,6 +118,10 @@ class Steps(NamedTuple):
     def length(self) -> int:
         return len(self.rings)
 
+    def in_common(self) -> tuple:
+        """What all the steps of one model have."""
+        return self.dimensions, self.color, self.filters, self.hidden, self.context, self.adaptive, self.total
+
     def resumes(self) -> bool:
         return self.first > 0
 
@@ -157,6 +162,10 @@ class Steps(NamedTuple):
         """``(B, ⌈H/2⌉, M, ⌈W/2⌉)``, with D after B in 3-D."""
         batch, _, *depth, height, width = u.shape
         return batch, *depth, (height + 1) // 2, self.hidden, (width + 1) // 2
+
+    def result_shapes(self, u: Tensor) -> list[Sequence[int]]:
+        shapes: list[Sequence[int]] = [u.shape, self.hidden_shape(u), u.shape]
+        return shapes[: self.result_count()]
 
     def split(self, vector: Tensor) -> list[Parameters]:
         """Each step's parameters, as views of the vector that holds them all in order."""

@@ -15,12 +15,14 @@ from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 import torch
 from torch import Tensor
 
 _WORTH_A_THREAD = 50_000  # pixels of a light kernel; less work is done before a thread has woken up
 _PIECES = 6  # for each thread, taken as it comes free, so that a slow core does not hold up the rest
+SMALL = 1 << 13  # samples of an image whose launches take longer to prepare than to run
 LINE = 16  # floats in a cache line
 _LARGE = 1 << 20  # floats
 _LARGEST_SPARE = 1 << 23
@@ -61,9 +63,19 @@ class Launch(NamedTuple):
     held: Sequence[Tensor] = ()  # those that the arguments know only by their addresses
 
 
+def bound(launch: Launch) -> Launch:
+    """For one that is made again and again: its kernel no longer looks at the arguments' types."""
+    dispatcher: Any = launch.kernel
+    kinds = tuple(map(numba.typeof, (0, launch.pieces, *launch.arguments)))
+    return launch._replace(kernel=dispatcher.compile(kinds))
+
+
 def run_all(launches: Sequence[Launch]) -> None:
-    for launch in launches:
-        parallel(launch.kernel, launch.pieces, launch.work, *launch.arguments)
+    for kernel, pieces, work, arguments, _ in launches:
+        if work < _WORTH_A_THREAD:
+            kernel(0, pieces, *arguments)
+        else:
+            parallel(kernel, pieces, work, *arguments)
 
 
 def _share_out(work: Callable[[int, int], None], ranges: list[tuple[int, int]], threads: int) -> None:
