@@ -34,7 +34,7 @@ notebooks: .venv/.dev
 package: .venv/.dev
 	bash .ci/package
 
-# Builds the Triton kernels for sm_80 or sm_90, with no GPU, and reports their registers and spills.
+# Builds the Triton kernels for sm_75, sm_80 or sm_90, with no GPU, and reports their registers and spills.
 kernels-%: .venv/.dev
 	$(BIN)/python -m benchmarks.gpu_build $*
 

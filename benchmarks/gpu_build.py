@@ -18,11 +18,10 @@ from triton.backends.compiler import GPUTarget
 from triton.runtime import JITFunction, driver
 
 import torchvex as vx
-from torchvex.ops import bank, dispatch, switch
+from torchvex.ops import bank, card, dispatch, switch
 
-SMALLEST_SHARED_MEMORY = (
-    99 * 1024
-)  # for one program, on the smallest GPUs that Triton supports (sm_86, sm_89)
+# Bytes for one program, by NVIDIA's programming guide. Cards of 86 and 89 run what is built for 80.
+SHARED_MEMORY = {75: 64 * 1024, 80: 99 * 1024, 86: 99 * 1024, 89: 99 * 1024, 90: 227 * 1024}
 WIDE, NEXT = bank.GPU_WIDEST, bank.GPU_NEXT_WIDEST
 BRIEF = {
     "kirchhoff": {"outer": 2, "inner": 1, "iterations": 1},
@@ -60,6 +59,7 @@ CASES = {
     "pq-laplace by axes": model_case("pq-laplace", axis_exponents=(1.2, 1.7)),
 }
 WIDEST_CASES = {
+    "the most for any card": model_case("vexnet-color", COLOUR, filters=NEXT, hidden=NEXT, context=NEXT),
     "the most filters": model_case("vexnet-color", COLOUR, filters=WIDE, hidden=NEXT, context=NEXT),
     "the most hidden channels": model_case("vexnet-color", COLOUR, filters=NEXT, hidden=WIDE, context=NEXT),
     "the most context": model_case("vexnet-color", COLOUR, filters=NEXT, hidden=NEXT, context=WIDE),
@@ -113,6 +113,8 @@ def main(capabilities, cases):
     print(f"Triton {triton.__version__}: registers / spilled bytes / shared bytes")
     for capability in capabilities:
         driver.set_active(AbsentGpu(capability))
+        card._IMAGINARY = card.Card(capability, SHARED_MEMORY[capability])
+        card.of.cache_clear()
         reported = set()
         for case, run in cases.items():
             new = [compiled for key, compiled in build(run).items() if key not in reported]
@@ -122,15 +124,15 @@ def main(capabilities, cases):
             for compiled in new:
                 registers, spilled, shared = resources(compiled)
                 print(f"    {compiled.name:30}{registers:4} /{spilled:6} /{shared:7}", flush=True)
-                if shared > SMALLEST_SHARED_MEMORY and capability < 90:
-                    too_large.append(f"{compiled.name} of {case}")
+                if shared > SHARED_MEMORY[capability]:
+                    too_large.append(f"{compiled.name} of {case} on sm_{capability}")
     if too_large:
-        sys.exit(f"too much shared memory for a small GPU: {', '.join(too_large)}")
+        sys.exit(f"too much shared memory: {', '.join(too_large)}")
 
 
 if __name__ == "__main__":
     words = sys.argv[1:]
     main(
-        [int(word) for word in words if word.isdigit()] or [80, 90],
+        [int(word) for word in words if word.isdigit()] or [75, 80, 90],
         WIDEST_CASES if "widest" in words else CASES,
     )

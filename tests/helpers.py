@@ -182,6 +182,7 @@ def kernels_of(name, fused=True, together=True):
     operations = ["bank", "stencil"] if name in BANKS else ["stencil", *OTHERS.get(name, ["lines"])]
     operations = ["blur" if operation == "coherence" and not fused else operation for operation in operations]
     in_inference = {"mttv.cpu"} if fused and together and name in ("dmttv", "cmttv", "dmttv-3d") else set()
+    in_inference |= {"bank.cpu_steps"} if together and name in BANKS else set()
     of_patches = {"patches.cpu_search", *both_ways("patches.cpu")} if name == "vexnet3" else set()
     return both_ways(*(f"{operation}.cpu" for operation in operations)) | in_inference | of_patches
 

@@ -235,3 +235,30 @@ def test_lightning_fits(case):
     trainer.fit(module, data)
     (after,) = trainer.validate(module, data, verbose=False)
     assert after["val_loss"] < before["val_loss"]
+
+
+def test_the_doctor_finds_no_fault(capsys):
+    from torchvex.cli import main
+
+    assert main(["doctor"]) == 0, capsys.readouterr().out
+
+
+@pytest.mark.parametrize("config", ["dmttv", "vexnet2"])
+def test_a_fit_is_captured(cli, monkeypatch, config):
+    pytest.importorskip("lightning")
+    captures, real = [], torch.cuda.make_graphed_callables
+    monkeypatch.setattr(
+        torch.cuda, "make_graphed_callables", lambda *a, **k: captures.append(1) or real(*a, **k)
+    )
+    status, _, error = cli("fit", "--config", config, "--data.generated", 4, "--trainer.max_steps", 20)
+    assert (status, bool(captures), "CUDA graph" in error) == (0, True, False), error
+
+
+@pytest.mark.filterwarnings("error:copying while computing")
+def test_tiles_on_two_streams_under_another_default_device_and_a_mask_there():
+    x = np.ma.masked_less(noisy("dmttv", 300, 300)[0, 0].numpy(), -0.2)
+    mask = torch.rand(x.shape) > 0.01
+    wanted = vx.denoise(x, 0.1, "dmttv", mask=mask, device="cpu")
+    with torch.device("cuda"):
+        found = vx.denoise(x, 0.1, "dmttv", mask=mask.cuda(), tile=96)
+    np.testing.assert_allclose(found, wanted, atol=5e-3)

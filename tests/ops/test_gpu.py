@@ -22,7 +22,7 @@ from helpers import (
 )
 
 import torchvex as vx
-from torchvex.ops import bank, blur, conjugate, dispatch, lines, switch, trial
+from torchvex.ops import bank, blur, card, conjugate, dispatch, lines, switch, trial
 from torchvex.ops.bank.layout import Steps
 from torchvex.ops.kernel import module
 
@@ -291,9 +291,8 @@ def test_the_operator_keeps_pytorchs_rules(pauses):
 
 
 def on_triton(name, fused_exponent=True):
-    """A model's kernels, in training and in inference. MTTV's fused exponent has no backward pass."""
-    kernels = {kernel.replace("cpu", "gpu") for kernel in kernels_of(name, fused=False)}
-    return kernels | ({"coherence.gpu"} if fused_exponent and "coherence.cpu" in kernels_of(name) else set())
+    """A model's kernels, in training and in inference."""
+    return {kernel.replace("cpu", "gpu") for kernel in kernels_of(name, fused_exponent, together=False)}
 
 
 def briefly(name, **options):
@@ -342,6 +341,12 @@ def test_the_exponent_across_tiles(ends, size):
             maps.append(next(model.states(x)).maps["p"])
     assert "coherence.gpu" in ran
     close(*maps, 1e-5 if switch.INTERPRETED else 5e-3)
+
+
+@pytest.mark.parametrize(("ends", "size"), [((1.2, 1.2), (70, 9)), ((0.6, 1.9), (9, 100))])
+def test_the_exponents_gradients_across_tiles(ends, size):
+    model = vx.MTTV(steps=1, scale_min=ends[0], scale_max=ends[1])
+    papers_agree(model, image(2, 1, *size), learned_sigma(2, 1, 1, 1), on_triton("mttv"))
 
 
 @pytest.mark.parametrize(("size", "width"), [((70, 75), 2.3), ((3, 5), 40.0)])
@@ -438,3 +443,43 @@ def test_auto_distrusts_a_faulty_kernel(as_on_a_gpu, monkeypatch, fault):
         )
     with pytest.warns(UserWarning, match="lines.gpu failed on .* so the reference runs"):
         close(model(x), wanted, 1e-5)
+
+
+@torch.no_grad()
+def test_a_full_device_does_not_condemn_a_kernel(as_on_a_gpu, monkeypatch):
+    model, x = short("tv").to(DEVICE), image(1, 1, 5, 6).to(DEVICE)
+
+    def full(*_):
+        raise torch.OutOfMemoryError
+
+    with monkeypatch.context() as patch, kernels_run() as while_full:
+        patch.setattr(trial, "_compare_all", full)
+        model(x)
+    with kernels_run() as later:
+        model(x)
+    assert (while_full, later) == (set(), {"lines.gpu", "stencil.gpu"})
+
+
+@interpreted
+@pytest.mark.parametrize("found", [card.Card(0, 0), card.Card(61, 48 * 1024)], ids=["ROCm", "Pascal"])
+def test_a_card_without_our_instructions_gets_the_reference(as_on_a_gpu, monkeypatch, found):
+    monkeypatch.setattr(card, "of", lambda device: found)
+    with kernels_run() as ran:
+        short("dmttv")(image(1, 1, 5, 6))
+    assert not ran
+    with vx.backend("triton"), pytest.raises(RuntimeError, match="cannot run on this GPU"):
+        short("dmttv")(image(1, 1, 5, 6))
+
+
+def test_a_t4_gets_smaller_tiles_and_the_exponent_in_stages(monkeypatch):
+    monkeypatch.setattr(card, "of", lambda device: card.Card(75, 64 * 1024))
+    bank_agrees(vexnet(), image(1, 1, 5, 70), learned_sigma(1, 1, 1, 1))
+    papers_agree(short("dmttv"), image(1, 1, 5, 6), 0.1, on_triton("dmttv", fused_exponent=False))
+
+
+@torch.no_grad()
+def test_a_capture_is_not_ended_by_a_trial(as_on_a_gpu, monkeypatch):
+    monkeypatch.setattr(dispatch, "_is_capturing", lambda device: True)
+    with pytest.warns(UserWarning, match="call the model once before"):
+        short("tv").to(DEVICE)(image(1, 1, 5, 6).to(DEVICE))
+    assert not dispatch._trials

@@ -1,5 +1,6 @@
 """What the GPU path asks of the host and of the GPU. None of it needs a GPU."""
 
+import os
 import subprocess
 import sys
 from collections import Counter
@@ -79,7 +80,7 @@ def test_a_cuda_tensor_reaches_the_kernels_without_a_host_read(name):
     [
         (bank.STEPS, (2, 0, 32, 40, 16, 0)),
         (bank.STEPS, (3, 1, 6, 3, 2, 1)),
-        (lines.LINES, (64, 32, 0)),
+        (lines.LINES, (0, 64, 32, 0)),
         (blur.BLUR, (-1,)),
         (conjugate.CONJUGATE, (3,)),
         (stencil.STENCIL, ("energy", 2, 1, True, True, True, False, False, False)),
@@ -167,3 +168,9 @@ def test_vexnets_launches_and_memory(meta_as_gpu, launches, half_precision):
     assert launches == {"pack": 1, "pad": 1, "pool": 8, "remember": 8, "diffuse": 8, "update": 8}
     assert watch.calls.total() < 25  # preparing a step's weights in PyTorch would take ten
     assert watch.bytes / x.numel() < 150  # all that is ever allocated, so more than the peak
+
+
+def test_a_trial_covers_every_build_that_its_calls_launch():
+    environment = os.environ | {"TRITON_INTERPRET": "0", "PYTHONPATH": str(ROOT)}
+    command = [sys.executable, ROOT / "tests/ops/untried_builds.py"]
+    assert subprocess.check_output(command, env=environment, text=True) == ""

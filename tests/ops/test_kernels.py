@@ -105,7 +105,7 @@ def test_buffers_of_any_streamed_volume(size, is_map, **options):
     whole = model(x, sigma)
     with mock.patch.object(bank, "STREAMED", 0), kernels_run() as ran:
         assert (model(x, sigma) - whole).abs().max() < 1e-5
-    assert ran == {"bank.cpu_stream", "stencil.cpu"}
+    assert ran == {"bank.cpu_steps", "stencil.cpu"}
 
 
 @pytest.mark.slow

@@ -137,6 +137,12 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("--channels", type=_count, help="channels of the input (default: the model's, or 1)")
     export.add_argument("--volume", action="store_true", help="take (B, C, D, H, W)")
     export.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
+
+    doctor = command("doctor", "print the versions and the device, and check each kernel; for a bug report")
+    doctor.add_argument("--device", help=_DEVICE_HELP)
+    doctor.add_argument(
+        "--gradients", action="store_true", help="check those too, as it always does on a GPU"
+    )
     return parser
 
 

@@ -3,6 +3,7 @@
 import math
 import uuid
 from argparse import Namespace
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,7 +18,7 @@ from torchvex.cli import EXPECTED, compiling, complain, destinations, warn
 from torchvex.cli.common import described, explain, model_of, with_true_zero
 from torchvex.cli.destinations import Source
 from torchvex.cli.summary import Summary
-from torchvex.inference import advice
+from torchvex.inference import advice, lanes
 from torchvex.inference.advice import Advice
 from torchvex.inference.bar import DelayedBar
 from torchvex.inference.job import Job
@@ -79,6 +80,8 @@ class _Command:
             model_of(arguments.model, arguments), arguments.noise, arguments.strength, arguments.device
         )
         self._pipeline = Pipeline(planner, arguments.tile, _BAR_AFTER, arguments.preserve)
+        self._overlaps = lanes.is_separate(planner.device)
+        self._computing: tuple[list[_File], Future] | None = None
         self._run = uuid.uuid4().hex
         # A figure without its result is left from a run that was cut short.
         self._replaces_figures = arguments.overwrite or arguments.skip_existing
@@ -159,10 +162,36 @@ class _Command:
             warn(warning)
         self._summary.add_written(file.source, has_warnings=bool(warnings))
 
-    def finish(self, files: list[_File]) -> None:
+    def _run_jobs(self, files: list[_File]) -> list[Array]:
+        return self._pipeline.run([job for file in files for job in file.jobs])
+
+    def begin(self, files: list[_File], thread: ThreadPoolExecutor) -> None:
+        """On a GPU, these compute while the files before them are written, and the next are read."""
+        if not self._overlaps:
+            self.finish(files)
+            return
+        earlier = self._computing
+        self._computing = files, thread.submit(self._run_jobs, files)
+        if earlier:
+            self.finish(*earlier)
+
+    def drain(self) -> None:
+        if self._computing:
+            self.finish(*self._computing)
+
+    def _results(self, files: list[_File], future: Future | None) -> list[Array]:
+        if future is not None:
+            try:
+                return future.result()
+            except RuntimeError as error:
+                self._overlaps = False
+                warn(f"computing beside reading failed, so they now take turns: {error}")
+        return self._run_jobs(files)
+
+    def finish(self, files: list[_File], future: Future | None = None) -> None:
         """Denoise and write."""
         try:
-            results = iter(self._pipeline.run([job for file in files for job in file.jobs]))
+            results = iter(self._results(files, future))
         except EXPECTED as error:
             if len(files) == 1:
                 complain(f"{files[0].source}: {error}")
@@ -188,7 +217,9 @@ def _is_ready(waiting: list[_File], batch_size: int) -> bool:
     )
 
 
-def _denoise_all(pairs: list[tuple[Source, Path]], arguments: Namespace) -> Summary:
+def _denoise_all(
+    pairs: list[tuple[Source, Path]], arguments: Namespace, thread: ThreadPoolExecutor
+) -> Summary:
     summary = Summary()
     command = _Command(arguments, summary)
     waiting: list[_File] = []
@@ -207,16 +238,17 @@ def _denoise_all(pairs: list[tuple[Source, Path]], arguments: Namespace) -> Summ
             summary.failed.append(source.path)
             continue
         if _is_ready(waiting, arguments.batch_size):
-            command.finish(waiting)
+            command.begin(waiting, thread)
             waiting = []
+    command.drain()
     command.finish(waiting)
     return summary
 
 
 def run(arguments: Namespace) -> int:
     pairs = destinations.pairs(arguments.inputs, arguments.output, arguments.format)
-    with compiling.announced():
-        summary = _denoise_all(pairs, arguments)
+    with compiling.announced(), ThreadPoolExecutor(1) as thread:
+        summary = _denoise_all(pairs, arguments, thread)
     if len(pairs) > 1 or summary.skipped:
         print(summary)
     return 1 if summary.failed else 0

@@ -13,13 +13,14 @@ from torchvex._arrays import is_lazy
 from torchvex.inference import advice, containers
 from torchvex.inference.layout import Layout
 from torchvex.inference.pipeline import Pipeline
-from torchvex.inference.placement import Model
+from torchvex.inference.placement import Model, with_cpu_as_default
 from torchvex.inference.planner import Planner
 from torchvex.inference.recognition import recognise
 from torchvex.noise.base import Noise
 from torchvex.noise.sampling import Sample
 
 
+@with_cpu_as_default
 def denoise(
     image: Any,
     sigma: Any = None,
@@ -89,7 +90,7 @@ def denoise(
     out = None if is_lazy(array) else containers.empty_like(array, dtype)
     (result,) = pipeline.run([job if out is None else replace(job, into=layout.enter(out))])
     for remark in advice.on_result(job, result).remarks:
-        warnings.warn(remark, stacklevel=2)
+        warnings.warn(remark, stacklevel=3)
     return containers.like(image, layout.leave(result) if out is None else out)
 
 
@@ -100,6 +101,7 @@ def _sigma_of(image: Any, mask: Any) -> float:
     return recognise(sample.windows, sample.beside(), False, None, sample.windows[0].device).sigma()
 
 
+@with_cpu_as_default
 def estimate_sigma(image: Any, *, channel_axis: int | None = None, batch_axis: int | None = None) -> Any:
     """The noise's standard deviation, in the image's units. Clipped, padded and masked regions are left out.
 

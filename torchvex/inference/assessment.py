@@ -14,6 +14,7 @@ from torchvex.inference.checks.inspection import Inspection
 from torchvex.inference.job import Job
 from torchvex.inference.layout import Layout
 from torchvex.inference.pipeline import Pipeline
+from torchvex.inference.placement import with_cpu_as_default
 from torchvex.inference.planner import Planner
 from torchvex.noise.base import Noise
 
@@ -52,6 +53,7 @@ def problems_of(job: Job, inspection: Inspection) -> list[str]:
     return found + doubts if found else []
 
 
+@with_cpu_as_default
 def assess(
     noisy: Any,
     result: Any,

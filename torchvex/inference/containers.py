@@ -92,7 +92,9 @@ def mask_of(image: Any, mask: Any, layout: Layout) -> Any:
     given = None if mask is None else layout.enter_mask(array_of(mask) != 0)
     if (own := _with_data(image)) is None:
         return given
-    return layout.enter(own) if given is None else layout.enter(own) & np.asarray(given)
+    if given is None:
+        return layout.enter(own)
+    return layout.enter(own) & np.asarray(given.cpu() if isinstance(given, Tensor) else given)
 
 
 def like(image: Any, values: Any) -> Any:

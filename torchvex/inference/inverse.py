@@ -12,7 +12,7 @@ from torchvex.core.arguments import Sigma, check_image, noise_level
 from torchvex.core.call import full_precision
 from torchvex.core.operators import LinearMap, adjoint_fault, as_operator
 from torchvex.core.parameters import at_least_float32
-from torchvex.inference.placement import Model, placed
+from torchvex.inference.placement import Model, placed, with_cpu_as_default
 from torchvex.models.blocks import change_by
 from torchvex.models.catalogue import default_name
 from torchvex.models.spec import spec_of
@@ -107,6 +107,7 @@ def _rounds(
     return u + noisiness * (torch.stack(results).mean(0) - u)
 
 
+@with_cpu_as_default
 def restore(
     y: Tensor,
     operator: object,

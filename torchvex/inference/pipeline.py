@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -11,7 +12,7 @@ import numpy as np
 import torch
 
 from torchvex._arrays import Array, Dtype, broadcast, is_lazy, permuted, torch_dtype
-from torchvex.inference import conversion, memory, overlap, passes, progress, tiling
+from torchvex.inference import conversion, lanes, memory, overlap, passes, progress, tiling
 from torchvex.inference.checks import preserving
 from torchvex.inference.job import Job, View
 from torchvex.inference.plan import Plan
@@ -157,16 +158,19 @@ class Pipeline:
             alike[_likeness(task.plan), task.image.shape].append(task)
         waiting[:] = [task for group in alike.values() for task in group]
         for group in alike.values():
-            is_one_piece = _is_one_piece(group[0].image.shape, budget)
-            batch_size = max(1, budget.samples // group[0].size()) if is_one_piece else 1
-            for start in range(0, len(group), batch_size):
-                batch = group[start : start + batch_size]
-                if is_one_piece:
+            if not _is_one_piece(group[0].image.shape, budget):
+                for task in group:
+                    self._in_tiles(task, budget, bar)
+                    del waiting[0]
+                continue
+            size = max(1, budget.samples // group[0].size())
+            batches = [group[start : start + size] for start in range(0, len(group), size)]
+            pieces = [partial(_together, batch, budget) for batch in batches]
+            with closing(lanes.finished(pieces, group[0].plan.runner, group[0].out)) as finishing:
+                for batch in batches:
                     with bar.piece(len(batch) * batch[0].size()):
-                        _together(batch, budget)
-                else:
-                    self._in_tiles(batch[0], budget, bar)
-                del waiting[: len(batch)]
+                        next(finishing)
+                    del waiting[: len(batch)]
 
     def _overlap(self, plan: Plan, shape: Sequence[int]) -> list[int]:
         channels = shape[0]

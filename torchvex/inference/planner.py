@@ -45,7 +45,7 @@ class Planner:
             raise ValueError(f"strength must be a number of at least 0, not {strength}")
         self.strength = strength
         self._noise = names.resolve(noise)
-        self._device = pick_device(device)
+        self.device = pick_device(device)
         self._given = None if model is None else self._load(model)
         self._defaults: dict[str, Runner] = {}
         if self._given and not self._given.takes_sigma and strength not in (0, 1):
@@ -89,7 +89,7 @@ class Planner:
         may_be_arranged = self._given is None and (sigma is None or len(image) in (3, 4))
         has_range = bool(self._given and self._given.spec.value_range)
         needs_windows = sigma is None or has_range or needs_offset or may_be_arranged or self._noise._grows()
-        sample = Sample(image, self._device, mask) if needs_windows else None
+        sample = Sample(image, self.device, mask) if needs_windows else None
         windows = sample.windows if sample else []
         arranged = arrangement.find(windows, color) if may_be_arranged else arrangement.Arrangement()
         color = color and not arranged.grey and len(image) - arranged.alpha == 3
@@ -153,7 +153,7 @@ class Planner:
 
     def _load(self, model: Model) -> Runner:
         name = type(unwrapped(model)).__name__ if isinstance(model, nn.Module) else str(model)
-        return Runner.of(placed(model, self._device), name, self._device)
+        return Runner.of(placed(model, self.device), name, self.device)
 
     def _default(self, name: str) -> Runner:
         if name not in self._defaults:
@@ -174,7 +174,7 @@ class Planner:
         beside = sample.beside()
         planes = arranged.planes(sample.windows)
         kind = self._kind(is_raw=arranged.mosaic)
-        return recognise(planes, beside and arranged.planes(beside), is_photograph, kind, self._device)
+        return recognise(planes, beside and arranged.planes(beside), is_photograph, kind, self.device)
 
     def _kind(self, is_raw: bool) -> Noise | None:
         """What is measured; None if it may be any kind."""

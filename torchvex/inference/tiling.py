@@ -5,12 +5,14 @@ A tile's *core* is the part that it writes. Its *box* is the core with the margi
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import closing
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchvex._arrays import Array
-from torchvex.inference import boxes, conversion, memory, passes
+from torchvex.inference import boxes, conversion, lanes, memory, passes
 from torchvex.inference.boxes import Box, grown, within
 from torchvex.inference.memory import Budget
 from torchvex.inference.plan import Plan
@@ -127,6 +129,9 @@ def fill(
     else:
         sizes = [budget.tile] * len(margins)
     fill_one = _fill_by_planes if passes.goes_by_planes(plan, len(margins)) else _fill_core
-    for core in boxes.cores(image.shape, [on_stride(plan, size) for size in sizes]):
-        with progress.piece(math.prod(out[core].shape)):
-            fill_one(plan, budget, image, out, core, margins)
+    cores = list(boxes.cores(image.shape, [on_stride(plan, size) for size in sizes]))
+    pieces = [partial(fill_one, plan, budget, image, out, core, margins) for core in cores]
+    with closing(lanes.finished(pieces, plan.runner, out)) as finishing:
+        for core in cores:
+            with progress.piece(math.prod(out[core].shape)):
+                next(finishing)

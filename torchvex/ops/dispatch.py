@@ -1,12 +1,13 @@
 """The one dispatcher: it chooses an operation's kernel, and ties it into autograd and `torch.compile`."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, get_type_hints
 
 import torch
 from torch import Tensor
 
-from torchvex.ops import switch, torch_private, trial
+from torchvex.ops import card, switch, torch_private, trial
 from torchvex.ops.kernel import Inputs, Kernel, Options, needs_grad
 
 OPERATIONS: dict[str, "Operation"] = {}
@@ -20,6 +21,9 @@ _SCHEMA_TYPES = {
     tuple[int, ...]: "int[]",
     tuple[float, ...]: "float[]",
 }
+_UNTRIED = (
+    "a CUDA graph is capturing kernels that have not been tried on this GPU; call the model once before"
+)
 _trials: dict[tuple, bool] = {}
 
 
@@ -95,6 +99,10 @@ class Operation(Generic[Options]):
         return [image.new_empty(shape) for shape in shapes]
 
 
+def native_backend(device: torch.device) -> str | None:
+    return _NATIVE.get(device.type)
+
+
 def _wanted(inputs: Inputs) -> str:
     """The back end that the user's choice means for these tensors, whatever the operation."""
     choice = switch.current()
@@ -103,9 +111,14 @@ def _wanted(inputs: Inputs) -> str:
     device = inputs[0].device.type
     native = _NATIVE.get(device, "reference")
     if choice == "auto":
-        return native if switch.INSTALLED.get(native) else "reference"
+        can_run = switch.INSTALLED.get(native) and not (
+            native == "triton" and card.obstacle(inputs[0].device)
+        )
+        return native if can_run else "reference"
     if choice != native and not (choice == "triton" and switch.INTERPRETED):
         raise RuntimeError(f"the {choice} back end cannot run on {device}; move x, or use 'auto'")
+    if choice == "triton" and (obstacle := card.obstacle(inputs[0].device)):
+        raise RuntimeError(f"the triton back end cannot run on this GPU, since {obstacle}; use 'auto'")
     return choice
 
 
@@ -129,14 +142,23 @@ def _needs_plain_pytorch(inputs: Inputs) -> bool:
 @torch_private.constant_result
 def _is_trusted(name: str, backend: str, device: torch.device, backward: bool, *variant: object) -> bool:
     key = (name, backend, device, backward, variant)
-    if key not in _trials:
-        if device.type == "cuda" and torch.cuda.is_available() and torch.cuda.is_current_stream_capturing():
-            return True  # a trial reads values, which would end the capture
-        operation = OPERATIONS[name]
+    if key in _trials:
+        return _trials[key]
+    if _is_capturing(device):  # a trial reads values, which would end the capture
+        warnings.warn(_UNTRIED, stacklevel=2)
+        return True
+    operation = OPERATIONS[name]
+    try:
         _trials[key] = trial.passes(
             operation.kernels[backend], operation.reference, variant, device, backward
         )
+    except torch.OutOfMemoryError:  # which says nothing about the kernel, so the next call tries again
+        return False
     return _trials[key]
+
+
+def _is_capturing(device: torch.device) -> bool:
+    return device.type == "cuda" and torch.cuda.is_available() and torch.cuda.is_current_stream_capturing()
 
 
 class _Eager(torch.autograd.Function):

@@ -49,6 +49,7 @@ class Kernel(Generic[Options]):
             for a call. ``samples(*variant)``, beside ``forward``, lists small options and inputs of that
             kind.
         tolerance: The relative error that the trial allows.
+        gradient_tolerance: The same for gradients, if it differs.
     """
 
     forward: str
@@ -57,6 +58,7 @@ class Kernel(Generic[Options]):
     kept: Callable[[Options, Inputs], list[Tensor]] | None = None
     variant: Callable[[Options, Inputs], tuple] | None = None
     tolerance: float = 1e-3
+    gradient_tolerance: float | None = None
 
     def run(self, options: Options, inputs: Inputs, keep: bool) -> list[Tensor]:
         if keep and self.kept is not None:

@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import os
 import signal
 import sys
 import warnings
@@ -21,6 +22,7 @@ from torch import nn
 
 from torchvex._files import claimed, require
 from torchvex.core.part import parts_in
+from torchvex.inference.placement import pick_device
 from torchvex.models.networks import save_network
 from torchvex.models.storage import save
 from torchvex.report import parameter_table
@@ -59,6 +61,7 @@ class _Cli(LightningCLI):
         parser.add_argument("--overwrite", action="store_true", help="Replace an earlier fit in that folder.")
         parser.add_argument("--tensorboard", action="store_true", help="Log there too, with pictures.")
         parser.add_argument("--verdict", type=bool, default=True, help="Compare the result with the default.")
+        parser.add_argument("--graph", type=bool, default=True, help="On one GPU, capture each step.")
 
     def before_instantiate_classes(self) -> None:
         config = self.config
@@ -113,6 +116,13 @@ def quieten() -> None:
         warnings.filterwarnings("ignore", message)
 
 
+def _placement() -> dict[str, Any]:
+    """One device that works, unless a launcher has started a process for each of several."""
+    is_launched = "LOCAL_RANK" in os.environ or int(os.environ.get("SLURM_NTASKS", 1)) > 1
+    is_unusable = torch.cuda.is_available() and pick_device(None).type == "cpu"
+    return ({} if is_launched else {"devices": 1}) | ({"accelerator": "cpu"} if is_unusable else {})
+
+
 def _parsed(arguments: list[str]) -> _Cli:
     files = " ".join(word for flag, word in itertools.pairwise(arguments) if flag in configs.FLAGS)
     try:
@@ -122,7 +132,7 @@ def _parsed(arguments: list[str]) -> _Cli:
             args=configs.completed(arguments),
             run=False,
             seed_everything_default=0,
-            trainer_defaults=dict(_TRAINER),
+            trainer_defaults=_TRAINER | _placement(),
             save_config_kwargs={"overwrite": True},
             auto_configure_optimizers=False,
             parser_kwargs={"prog": "torchvex fit", "exit_on_error": False},
@@ -202,6 +212,9 @@ def _fit(cli: _Cli) -> None:
         cli.best.forget()
     if cli.trainer.is_global_zero:
         sys.stdout.writelines(f"{remark}\n" for remark in cli.datamodule._remarks)
+    # A replay overwrites the gradients of the last one, so they cannot be accumulated.
+    if cli.config.graph and cli.trainer.world_size == cli.trainer.accumulate_grad_batches == 1:
+        cli.model._capture_steps()
     _run(cli)
     _settle(model)
     after = _scores(cli)

@@ -27,7 +27,7 @@ from torchvex.models.storage import FREE_OPTIONS, recipe_of, resolve
 from torchvex.noise import names
 from torchvex.noise.kinds import White
 from torchvex.ops.torch_private import add_to_each
-from torchvex.training import inputs, losses, pictures, unsupervised
+from torchvex.training import graphs, inputs, losses, pictures, unsupervised
 from torchvex.training.inputs import Batch, Learner, MadeFor, adopted
 from torchvex.training.optimizer import Soap
 from torchvex.training.schedule import Schedule, ran_out_of_time
@@ -120,6 +120,7 @@ class Denoiser(LightningModule):
         self._made_optimizer = False
         self._schedule: Schedule | None = None
         self._first_step = 0
+        self._captured: graphs.Captured | None = None
         self._scores: dict[str, list[Tensor]] = defaultdict(list)
 
     @property
@@ -155,11 +156,19 @@ class Denoiser(LightningModule):
             return unsupervised.recorrupted(self, batch, self._takes_sigma)
         return unsupervised.redrawn(self, batch)
 
+    def _mean_loss(self, batch: Batch) -> Tensor:
+        return self._training_losses(batch).mean()
+
+    def _capture_steps(self) -> None:
+        """From now on, where they run on a GPU. A user's own network or loss may do what a graph cannot."""
+        if isinstance(self.model, Unrolled) and (self._loss is None or self._loss_name):
+            self._captured = graphs.Captured(self.model, self._mean_loss)
+
     def training_step(self, batch: object, index: int) -> Tensor:
         if index == 0 and isinstance(batch, dict) and isinstance(batch.get("noise"), MadeFor):
             self._adopt(batch["noise"])
         given = inputs.read(batch, self._made_for)
-        loss = self._training_losses(given).mean()
+        loss = (self._captured or self._mean_loss)(given)
         self.log("loss", loss, prog_bar=True)
         return loss
 

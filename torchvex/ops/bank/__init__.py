@@ -8,9 +8,9 @@ inference a CPU takes them all too, which spares Python and, for a large volume,
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 
-import torch
 from torch import Tensor
 
+from torchvex.ops import card
 from torchvex.ops.bank import reference
 from torchvex.ops.bank.layout import FlowOptions, Steps
 from torchvex.ops.dispatch import Operation
@@ -21,8 +21,8 @@ from torchvex.ops.stencil import evaluate, flows
 STREAMED = 2_000_000  # voxels; a smaller volume is quicker in one piece, for all the Python that planes take
 # Is told the share of a streamed call that is done.
 ON_PLANE: ContextVar[Callable[[float], None] | None] = ContextVar("on_plane", default=None)
-# Of the filters, the hidden channels and the context, one may be wide. More would not fit in a small GPU's
-# shared memory.
+# Of the filters, the hidden channels and the context, one may be wide, on a roomy card. More would not fit
+# in its shared memory.
 GPU_WIDEST = 128
 GPU_NEXT_WIDEST = 64
 GPU_MOST_PIXELS = 2**29  # of one padded image, so that positions in three channels fit in 32 bits
@@ -92,8 +92,8 @@ def _gpu_supports(steps: Steps, inputs: Inputs) -> bool:
     for length in others:
         pixels *= length + 2 * max(2, *steps.rings) + 1
     *_, next_widest, widest = sorted([steps.filters, steps.hidden, steps.context])
-    narrow = widest <= GPU_WIDEST and next_widest <= GPU_NEXT_WIDEST
-    return narrow and pixels <= GPU_MOST_PIXELS and torch.version.hip is None  # the kernels hold NVIDIA's PTX
+    most = GPU_WIDEST if card.is_roomy(inputs[0].device) else GPU_NEXT_WIDEST
+    return widest <= most and next_widest <= GPU_NEXT_WIDEST and pixels <= GPU_MOST_PIXELS
 
 
 def _gpu_variant(steps: Steps, inputs: Inputs) -> tuple[int, ...]:

@@ -5,6 +5,7 @@ An image is a volume of one plane. Rows are counted through all the planes, each
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -39,7 +40,7 @@ flux, flux_gradient = lanewise(bank.flux)
 
 
 @helper
-def _one_over_sigmoid(logit: simd.Vector) -> simd.Vector:
+def _one_over_sigmoid(logit: Any) -> Any:
     return rough.exp2(logit * _MINUS_LOG2_E) + 1.0
 
 

@@ -1,4 +1,4 @@
-"""All of a VexNet's steps, for inference. The weights are prepared once, and for small images the launches too."""
+"""All of a VexNet's steps, for inference. Weights are prepared once, as are a small image's launches."""
 
 import threading
 from collections.abc import Iterator

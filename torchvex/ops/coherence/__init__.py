@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from torchvex.ops import card
 from torchvex.ops.blur.reference import CUT
 from torchvex.ops.coherence import reference
 from torchvex.ops.coherence.reference import CPU_SCALES, Options, Values
@@ -23,7 +24,8 @@ def _cpu_supports(options: Options, inputs: Inputs) -> bool:
 
 def _gpu_supports(options: Options, inputs: Inputs) -> bool:
     is_narrow = CUT * options.bound / min(options.spacing) <= _GPU_REACH
-    return is_narrow and _is_flat_and_fits(options, inputs) and has_small_planes(options, inputs)
+    fits = _is_flat_and_fits(options, inputs) and has_small_planes(options, inputs)
+    return is_narrow and fits and card.is_roomy(inputs[0].device)
 
 
 def _gpu_variant(options: Options, inputs: Inputs) -> tuple[int, int]:
@@ -40,7 +42,14 @@ COHERENCE = Operation(
     {
         "numba": Kernel("coherence.cpu", "coherence.cpu_backward", _cpu_supports),
         # Its products are in TF32.
-        "triton": Kernel("coherence.gpu", supports=_gpu_supports, variant=_gpu_variant, tolerance=5e-3),
+        "triton": Kernel(
+            "coherence.gpu",
+            "coherence.gpu_backward",
+            _gpu_supports,
+            variant=_gpu_variant,
+            tolerance=5e-3,
+            gradient_tolerance=2e-2,
+        ),
     },
 )
 

@@ -1,9 +1,11 @@
-"""MTTV's default 2-D exponent map for inference, in one launch.
+"""MTTV's default 2-D exponent map, in one launch.
 
 A program reads a square tile, and writes the pixels that lie at least the Gaussians' radius inside it. A
 Gaussian is two products with its banded matrix. Only the device knows the widths, so programs are launched
 for the largest radius, and those that a smaller one does not need return at once.
 """
+
+from collections.abc import Sequence
 
 import torch
 import triton
@@ -20,14 +22,21 @@ from torchvex.ops.stencil import structure
 _TILE = 64
 _VALUES = ["k", "alpha", "beta", "temperature", "first_width", "last_width"]
 _SIZES = ["count", "scales", "channels", "height", "width", "image_stride", "channel_stride"]
+VARYING = ["u", "gain", *_VALUES, *_SIZES, "largest_y", "largest_x"]
+BUILD = {"num_stages": 1, "maxnreg": 255}
 
-_scaled = pointwise("scaled", scaled, 2)
-_strength = pointwise("strength", lambda *tensor: structure.strength(tensor), 3)
-_exponent = pointwise("exponent", lambda *a: structure.exponent(2, *structure.invariants(a[:3]), *a[3:]), 6)
+
+def exponent_of_tensor(yy: Tensor, xx: Tensor, xy: Tensor, k: Tensor, alpha: Tensor, beta: Tensor) -> Tensor:
+    return structure.exponent(2, *structure.invariants([yy, xx, xy]), k, alpha, beta)
+
+
+limited = pointwise("scaled", scaled, 2)
+strength = pointwise("strength", lambda *tensor: structure.strength(tensor), 3)
+_exponent = pointwise("exponent", exponent_of_tensor, 6)
 
 
 @triton.jit
-def _band(sigma: tl.tensor, step: tl.tensor, TILE: tl.constexpr) -> tl.tensor:
+def band(sigma: tl.tensor, step: tl.tensor, TILE: tl.constexpr) -> tl.tensor:
     width = blur.in_pixels(sigma, step)
     i = tl.arange(0, TILE)
     around_centre, _ = blur.curve(i - TILE // 2, width)
@@ -36,7 +45,7 @@ def _band(sigma: tl.tensor, step: tl.tensor, TILE: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def _tensor(
+def tensor_at(
     dy: tl.tensor,
     dx: tl.tensor,
     sigma: tl.tensor,
@@ -45,8 +54,8 @@ def _tensor(
     ISOTROPIC: tl.constexpr,
 ) -> tuple:
     """The structure tensor at one scale."""
-    down = _band(sigma, step_y, dy.shape[0])
-    along = down if ISOTROPIC else _band(sigma, step_x, dy.shape[0])
+    down = band(sigma, step_y, dy.shape[0])
+    along = down if ISOTROPIC else band(sigma, step_x, dy.shape[0])
     yy = tl.dot(down, tl.dot(dy * dy, along, input_precision="tf32"), input_precision="tf32")
     xx = tl.dot(down, tl.dot(dx * dx, along, input_precision="tf32"), input_precision="tf32")
     xy = tl.dot(down, tl.dot(dy * dx, along, input_precision="tf32"), input_precision="tf32")
@@ -54,7 +63,7 @@ def _tensor(
 
 
 @triton.jit
-def _blend_scales(
+def blend_scales(
     dy: tl.tensor,
     dx: tl.tensor,
     first: tl.tensor,
@@ -65,7 +74,7 @@ def _blend_scales(
     step_x: tl.tensor,
     ISOTROPIC: tl.constexpr,
 ) -> tuple:
-    """`structure.soft_choice`, as a running softmax."""
+    """`structure.soft_choice`, as a running softmax. The largest score and the weights' sum follow it."""
     yy = tl.zeros(dy.shape, tl.float32)
     xx = tl.zeros(dy.shape, tl.float32)
     xy = tl.zeros(dy.shape, tl.float32)
@@ -73,21 +82,78 @@ def _blend_scales(
     total = tl.zeros(dy.shape, tl.float32)
     for scale in range(scales):
         sigma = first + (last - first) * scale / tl.maximum(scales - 1, 1)
-        next_yy, next_xx, next_xy = _tensor(dy, dx, sigma, step_y, step_x, ISOTROPIC)
-        strength = _strength(next_yy, next_xx, next_xy)
-        peak = tl.maximum(top, strength)
+        next_yy, next_xx, next_xy = tensor_at(dy, dx, sigma, step_y, step_x, ISOTROPIC)
+        score = strength(next_yy, next_xx, next_xy)
+        peak = tl.maximum(top, score)
         old = gpu.exp((top - peak) / temperature)
-        new = gpu.exp((strength - peak) / temperature)
+        new = gpu.exp((score - peak) / temperature)
         yy = yy * old + next_yy * new
         xx = xx * old + next_xx * new
         xy = xy * old + next_xy * new
         total = total * old + new
         top = peak
-    return yy / total, xx / total, xy / total
+    return yy / total, xx / total, xy / total, top, total
 
 
-@triton.jit(do_not_specialize=[*_VALUES, *_SIZES, "largest_y", "largest_x"])
+@triton.jit
+def locate(
+    first_width: tl.tensor,
+    last_width: tl.tensor,
+    count: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    steps: tuple,
+    largest: tuple,
+    TILE: tl.constexpr,
+) -> tuple:
+    """This program's plane, its two widths, the first pixel that it writes, and the radii."""
+    across = tl.cdiv(width, TILE - 2 * largest[1])
+    down = tl.cdiv(height, TILE - 2 * largest[0])
+    plane = (tl.program_id(0) // (across * down)).to(tl.int64)
+    first = gpu.of_channel(first_width, plane, count)
+    last = gpu.of_channel(last_width, plane, count)
+    radius_y = blur.radius_of(blur.in_pixels(tl.maximum(first, last), steps[0]), largest[0])
+    radius_x = blur.radius_of(blur.in_pixels(tl.maximum(first, last), steps[1]), largest[1])
+    top = tl.program_id(0) // across % down * (TILE - 2 * radius_y)
+    left = tl.program_id(0) % across * (TILE - 2 * radius_x)
+    return plane, first, last, (top, left), (radius_y, radius_x)
+
+
+@triton.jit
+def pixels_of(corner: tuple, radii: tuple, height: tl.tensor, width: tl.tensor, TILE: tl.constexpr) -> tuple:
+    """The tile's rows and columns, mirrored into the image, and which of its pixels it writes."""
+    i = tl.arange(0, TILE)
+    rows = corner[0] - radii[0] + i
+    columns = corner[1] - radii[1] + i
+    own_rows = (i >= radii[0]) & (i < TILE - radii[0]) & (rows < height)
+    own_columns = (i >= radii[1]) & (i < TILE - radii[1]) & (columns < width)
+    is_own = own_rows[:, None] & own_columns[None, :]
+    return gpu.reflect(rows, height)[:, None], gpu.reflect(columns, width)[None, :], is_own
+
+
+@triton.jit
+def slopes_of(
+    image: tl.tensor,
+    gain: tl.tensor,
+    y: tl.tensor,
+    x: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    steps: tuple,
+    HAS_MAP: tl.constexpr,
+) -> tuple:
+    """Central differences along y and x, and the gain."""
+    below = tl.load(image + tl.minimum(y + 1, height - 1) * width + x)
+    above = tl.load(image + tl.maximum(y - 1, 0) * width + x)
+    ahead = tl.load(image + y * width + tl.minimum(x + 1, width - 1))
+    behind = tl.load(image + y * width + tl.maximum(x - 1, 0))
+    factor = tl.load(gain + y * width + x) if HAS_MAP else tl.load(gain)
+    return (below - above) * (0.5 / steps[0]), (ahead - behind) * (0.5 / steps[1]), factor
+
+
+@triton.jit(do_not_specialize=[*VARYING, "out"])
 def exponent(
+    out: tl.tensor,
     u: tl.tensor,
     gain: tl.tensor,
     k: tl.tensor,
@@ -96,7 +162,6 @@ def exponent(
     temperature: tl.tensor,
     first_width: tl.tensor,
     last_width: tl.tensor,
-    out: tl.tensor,
     count: tl.tensor,
     scales: tl.tensor,
     channels: tl.tensor,
@@ -114,46 +179,31 @@ def exponent(
     TILE: tl.constexpr,
 ) -> None:
     """The values come `count` each. The strides are those of `gain`, and `largest_…` bound the radii."""
-    across = tl.cdiv(width, TILE - 2 * largest_x)
-    down = tl.cdiv(height, TILE - 2 * largest_y)
-    plane = (tl.program_id(0) // (across * down)).to(tl.int64)
-    first = gpu.of_channel(first_width, plane, count)
-    last = gpu.of_channel(last_width, plane, count)
-    radius_y = blur.radius_of(blur.in_pixels(tl.maximum(first, last), step_y), largest_y)
-    radius_x = blur.radius_of(blur.in_pixels(tl.maximum(first, last), step_x), largest_x)
-    top = tl.program_id(0) // across % down * (TILE - 2 * radius_y)
-    left = tl.program_id(0) % across * (TILE - 2 * radius_x)
-    if (top < height) & (left < width):
-        i = tl.arange(0, TILE)
-        rows = top - radius_y + i
-        columns = left - radius_x + i
-        y = gpu.reflect(rows, height)[:, None]
-        x = gpu.reflect(columns, width)[None, :]
-        image = u + plane * height * width
-        below = tl.load(image + tl.minimum(y + 1, height - 1) * width + x)
-        above = tl.load(image + tl.maximum(y - 1, 0) * width + x)
-        ahead = tl.load(image + y * width + tl.minimum(x + 1, width - 1))
-        behind = tl.load(image + y * width + tl.maximum(x - 1, 0))
+    steps = step_y, step_x
+    plane, first, last, corner, radii = locate(
+        first_width, last_width, count, height, width, steps, (largest_y, largest_x), TILE
+    )
+    if (corner[0] < height) & (corner[1] < width):
+        y, x, is_own = pixels_of(corner, radii, height, width, TILE)
         own_gain = gain + plane // channels * image_stride + plane % channels * channel_stride
-        factor = GAIN * (tl.load(own_gain + y * width + x) if HAS_MAP else tl.load(own_gain))
-        dy = _scaled((below - above) * (0.5 / step_y), factor)
-        dx = _scaled((ahead - behind) * (0.5 / step_x), factor)
+        start = plane * height * width
+        slope_y, slope_x, factor = slopes_of(u + start, own_gain, y, x, height, width, steps, HAS_MAP)
+        dy = limited(slope_y, GAIN * factor)
+        dx = limited(slope_x, GAIN * factor)
         if first == last:
-            yy, xx, xy = _tensor(dy, dx, first, step_y, step_x, ISOTROPIC)
+            yy, xx, xy = tensor_at(dy, dx, first, step_y, step_x, ISOTROPIC)
         else:
             softness = gpu.of_channel(temperature, plane, count)
-            yy, xx, xy = _blend_scales(dy, dx, first, last, scales, softness, step_y, step_x, ISOTROPIC)
+            yy, xx, xy, _, _ = blend_scales(dy, dx, first, last, scales, softness, step_y, step_x, ISOTROPIC)
         own_k = gpu.of_channel(k, plane, count)
         p = _exponent(
             yy, xx, xy, own_k, gpu.of_channel(alpha, plane, count), gpu.of_channel(beta, plane, count)
         )
-        own_rows = (i >= radius_y) & (i < TILE - radius_y) & (rows < height)
-        own_columns = (i >= radius_x) & (i < TILE - radius_x) & (columns < width)
-        written = out + plane * height * width + rows[:, None] * width + columns[None, :]
-        tl.store(written, p, own_rows[:, None] & own_columns[None, :])
+        tl.store(out + start + y * width + x, p, is_own)
 
 
-def forward(options: Options, u: Tensor, gain: Tensor, *values: Tensor) -> list[Tensor]:
+def launch_of(options: Options, u: Tensor, gain: Tensor, values: Sequence[Tensor]) -> tuple[int, tuple]:
+    """The number of programs, and the arguments from `u` to TILE."""
     batch, channels, height, width = u.shape
     has_map = is_map(gain)
     gain = (gain.expand(-1, -1, height, width) if has_map else gain).contiguous()
@@ -161,13 +211,17 @@ def forward(options: Options, u: Tensor, gain: Tensor, *values: Tensor) -> list[
     step_y, step_x = map(float, options.spacing)
     largest_y, largest_x = (blur.largest_radius(options.bound, step) for step in options.spacing)
     tiles = gpu.pieces(height, _TILE - 2 * largest_y) * gpu.pieces(width, _TILE - 2 * largest_x)
-    out = u.new_empty(u.shape)
-    buffers = u.contiguous(), gain, *(value.contiguous() for value in values), out
+    buffers = u.contiguous(), gain, *(value.contiguous() for value in values)
     sizes = values[0].numel(), options.scales, channels, height, width, *gain_strides
     scales = step_y, step_x, largest_y, largest_x
+    return batch * channels * tiles, (*buffers, *sizes, *scales, GAIN, has_map, step_y == step_x, _TILE)
+
+
+def forward(options: Options, u: Tensor, gain: Tensor, *values: Tensor) -> list[Tensor]:
+    programs, arguments = launch_of(options, u, gain, values)
+    out = u.new_empty(u.shape)
     with torch.cuda.device_of(u):
-        kernel = exponent[(batch * channels * tiles,)]
-        kernel(*buffers, *sizes, *scales, GAIN, has_map, step_y == step_x, _TILE, num_stages=1, maxnreg=255)
+        exponent[(programs,)](out, *arguments, **BUILD)
     return [out]
 
 

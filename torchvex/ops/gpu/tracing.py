@@ -84,3 +84,14 @@ def pointwise(name: str, formula: Callable[..., Any], count: int) -> KernelInter
     parameters = [f"a{index}" for index in range(count)]
     result = formula(*[Value(tape, parameter) for parameter in parameters])
     return define(name, parameters, source.statements([f"return {result.code}"]))
+
+
+def pointwise_gradients(name: str, formula: Callable[..., Any], count: int) -> KernelInterface:
+    """From the same values, and then the gradient of the formula's result, to the gradients of those."""
+    source = Source()
+    tape = Tape(source)
+    parameters = [f"a{index}" for index in range(count)]
+    leaves = [Value(tape, parameter) for parameter in parameters]
+    found = tape.gradients([formula(*leaves)], [Value(tape, "seed")])
+    results = ", ".join(str(found[leaf].code) for leaf in leaves)
+    return define(name, [*parameters, "seed"], source.statements([f"return {results}"]))

@@ -10,7 +10,9 @@ from torchvex.ops.lines.reference import Options
 
 
 def _lengths(options: Options, inputs: Inputs) -> tuple[int, ...]:
-    return tuple(reference.scan_length(length) for length in inputs[0].shape[2:])
+    space = inputs[0].shape[2:]
+    is_thin = 1 if any(length == 1 for length in space) else 0
+    return is_thin, *(reference.scan_length(length) for length in space)
 
 
 def _steps_fit(options: Options, inputs: Inputs) -> bool:

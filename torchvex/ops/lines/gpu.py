@@ -1,5 +1,6 @@
 """The AOS step and its adjoint. A line solve is three parallel scans; a very long line gets a thread."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -196,11 +197,12 @@ def backward(options: Options, grads: Sequence[Tensor], u: Tensor, g: Tensor, ta
         return aos_gradients(options.spacing, solve, stencil.evaluate, grads[0], u, g, tau)
 
 
-def samples(*scan_lengths: int) -> list[tuple[Options, list[Tensor]]]:
-    """Thin images whose lines fill each axis's tile. Sizes that 16 divides get kernels of their own."""
+def samples(is_thin: int, *scan_lengths: int) -> list[tuple[Options, list[Tensor]]]:
+    """Images whose lines fill each axis's tile. Triton builds anew for sizes that 16 divides, and for 1."""
     found = []
     for axis, length in enumerate(scan_lengths):
-        for breadth, n in [(2, length - 3), (16, length)] if length else [(2, 4099)]:
+        lengths = [length - 3, length, *[1] * is_thin] if length else [4099]
+        for breadth, n in itertools.product([2, 16, *[1] * is_thin] if length else [2], lengths):
             shape = [1] * len(scan_lengths)
             shape[-2:] = breadth, breadth
             shape[axis] = n

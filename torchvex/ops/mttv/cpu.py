@@ -22,7 +22,7 @@ from torchvex.ops.stencil import flows
 def _launches(
     options: Options, u: Tensor, gain: Tensor, values: Sequence[Tensor]
 ) -> tuple[list[Launch], Tensor]:
-    """And where they leave the result. They share buffers, so nothing may be copied while they are prepared."""
+    """And their result. They share buffers, so nothing may be copied while they are prepared."""
     g = empty(u.shape)
     results = empty(u.shape), empty(u.shape)
     launches: list[Launch] = []

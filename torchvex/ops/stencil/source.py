@@ -43,11 +43,6 @@ class Variant(NamedTuple):
     def arguments(self) -> list[str]:
         return _numbered("a", len(self.kinds))
 
-    def varying(self) -> list[str]:
-        """No kernel is built for one size, or for the alignment that a number happens to have."""
-        numbers = [name for name, kind in zip(self.arguments(), self.kinds, strict=True) if not kind.is_field]
-        return [*_SIZES, *numbers]
-
     def spacing(self) -> list[str]:
         return _SPACING[-self.dimensions :]
 
@@ -123,7 +118,12 @@ def forward(variant: Variant) -> KernelInterface:
     ]
     parameters = [*variant.arguments(), *outputs, *_SIZES, *variant.spacing(), _BLOCK]
     body = [*_PLACE, *_to_own_plane(variant.kinds), *trace.source.statements(stores)]
-    return define(variant.formula, parameters, body, variant.varying())
+    return define(variant.formula, parameters, body, _but_constants(parameters))
+
+
+def _but_constants(parameters: list[str]) -> list[str]:
+    """One build serves all sizes and alignments, so the one that was tried is the one that runs."""
+    return [name for name in parameters if name != _BLOCK]
 
 
 class Backward(NamedTuple):
@@ -177,9 +177,8 @@ def backward(variant: Variant) -> Backward:
         stores.append(f"tl.store(sums + tl.program_id(0).to(tl.int64) * {len(numbers)} + {slot}, {total})")
     buffers = [*variant.arguments(), *seeds, *gradients.values(), "shares", "sums"]
     body = [*_PLACE, *_to_own_plane(variant.kinds), *trace.source.statements(stores)]
-    share = define(
-        f"{variant.formula}_share", [*buffers, *_SIZES, *variant.spacing(), _BLOCK], body, variant.varying()
-    )
+    parameters = [*buffers, *_SIZES, *variant.spacing(), _BLOCK]
+    share = define(f"{variant.formula}_share", parameters, body, _but_constants(parameters))
     collect = _collect(variant.formula, gradients, share_planes) if shared else None
     return Backward(share, collect, len(shared))
 
@@ -196,4 +195,6 @@ def _collect(
             where = f"{gradient} + plane * size + at"
             stores.append(f"tl.store({where}, tl.load({where}, live) + {' + '.join(loads)}, live)")
     parameters = [*gradients.values(), "shares", *_SIZES, _BLOCK]
-    return define(f"{formula}_collect", parameters, [*_PLACE, *source.statements(stores)], _SIZES)
+    return define(
+        f"{formula}_collect", parameters, [*_PLACE, *source.statements(stores)], _but_constants(parameters)
+    )

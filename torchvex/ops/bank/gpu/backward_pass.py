@@ -10,7 +10,7 @@ from triton.runtime import KernelInterface
 from torchvex.ops.bank.gpu import images, step_backward, weights
 from torchvex.ops.bank.gpu.forward_pass import Buffers, copy_of, hidden_view
 from torchvex.ops.bank.gpu.geometry import Geometry, by_tile, geometry_of
-from torchvex.ops.bank.gpu.sizes import Tile, tiles_of
+from torchvex.ops.bank.gpu.sizes import Tile
 from torchvex.ops.bank.layout import Steps
 from torchvex.ops.grid import mirror_adjoint
 
@@ -54,7 +54,7 @@ def _step(
     steps: Steps, t: int, geometry: Geometry, kept: Buffers, iterates: list[Tensor], d: _Gradients
 ) -> None:
     sizes = geometry.sizes
-    tiles = tiles_of(sizes)
+    tiles = geometry.tiles
     previous, u = iterates[t : t + 2]
     packed = kept.weights[t]
     image = u, kept.sigma, kept.taps[t], packed

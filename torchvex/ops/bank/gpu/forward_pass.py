@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchvex.ops.bank.gpu import images, step, weights
 from torchvex.ops.bank.gpu.geometry import Geometry, by_tile, geometry_of
-from torchvex.ops.bank.gpu.sizes import tiles_of
 from torchvex.ops.bank.layout import Steps
 from torchvex.ops.grid import image_axes, is_map
 
@@ -85,7 +84,7 @@ def _load_state(
 def _run_steps(steps: Steps, geometry: Geometry, buffers: Buffers, peaks: Tensor, keep: bool) -> Tensor:
     """Returns the last image, padded."""
     sizes = geometry.sizes
-    tiles = tiles_of(sizes)
+    tiles = geometry.tiles
     rows = geometry.coarse_rows()
     columns = geometry.coarse_columns()
     pool_count = geometry.tile_count(tiles.pool, rows, 2 * columns)

@@ -7,8 +7,9 @@ import triton.language as tl
 from torch import Tensor
 from triton.runtime import KernelInterface
 
+from torchvex.ops import card
 from torchvex.ops.bank.gpu import images
-from torchvex.ops.bank.gpu.sizes import TORCH_TYPES, Sizes, Tile, as_constant, sizes_of, tiles_of
+from torchvex.ops.bank.gpu.sizes import TORCH_TYPES, Sizes, Tile, Tiles, as_constant, sizes_of, tiles_of
 from torchvex.ops.bank.layout import Steps
 from torchvex.ops.gpu import pieces
 
@@ -18,6 +19,7 @@ _ALIGNMENT = 8  # of a padded row, in floats
 
 class Geometry(NamedTuple):
     sizes: Sizes
+    tiles: Tiles
     batch: int
     depth: int
     height: int
@@ -92,6 +94,7 @@ def geometry_of(steps: Steps, u: Tensor) -> Geometry:
     depth = u.shape[2] if sizes.volume else 1
     height, width = u.shape[-2:]
     margin = max(steps.flow(step).footprint().radius() for step in range(steps.length()))
-    widest = max(tile.pixels for tile in tiles_of(sizes))
+    tiles = tiles_of(sizes, card.is_roomy(u.device))
+    widest = max(tile.pixels for tile in tiles)
     pitch = pieces(width, widest) * widest + pieces(2 * margin, _ALIGNMENT) * _ALIGNMENT
-    return Geometry(sizes, u.shape[0], depth, height, width, margin, pitch)
+    return Geometry(sizes, tiles, u.shape[0], depth, height, width, margin, pitch)

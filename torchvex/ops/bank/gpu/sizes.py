@@ -131,12 +131,16 @@ _WIDE = Tiles(
     mix_backward=Tile(32, 8, 4),
     pool_backward=Tile(64, 8, 4),
 )
+# A card with less shared memory also has no matrix units that Triton uses, so its products take registers.
+_CRAMPED = Tiles(*(tile._replace(pixels=32, warps=4) for tile in _WIDE))
 _NARROW_UP_TO = 32
 
 
 @cache
-def tiles_of(sizes: Sizes) -> Tiles:
-    """Each kernel's tile goes by the widest matrix that the kernel holds."""
+def tiles_of(sizes: Sizes, is_roomy: bool) -> Tiles:
+    """Each kernel's tile goes by the card, and by the widest matrix that the kernel holds."""
+    if not is_roomy:
+        return _CRAMPED
 
     def suited(*sides: int) -> Tiles:
         return _NARROW if max(sides) <= _NARROW_UP_TO else _WIDE
