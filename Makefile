@@ -45,6 +45,7 @@ bench-gpu:
 # The rest read the data sets in $TORCHVEX_DATA, and write their tables into docs/.
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.lead
 	$(BIN)/python -m benchmarks.peers
 
 quality: .venv/.bench

@@ -1,10 +1,6 @@
 """Ratios between the kernels, the reference path and the machine's limits."""
 
 import itertools
-import os
-import subprocess
-import sys
-import tempfile
 import time
 from functools import partial
 from unittest import mock
@@ -15,7 +11,7 @@ import torch
 
 import torchvex as vx
 from benchmarks.common import SIGMA, fitted, images, kept, main, psnr, race, tv
-from benchmarks.tables import dncnn, publish
+from benchmarks.tables import publish
 from torchvex.inference.evaluation import corrupt
 from torchvex.ops import blur, lines
 from torchvex.ops.bank import FLOW
@@ -39,12 +35,6 @@ def _row(what, times):
     return [what, f"{slow * 1e3:.4g} ms", f"{fast * 1e3:.4g} ms", f"{slow / fast:.1f}×"]
 
 
-def _threads(count, model, x):
-    torch.set_num_threads(count)
-    model(x)
-    torch.set_num_threads(1)
-
-
 def ratios():
     dmttv, x, crops = fitted("dmttv"), photograph(), torch.rand(8, 1, 96, 96)
     with torch.no_grad():
@@ -66,11 +56,6 @@ def ratios():
             lambda: runtime.run_all([aos.along_axis(x.numpy(), g.numpy(), rate, -1, out, 1.0, False)]),
         )
         rows.append(_row("line solve against the PyTorch loop", times))
-        for name in ("vexnet2", "vexnet2-color", "vexnet-small"):
-            y, model = photograph(3 if "color" in name else 1), fitted(name)
-            network = dncnn(y.shape[1])
-            times = race(lambda n=network, y=y: n(y), lambda m=model, y=y: [m(y) for _ in range(3)], rounds=4)
-            rows.append(_row(f"`{name}` against DnCNN's shape", (times[0], times[1] / 3)))
 
     def step():
         dmttv(crops).square().mean().backward()
@@ -86,12 +71,6 @@ def ratios():
         ]
     )
     with torch.no_grad():
-        for what, y in (
-            ("a batch of 16", x.repeat(16, 1, 1, 1)),
-            ("one 2048² image", torch.rand(1, 1, 2048, 2048)),
-        ):
-            times = race(lambda y=y: _threads(1, dmttv, y), lambda y=y: _threads(2, dmttv, y), rounds=30)
-            rows.append(_row(f"`dmttv`, two threads against one, {what}", times))
         small, large = torch.rand(1, 1, 1024, 1024), torch.rand(1, 1, 4096, 4096)
         a, b = race(lambda: dmttv(large), lambda: [dmttv(small) for _ in range(16)], rounds=3)
         rows.append(
@@ -165,27 +144,6 @@ def limits():
     publish("limits", ["kernel, 481×321", "time (ms)", "floor (ms)", "set by", "time over floor"], rows)
 
 
-def first_call():
-    script = (
-        "import time, torch, torchvex as vx; m = vx.create_model({!r}, True).requires_grad_(False); "
-        "t = time.time(); m(torch.rand(1, 1, 321, 481)); print(time.time() - t)"
-    )
-    rows = []
-    with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | {"NUMBA_CACHE_DIR": folder}
-        for name in ("dmttv", "vexnet"):
-            command = [sys.executable, "-c", script.format(name)]
-            rows.append(
-                [f"`{name}`", *(float(subprocess.check_output(command, env=environment)) for _ in range(2))]
-            )
-    (seconds,) = race(lambda: subprocess.check_output([sys.executable, "-m", "torchvex", "--help"]), rounds=2)
-    publish(
-        "first-call",
-        ["first call", "compiling (s)", "from the disk cache (s)"],
-        [*rows, ["`torchvex --help`", "–", seconds]],
-    )
-
-
 @torch.no_grad()
 def serial():
     """On one thread, with the work cut as for sixteen. Whatever runs outside the pieces counts as serial."""
@@ -222,4 +180,4 @@ def _finish_time(pieces, threads):
 
 
 if __name__ == "__main__":
-    main(ratios, limits, serial, first_call)
+    main(ratios, limits, serial)

@@ -1,14 +1,18 @@
 """The command line. Nothing heavy is imported until a command runs, so that help is instant."""
 
 import argparse
+import gc
 import importlib
 import io
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import NoReturn
 
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 _DEVICE_HELP = "cpu, cuda, cuda:1, … (default: the GPU if there is one)"
 _NETWORK_HELP = "package.Class, if the file holds a network of your own"
 
@@ -171,12 +175,22 @@ def _run(words: list[str]) -> int:
     return importlib.import_module(f"torchvex.cli.{arguments.command}").run(arguments) or 0
 
 
+@contextmanager
+def _few_collections() -> Iterator[None]:
+    """For a process of its own. Most of what it makes is modules, which hold no garbage."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        yield
+    finally:
+        gc.freeze()  # so that the end of the process does not search them either
+
+
 def main(argv: list[str] | None = None) -> int:
     words = sys.argv[1:] if argv is None else argv
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # σ must not fail a file that has been written
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _few_collections() if argv is None else nullcontext():
             warnings.showwarning = warn
             return _run(words)
     except EXPECTED as error:

@@ -41,8 +41,16 @@ def filled(x: Tensor) -> Tensor:
 
 
 def _largest(planes: Tensor, side: int, padding: int = 0) -> Tensor:
-    along_rows = F.max_pool2d(F.pad(planes, [padding] * 4, value=-torch.inf), (1, side), 1)
-    return F.max_pool2d(along_rows, (side, 1), 1)
+    """In each square. The window doubles with each pass, which is several times quicker than pooling."""
+    found = F.pad(planes, [padding] * 4, value=-torch.inf)
+    for axis in (-1, -2):
+        window = 1
+        while window < side:
+            step = min(window, side - window)
+            length = found.shape[axis] - step
+            found = found.narrow(axis, 0, length).maximum(found.narrow(axis, step, length))
+            window += step
+    return found
 
 
 def _may_have_blanks(planes: Tensor, tolerance: float) -> bool:

@@ -39,10 +39,11 @@ I64 = ir.IntType(64)
 Array = np.ndarray
 Lowered = tuple[Signature, Callable[..., ir.Value]]  # what an intrinsic gives for its arguments' types
 intrinsic: Any = numba.extending.intrinsic
-_jit: Any = partial(numba.njit, nogil=True, error_model="numpy")
+_jit: Any = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 inner = _jit()
 # Without reference counting, which would cost atomic operations on every call from an inner loop.
-helper = _jit(_nrt=False, forceinline=True)
+# Python cannot call one: the code that would unpack its arguments takes longer to compile than the rest.
+helper = _jit(_nrt=False, forceinline=True, no_cpython_wrapper=True)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
