@@ -4,16 +4,19 @@ PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 INSTALL := $(BIN)/pip install --quiet --quiet --disable-pip-version-check
 WAIT := The first time, that downloads about 3 GB on Linux, and takes some minutes.
 
-.PHONY: demo test test-slow lowest lint docs notebooks package bench bench-gpu quality comparison experiments weights
+.PHONY: demo test test-slow napari lowest lint docs notebooks package bench bench-gpu quality comparison experiments weights
 
 demo: .venv/.base
 	@$(BIN)/torchvex demo
 
 test: .venv/.test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not napari"
 
 test-slow: .venv/.test
 	$(PYTEST) -m slow
+
+napari: .venv/.dev
+	xvfb-run --auto-servernum --server-args="-screen 0 1400x900x24" $(BIN)/pytest -q -m napari tests/napari_plugin
 
 lowest: .venv/.dev
 	bash .ci/lowest

@@ -30,6 +30,7 @@ _HOMES = {
     "create_model": "models.storage",
     "denoise": "inference.arrays",
     "estimate_sigma": "inference.arrays",
+    "exponent_map": "inference.exponents",
     "list_models": "models.registry",
     "list_pretrained": "models.registry",
     "load": "models.storage",

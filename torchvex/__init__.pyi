@@ -13,6 +13,7 @@ from .core.unrolled import Unrolled as Unrolled
 from .inference.arrays import denoise as denoise
 from .inference.arrays import estimate_sigma as estimate_sigma
 from .inference.assessment import assess as assess
+from .inference.exponents import exponent_map as exponent_map
 from .inference.inverse import restore as restore
 from .inference.transform import Denoise as Denoise
 from .models.blocks import DiffusionBlock as DiffusionBlock

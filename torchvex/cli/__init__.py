@@ -135,9 +135,11 @@ def _parser() -> argparse.ArgumentParser:
     )
     inspect.add_argument("--overwrite", action="store_true", help="replace the figure if it exists")
 
-    export = command("export", "write a model as ONNX or torch.export, for any batch and image size")
+    export = command("export", "write a model as ONNX, torch.export or BioImage.IO, for any image size")
     export.add_argument("model", metavar="MODEL", help=model_help)
-    export.add_argument("-o", "--output", type=Path, required=True, help="a .onnx or .pt2 file")
+    export.add_argument("-o", "--output", type=Path, required=True, help="a .onnx, .pt2 or .zip file")
+    export.add_argument("--bioimageio", action="store_true", help="write a .zip for deepImageJ and ilastik")
+    export.add_argument("--network", metavar="CLASS", help=_NETWORK_HELP)
     export.add_argument("--channels", type=_count, help="channels of the input (default: the model's, or 1)")
     export.add_argument("--volume", action="store_true", help="take (B, C, D, H, W)")
     export.add_argument("--overwrite", action="store_true", help="replace the file if it exists")

@@ -2,13 +2,23 @@
 
 from argparse import Namespace
 
+from torch import nn
+
 from torchvex._files import check_free
+from torchvex.cli.common import model_of
 from torchvex.inference.export import export
 from torchvex.models.storage import resolve
+from torchvex.zoo import package
 
 
 def run(arguments: Namespace) -> None:
     check_free(arguments.output, arguments.overwrite)
-    model = resolve(arguments.model)
-    export(model, arguments.output, arguments.channels, arguments.volume, arguments.overwrite)
-    print(f"Wrote {arguments.output}, which takes x and one sigma per image")
+    given = model_of(arguments.model, arguments)
+    model = given if isinstance(given, nn.Module) else resolve(arguments.model)
+    options = arguments.output, arguments.channels, arguments.volume, arguments.overwrite
+    if arguments.bioimageio:
+        package.write(model, arguments.model, *options)
+        print(f"Wrote {arguments.output}, which takes the image alone")
+    else:
+        export(model, *options)
+        print(f"Wrote {arguments.output}, which takes x and one sigma per image")

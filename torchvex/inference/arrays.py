@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -36,7 +36,7 @@ def denoise(
     time_axis: int | None = None,
     mask: Any = None,
     dtype: Any = None,
-    progress: bool = False,
+    progress: bool | Callable[[float], None] = False,
     preserve: bool = False,
 ) -> Any:
     """Denoise an image or a volume. The result has its type, dtype, shape and units.
@@ -68,7 +68,7 @@ def denoise(
         mask: Where to denoise, as in scikit-image: pixels where it is 0 stay, and are left out of the
             estimate. It has the shape of the spatial axes, or the image's rank and broadcasts to it.
         dtype: The result's, if it is to differ from the image's. The units stay.
-        progress: Show a progress bar.
+        progress: Show a progress bar; or call this with the share that is done. It may raise, to cancel.
         preserve: Put back what stands out of the noise in the input, such as faint spots and brief flashes.
             Use it if you will measure them. Elsewhere it costs about 0.3 dB.
 
@@ -81,7 +81,7 @@ def denoise(
     layout = Layout(tuple(array.shape), channel_axis, batch_axis, time_axis)
     dtype = containers.result_dtype(array, dtype)
     planner = Planner(model, noise, strength, containers.device_for(image, device))
-    pipeline = Pipeline(planner, tile, bar_after=0 if progress else None, preserve=preserve)
+    pipeline = Pipeline(planner, tile, progress if callable(progress) else 0 if progress else None, preserve)
     if math.prod(array.shape) == 0:
         return containers.like(
             image, array.astype(dtype) if is_lazy(array) else containers.empty_like(array, dtype)

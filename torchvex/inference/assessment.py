@@ -32,11 +32,15 @@ class Assessment:
         lost: Shaped like the image, in float32: missing signal, bright or dark, in standard errors. It is 0
             wherever chance could account for what was removed.
         problems: A sentence for each; empty if there are none.
+        noise: The noise that was found, in words for a person.
+        model: The name of the model that `denoise` chooses for that noise.
     """
 
     removed: float
     lost: Any = field(repr=False)
     problems: list[str]
+    noise: str
+    model: str
     _inspection: Inspection = field(repr=False)
 
     def plot(self) -> "Figure":
@@ -109,4 +113,8 @@ def assess(
     lost = array.new_zeros(shape, dtype=torch.float32) if is_tensor else np.zeros(shape, np.float32)
     for checked, out in zip(inspection.checked, job.view.enter(layout.enter(lost)), strict=True):
         checked.fill_lost(out)
-    return Assessment(inspection.removed(), lost, problems_of(job, inspection), inspection)
+    first = job.plans[0]
+    problems = problems_of(job, inspection)
+    return Assessment(
+        inspection.removed(), lost, problems, first.noise_in_words(), first.runner.name, inspection
+    )

@@ -60,7 +60,7 @@ class Pipeline:
     Args:
         planner: The settings for the noise and the model.
         tile: The size of a tile's core. None tiles only large images.
-        bar_after: Seconds after which a progress bar appears; None for never.
+        watcher: Seconds after which a progress bar appears, or who is told instead; None for nobody.
         preserve: As in `denoise`.
     """
 
@@ -68,14 +68,14 @@ class Pipeline:
         self,
         planner: Planner,
         tile: int | None = None,
-        bar_after: float | None = None,
+        watcher: progress.Watcher = None,
         preserve: bool = False,
     ) -> None:
         if tile is not None and not (isinstance(tile, int | np.integer) and tile >= 1):
             raise ValueError(f"tile must be a whole number of pixels, at least 1, not {tile!r}")
         self.planner = planner
         self._tile = tile
-        self._bar_after = bar_after
+        self._watcher = watcher
         self._preserve = preserve
         self._overlaps: dict[tuple, list[int]] = {}
 
@@ -147,7 +147,7 @@ class Pipeline:
         if tasks:
             budget = memory.budget_for(tasks[0].plan.runner.device, self._tile)
             samples = sum(task.size() for task in tasks)
-            with progress.shown(samples, self._bar_after) as bar:
+            with progress.shown(samples, self._watcher) as bar:
                 memory.within_memory(partial(self._finish, tasks, bar), budget, samples)
         return results
 

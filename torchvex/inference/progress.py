@@ -1,50 +1,49 @@
-"""A progress bar that counts samples."""
+"""How far the work is, in samples."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
 
 from torchvex.ops import bank
 
-if TYPE_CHECKING:
-    from tqdm import tqdm
+Watcher = float | Callable[[float], None] | None
 
 
 class Progress:
-    def __init__(self, bar: "tqdm | None") -> None:
-        self._bar = bar
+    """`tell` gets the number of samples that are done."""
+
+    def __init__(self, tell: Callable[[int], object] | None) -> None:
+        self._tell = tell
+        self._done = 0
 
     @contextmanager
     def piece(self, samples: int) -> Iterator[None]:
-        """Around the work on this many. A model that streams moves the bar meanwhile."""
-        bar = self._bar
-        if bar is None:
+        """Around the work on this many. A model that streams reports meanwhile."""
+        tell = self._tell
+        if tell is None:
             yield
             return
-        start = bar.n
-
-        def reach(share: float) -> None:
-            bar.update(start + int(share * samples) - bar.n)
-
-        token = bank.ON_PLANE.set(reach)
+        token = bank.ON_PLANE.set(lambda share: tell(self._done + int(share * samples)))
         try:
             yield
         finally:
             bank.ON_PLANE.reset(token)
-        reach(1)
+        self._done += samples
+        tell(self._done)
 
 
 SILENT = Progress(None)
 
 
 @contextmanager
-def shown(total: int, after: float | None) -> Iterator[Progress]:
-    """A bar that appears `after` so many seconds; none if that is None."""
+def shown(total: int, after: Watcher) -> Iterator[Progress]:
+    """A bar that appears `after` so many seconds; or `after` is a function of the share that is done."""
     if after is None:
         yield SILENT
-        return
-    from torchvex.inference.bar import DelayedBar
+    elif callable(after):
+        yield Progress(lambda done: after(min(done / total, 1.0)))
+    else:
+        from torchvex.inference.bar import DelayedBar
 
-    bar = DelayedBar(total=total, unit="px", unit_scale=True, delay=after, leave=not after, desc="denoising")
-    with bar:
-        yield Progress(bar)
+        options = {"unit": "px", "unit_scale": True, "desc": "denoising"}
+        with DelayedBar(total=total, delay=after, leave=not after, **options) as bar:
+            yield Progress(lambda done: bar.update(done - bar.n))

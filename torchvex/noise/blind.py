@@ -66,7 +66,8 @@ def _is_unspoiled(cells: Tensor) -> Tensor:
     is_clipped = (highest == highest.amax(2, keepdim=True)) | (lowest == lowest.amin(2, keepdim=True))
     is_rough = highest > lowest
     is_whole = ~(has_constant_row | has_constant_column | is_clipped)
-    return torch.where(is_whole.sum(2, keepdim=True) >= blocks.FEWEST_BLOCKS, is_whole, is_rough)
+    are_enough = is_whole.sum(2, keepdim=True) >= blocks.FEWEST_BLOCKS
+    return (are_enough & is_whole) | (~are_enough & is_rough)  # ONNX Runtime has no `where` for booleans
 
 
 def _bands(x: Tensor, kind: Noise) -> _Bands:

@@ -20,7 +20,7 @@ from torchvex.ops.stencil import evaluate, flows
 
 STREAMED = 2_000_000  # voxels; a smaller volume is quicker in one piece, for all the Python that planes take
 # Is told the share of a streamed call that is done.
-ON_PLANE: ContextVar[Callable[[float], None] | None] = ContextVar("on_plane", default=None)
+ON_PLANE: ContextVar[Callable[[float], object] | None] = ContextVar("on_plane", default=None)
 # Of the filters, the hidden channels and the context, one may be wide, on a roomy card. More would not fit
 # in its shared memory.
 GPU_WIDEST = 128

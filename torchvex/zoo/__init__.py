@@ -1,0 +1,1 @@
+"""A model as a BioImage.IO package, which deepImageJ and ilastik open."""
