@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
+PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal -p no:pytest-qt -p no:napari
 INSTALL := $(BIN)/pip install --quiet --quiet --disable-pip-version-check
 WAIT := The first time, that downloads about 3 GB on Linux, and takes some minutes.
 

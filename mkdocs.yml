@@ -6,6 +6,7 @@ nav:
   - Real noise: noise.md
   - Can I trust the result?: trust.md
   - Files and large data: files.md
+  - napari, Fiji and ilastik: napari.md
   - Using the layers: layers.md
   - Your own model: own-model.md
   - Restoring: restoring.md

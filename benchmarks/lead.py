@@ -8,7 +8,6 @@ import warnings
 from copy import deepcopy
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import numba
 import numpy as np
@@ -76,9 +75,9 @@ def _products(w, bias, source, offsets, out):
 
 
 def _multiply_adds(model):
-    """For each pixel, as the kernels do them: they filter twice, where that is quicker than keeping it."""
+    """For each pixel."""
     weights = [layer.weights(torch.float32) for layer in model.layers]
-    fine = sum(3 * w.analysis.numel() + w.local.numel() + w.readout.numel() for w in weights)
+    fine = sum(2 * w.analysis.numel() + w.local.numel() + w.readout.numel() for w in weights)
     return fine + sum(w.mix.numel() + w.smooth.numel() + w.context.numel() for w in weights) / 4
 
 
@@ -107,22 +106,28 @@ def _on_threads(count, model, x):
     torch.set_num_threads(1)
 
 
+def _without_launches(kernels, call):
+    real, kernels.run_all = kernels.run_all, len
+    call()
+    kernels.run_all = real
+
+
 @torch.no_grad()
 def overheads():
     tiny, rows = torch.rand(1, 1, 8, 8), []
     for name, kernels in {"dmttv": mttv, "vexnet2": cpu_steps}.items():
         model = fitted(name)
-        (whole,) = race(partial(model, tiny, SIGMA), rounds=2000)
-        with mock.patch.object(kernels, "run_all", len):
-            (python,) = race(partial(model, tiny, SIGMA), rounds=2000)
-        x = torch.rand(1, 1, 1024, 1024)
-        one, two = race(
-            *(partial(_on_threads, count, model, x) for count in (1, 2)), rounds=4 if "vex" in name else 40
-        )
-        rows.append([f"`{name}`", 1e3 * whole, 1e3 * python, f"{one / two:.2f}×"])
-    publish(
-        "overheads", ["model", "a call on 8×8 (ms)", "without its kernels (ms)", "two threads, 1024²"], rows
-    )
+        call = partial(model, tiny, SIGMA)
+        whole, python = race(call, partial(_without_launches, kernels, call), rounds=10_000)
+        gains = []
+        for side in (1024, 2048):
+            x = torch.rand(1, 1, side, side)
+            runs = (partial(_on_threads, count, model, x) for count in (1, 2))
+            one, two = race(*runs, rounds=3 if "vex" in name else 40)
+            gains.append(f"{one / two:.2f}×")
+        rows.append([f"`{name}`", 1e3 * whole, 1e3 * python, *gains])
+    header = ["model", "a call on 8×8 (ms)", "without its kernels (ms)", "two threads, 1024²", "2048²"]
+    publish("overheads", header, rows)
 
 
 def start_up():

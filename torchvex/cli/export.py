@@ -16,6 +16,7 @@ def run(arguments: Namespace) -> None:
     given = model_of(arguments.model, arguments)
     model = given if isinstance(given, nn.Module) else resolve(arguments.model)
     options = arguments.output, arguments.channels, arguments.volume, arguments.overwrite
+    print("Exporting. That takes about half a minute for each of the model's steps.", flush=True)
     if arguments.bioimageio:
         package.write(model, arguments.model, *options)
         print(f"Wrote {arguments.output}, which takes the image alone")

@@ -48,7 +48,7 @@ def _views(data: Images, model: nn.Module) -> list[View]:
 def judge(model: nn.Module, data: Images) -> None:
     keywords = data._in_every_batch["keywords"]
     if "operator" in keywords:
-        print("No verdict: the default does not undo a blur, so compare with `torchvex.deblur` yourself.")
+        print("No verdict: the default does not undo a blur, so compare with `torchvex.restore` yourself.")
         return
     found = verdict.of(model, _views(data, model), keywords.get("spacing"))
     if found is None:
@@ -63,5 +63,10 @@ def judge(model: nn.Module, data: Images) -> None:
             "the fitted model did not beat the default, so for quality use `torchvex denoise` with no "
             "--model; or fit for longer, on more images, or with --config adapt",
             stacklevel=1,
+        )
+    elif found.method == verdict.BY_STEIN:
+        print(
+            "On real microscopes, that estimate has been up to 0.75 dB too high. To be sure, record a few "
+            "repeats, and run `torchvex evaluate auto MODEL --repeats DIR`."
         )
     print("assess, on the first held-out image:", "; ".join(found.problems) or "no problems.")

@@ -22,6 +22,7 @@ from torchvex.noise.covariance import NUDGE, probing
 
 _PROBES = 2
 _BLOCK = 32  # pixels; the errors of such blocks are taken to be independent
+BY_STEIN = "by Stein's estimate under the measured noise"
 _NOTICEABLE = 0.02  # dB
 _LEAST_LEFT = 0.1  # of the default's error; an estimate below that is chance
 _BY_WHAT_IS_REMOVED = "by how much it removes; Stein's estimate is higher, but this noise may mislead it"
@@ -128,7 +129,7 @@ def _errors(view: View, planners: Sequence[Planner], spacing: Sequence[float] | 
 
 def _method(view: View) -> str:
     if view.target is None:
-        return "by Stein's estimate under the measured noise"
+        return BY_STEIN
     return "against their repeats" if view.target_noise else "against the clean ones"
 
 

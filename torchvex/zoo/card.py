@@ -40,7 +40,8 @@ def documentation(name: str, spec: ModelSpec, takes_sigma: bool, halo: int, term
 # {name}
 
 A denoiser from torchvex. Give it an image as float32, and it returns one in the same units.
-{units} {level}
+{units}
+{level}
 
 Tiles need a halo of {halo} pixels. Unlike `torchvex denoise`, it does not recognise the kind of noise,
 stabilise photon noise, or check what it removed.

@@ -100,7 +100,7 @@ def write(
     noisy = _noisy(spec, channels, [side + 2 * halo for side, halo in zip(inner, halos, strict=True)])
     title = "torchvex " + re.sub(r"[^A-Za-z0-9_-]", "-", Path(name).stem)[:50]
     terms = card.SHIPPED_TERMS if is_ours(name) else card.OWN_TERMS
-    with tempfile.TemporaryDirectory() as scratch, library.ValidationContext(root=Path(scratch)):
+    with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         result = graph.write(model, noisy, folder / "weights.onnx")
         np.save(folder / f"{graph.INPUT}.npy", noisy.numpy())

@@ -22,7 +22,7 @@ from torchvex.ops.grid import is_map, scaled
 
 WEIGHT = 40  # this kernel's work per pixel, against a light one's
 _MANY_TAPS = 48  # between a grey footprint's and a colour one's
-_CACHED = 1 << 18  # floats in a megabyte
+_CACHED = 1 << 23  # floats in 32 MB, which a server's last cache holds
 _MOST_KEPT = 1 << 26
 _MINUS_LOG2_E = -1 / math.log(2)
 _SHRINK = 2.0**-20  # keeps the product of four of the largest energies within float32
@@ -243,7 +243,7 @@ def worth_keeping(pixels: int, w: Weights) -> bool:
     """Responses are cheaper to keep than to compute again if they fit in the cache, or have many taps."""
     filters, taps = w.analysis.shape
     room = _MOST_KEPT if taps > _MANY_TAPS else _CACHED
-    return pixels * filters < room
+    return pixels * filters <= room
 
 
 def diffusing(p: Plan, w: Weights, t: Weights, padded_flow: Array) -> list[Launch]:
