@@ -64,7 +64,7 @@ def judge(model: nn.Module, data: Images) -> None:
             "--model; or fit for longer, on more images, or with --config adapt",
             stacklevel=1,
         )
-    elif found.method == verdict.BY_STEIN:
+    elif found.is_estimated():
         print(
             "On real microscopes, that estimate has been up to 0.75 dB too high. To be sure, record a few "
             "repeats, and run `torchvex evaluate auto MODEL --repeats DIR`."

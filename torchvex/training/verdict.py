@@ -22,7 +22,7 @@ from torchvex.noise.covariance import NUDGE, probing
 
 _PROBES = 2
 _BLOCK = 32  # pixels; the errors of such blocks are taken to be independent
-BY_STEIN = "by Stein's estimate under the measured noise"
+_BY_STEIN = "by Stein's estimate under the measured noise"
 _NOTICEABLE = 0.02  # dB
 _LEAST_LEFT = 0.1  # of the default's error; an estimate below that is chance
 _BY_WHAT_IS_REMOVED = "by how much it removes; Stein's estimate is higher, but this noise may mislead it"
@@ -70,6 +70,10 @@ class Verdict:
 
     def is_better(self) -> bool:
         return self.gain > max(_NOTICEABLE, self.error)
+
+    def is_estimated(self) -> bool:
+        """Whether it had neither clean images nor repeats."""
+        return self.method in (_BY_STEIN, _BY_WHAT_IS_REMOVED, _NOT_BELIEVED)
 
     def __str__(self) -> str:
         outcome = "beat" if self.is_better() else "did not beat"
@@ -129,7 +133,7 @@ def _errors(view: View, planners: Sequence[Planner], spacing: Sequence[float] | 
 
 def _method(view: View) -> str:
     if view.target is None:
-        return BY_STEIN
+        return _BY_STEIN
     return "against their repeats" if view.target_noise else "against the clean ones"
 
 
