@@ -44,9 +44,14 @@ def view_of(layer: Any, viewer: Any, axes: Axes) -> Box:
     return tuple(box)
 
 
+def _copied(layer: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    _, settings, _ = layer.as_layer_data_tuple()
+    return {name: settings[name] for name in names}
+
+
 def _look(made: Made, source: Any) -> dict[str, Any]:
     if made.kind in ("denoised", "preview"):
-        return {name: getattr(source, name) for name in _LOOK}
+        return _copied(source, _LOOK)
     if made.kind == "p(x)":
         return {
             "rgb": False,
@@ -60,7 +65,7 @@ def _look(made: Made, source: Any) -> dict[str, Any]:
 
 def settings_for(made: Made, source: Any) -> dict[str, Any]:
     """Keywords of `add_image`. Only a result is shown at first, since the others would hide it."""
-    settings = {name: getattr(source, name) for name in _GEOMETRY} | _look(made, source)
+    settings = _copied(source, _GEOMETRY) | _look(made, source)
     if made.box is not None:
         corner = source.data_to_world([side.start for side in made.box])
         settings["translate"] = source.affine.inverse(corner)

@@ -86,7 +86,7 @@ class DenoiseWidget(widgets.Container):
         settings = self._layer, self._roles, self._depth, self._model, self._file, self._strength
         for setting in (*settings, self._preserve, self._preview):
             setting.changed.connect(self._on_change)
-        camera = self._viewer.scene.camera if hasattr(self._viewer, "scene") else self._viewer.camera
+        camera = self._viewer.scene.camera
         for event in (camera.events.center, camera.events.zoom, self._viewer.dims.events.point):
             event.connect(self._on_change)
         for event in (self._viewer.layers.events.inserted, self._viewer.layers.events.removed):

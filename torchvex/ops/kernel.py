@@ -50,6 +50,8 @@ class Kernel(Generic[Options]):
             kind.
         tolerance: The relative error that the trial allows.
         gradient_tolerance: The same for gradients, if it differs.
+        is_discrete: Its results are choices, in which rounding may break a near tie either way. Its error is
+            the share of them that differ.
     """
 
     forward: str
@@ -59,6 +61,7 @@ class Kernel(Generic[Options]):
     variant: Callable[[Options, Inputs], tuple] | None = None
     tolerance: float = 1e-3
     gradient_tolerance: float | None = None
+    is_discrete: bool = False
 
     def run(self, options: Options, inputs: Inputs, keep: bool) -> list[Tensor]:
         if keep and self.kept is not None:

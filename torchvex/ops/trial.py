@@ -70,7 +70,8 @@ def errors(
     with switch.for_this_thread("reference"):
         wanted = reference(options, *leaves)
     found = kernel.run(options, on_device, keep=backward)
-    of_results = _worst(found[: len(wanted)], wanted)
+    compare = _share_unequal if kernel.is_discrete else _worst
+    of_results = compare(found[: len(wanted)], wanted)
     if not backward:
         return Errors(of_results, None)
     seeds = [result.detach() for result in wanted]
@@ -78,6 +79,11 @@ def errors(
     seeds_on_device = [seed.to(device, torch.float32) for seed in seeds]
     found_grads = kernel.run_backward(options, seeds_on_device, on_device, kept=found[len(wanted) :])
     return Errors(of_results, _worst(found_grads, wanted_grads))
+
+
+def _share_unequal(found: Sequence[Tensor], wanted: Sequence[Tensor]) -> float:
+    pairs = zip(found, wanted, strict=True)
+    return max(float((ours.cpu() != theirs).double().mean()) for ours, theirs in pairs)
 
 
 def _worst(found: Sequence[Tensor], wanted: Sequence[Tensor]) -> float:

@@ -23,7 +23,11 @@ def _exchange_shapes(groups: Groups, inputs: Inputs) -> list[Sequence[int]]:
 
 
 SEARCH = Operation(
-    "patch_search", Groups, reference.search, {"numba": Kernel("patches.cpu_search")}, shapes=_search_shapes
+    "patch_search",
+    Groups,
+    reference.search,
+    {"numba": Kernel("patches.cpu_search", is_discrete=True)},
+    shapes=_search_shapes,
 )
 EXCHANGE = Operation(
     "patch_exchange",
