@@ -47,7 +47,8 @@ class WithSkip(nn.Module):
 @pytest.mark.parametrize("sigma", [0.1, None, "auto", 0.0])
 def test_it_is_its_model_when_new(name, make, sigma):
     x = noisy(name)
-    assert torch.equal(vx.Prefiltered(make(), name)(x, sigma), fitted(name)(x, sigma))
+    frozen = fitted(name).requires_grad_(False)  # as in the layer; the kernels that train round differently
+    assert torch.equal(vx.Prefiltered(make(), name)(x, sigma), frozen(x, sigma))
 
 
 @pytest.mark.parametrize("make", [network, from_zero, WithSkip])

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchvex.ops.bank import reference as bank
 from torchvex.ops.bank.cpu_buffers import Plan, cell, corner, fill, fold, plan
 from torchvex.ops.bank.layout import FlowOptions, Weights
-from torchvex.ops.cpu import rough, simd
+from torchvex.ops.cpu import quick, simd
 from torchvex.ops.cpu.products import mix, spread
 from torchvex.ops.cpu.runtime import Launch, array, empty, parallel, run_all
 from torchvex.ops.cpu.simd import HALF, LANES, Array, helper, kernel, load, load_half, scratch, store
@@ -41,12 +41,12 @@ flux, flux_gradient = lanewise(bank.flux)
 
 @helper
 def _one_over_sigmoid(logit: Any) -> Any:
-    return rough.exp2(logit * _MINUS_LOG2_E) + 1.0
+    return quick.exp2(logit * _MINUS_LOG2_E) + 1.0
 
 
 @helper
 def silu(x: simd.Vector) -> simd.Vector:
-    return x * rough.inverse(_one_over_sigmoid(x))
+    return x * quick.inverse(_one_over_sigmoid(x))
 
 
 @helper
@@ -185,15 +185,15 @@ def _to_fluxes(z: Array, e: Array, logits: Array, sigma: simd.Vector) -> None:
     """`reference.flux` in place, a stage at a time: the CPU overlaps the turns only of short loops."""
     size = len(z)
     for i in range(0, size, LANES):
-        decay = rough.inverse(_one_over_sigmoid(load(logits, i)))
+        decay = quick.inverse(_one_over_sigmoid(load(logits, i)))
         store(logits, i, decay * load(e, i) * _MINUS_LOG2_E)
     for i in range(0, size, LANES):
-        store(z, i, load(z, i) * rough.exp2(load(logits, i)))
+        store(z, i, load(z, i) * quick.exp2(load(logits, i)))
     for i in range(0, size, LANES):
         y = load(z, i)
         inverse_weight = _one_over_sigmoid(load(logits, size + i))
         softened = inverse_weight * inverse_weight + y * y * bank.SATURATION**-2
-        store(z, i, sigma * y * rough.inverse_root(softened))
+        store(z, i, sigma * y * quick.inverse_root(softened))
 
 
 @kernel

@@ -1,4 +1,8 @@
-"""Functions of vectors that are good to 10⁻⁴, in AVX-512's own instructions. Other CPUs get exact ones."""
+"""Functions of vectors in AVX-512's own instructions, good to 10⁻⁵. Other CPUs get the usual ones.
+
+Its estimates of 1/x and 1/√x are good to 14 bits, which shows in results. So each takes a step of Newton's,
+for which x must be finite and positive.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,7 +21,8 @@ _REGISTER = ir.VectorType(F32, HALF)
 _ALL_LANES = ir.IntType(16)(-1)
 _USUAL_ROUNDING = I32(4)
 _DOWNWARD_QUIETLY = I32(9)
-_EXP2M1 = fitted_polynomial(lambda t: np.expm1(t * math.log(2)) / t, 3, 0, 1)
+_LARGEST_EXPONENT = _REGISTER([60.0] * HALF)  # the square of its power is still finite
+_EXP2M1 = fitted_polynomial(lambda t: np.expm1(t * math.log(2)) / t, 4, 0, 1)
 
 Lowering = Callable[[ir.IRBuilder, ir.Value], ir.Value]
 
@@ -28,12 +33,30 @@ def _instruction(b: ir.IRBuilder, name: str, *operands: ir.Value, rounds: bool =
 
 
 def _exp2(b: ir.IRBuilder, x: ir.Value) -> ir.Value:
-    """The scaling takes the floor of `x` by itself, and ends in 0 and in infinity."""
+    """The scaling takes the floor of `x` by itself, and ends in 0."""
+    x = b.select(b.fcmp_ordered("<", _LARGEST_EXPONENT, x), _LARGEST_EXPONENT, x)
     fraction = _instruction(b, "mask.reduce", x, _DOWNWARD_QUIETLY, rounds=True)
     power = _REGISTER([_EXP2M1[0]] * HALF)
     for coefficient in (*_EXP2M1[1:], 1.0):
         power = b.fadd(b.fmul(power, fraction, flags=FLAGS), _REGISTER([coefficient] * HALF), flags=FLAGS)
     return _instruction(b, "mask.scalef", power, x, rounds=True)
+
+
+def _shortfall(b: ir.IRBuilder, x: ir.Value, y: ir.Value) -> ir.Value:
+    """1 − x y."""
+    return b.fsub(_REGISTER([1.0] * HALF), b.fmul(x, y, flags=FLAGS), flags=FLAGS)
+
+
+def _inverse(b: ir.IRBuilder, x: ir.Value) -> ir.Value:
+    guess = _instruction(b, "rcp14", x)
+    return b.fadd(guess, b.fmul(guess, _shortfall(b, x, guess), flags=FLAGS), flags=FLAGS)
+
+
+def _inverse_root(b: ir.IRBuilder, x: ir.Value) -> ir.Value:
+    guess = _instruction(b, "rsqrt14", x)
+    shortfall = _shortfall(b, b.fmul(x, guess, flags=FLAGS), guess)
+    half = b.fmul(guess, _REGISTER([0.5] * HALF), flags=FLAGS)
+    return b.fadd(guess, b.fmul(half, shortfall, flags=FLAGS), flags=FLAGS)
 
 
 def _function(of_register: Lowering, exact: Callable[[Vectors, ir.Value], ir.Value]) -> Any:
@@ -51,7 +74,5 @@ def _function(of_register: Lowering, exact: Callable[[Vectors, ir.Value], ir.Val
 
 
 exp2 = _function(_exp2, lambda v, x: v.exp(v.multiply(x, v.constant(math.log(2)))))
-inverse = _function(lambda b, x: _instruction(b, "rcp14", x), lambda v, x: v.divide(v.constant(1), x))
-inverse_root = _function(
-    lambda b, x: _instruction(b, "rsqrt14", x), lambda v, x: v.divide(v.constant(1), v.sqrt(x))
-)
+inverse = _function(_inverse, lambda v, x: v.divide(v.constant(1), x))
+inverse_root = _function(_inverse_root, lambda v, x: v.divide(v.constant(1), v.sqrt(x)))
