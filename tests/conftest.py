@@ -14,7 +14,10 @@ os.environ.setdefault("TRITON_INTERPRET", "0" if torch.cuda.is_available() else 
 
 if importlib.util.find_spec("hypothesis"):  # the CUDA tests run without it
     import hypothesis
+    from hypothesis.internal.conjecture import providers
 
+    # It also draws constants from our source, which would make its examples depend on what is imported.
+    providers.is_local_module_file = lambda path: False
     hypothesis.settings.register_profile(
         "quick", derandomize=True, deadline=None, max_examples=12, database=None
     )

@@ -50,7 +50,11 @@ def _dtype(request: Request) -> np.dtype:
 
 def _denoised(frame: Any, request: Request, report: Report | bool = False) -> Any:
     axes = request.axes
-    settings = {"strength": request.strength, "preserve": request.preserve, "dtype": _dtype(request)}
+    settings: dict[str, Any] = {
+        "strength": request.strength,
+        "preserve": request.preserve,
+        "dtype": _dtype(request),
+    }
     result = vx.denoise(
         axes.with_channels(frame), model=request.model, progress=report, **settings, **axes.keywords()
     )
@@ -113,7 +117,7 @@ def _eagerly(request: Request, report: Report) -> list[Made]:
 def _exponent(frame: np.ndarray, request: Request) -> np.ndarray:
     """As a mean over the colours."""
     axes = request.axes
-    settings = {"model": request.model, "strength": request.strength} | axes.keywords()
+    settings: dict[str, Any] = {"model": request.model, "strength": request.strength} | axes.keywords()
     return np.nanmean(vx.exponent_map(axes.with_channels(frame), **settings), -1)
 
 
