@@ -102,8 +102,8 @@ def locate(
     count: tl.tensor,
     height: tl.tensor,
     width: tl.tensor,
-    steps: tuple,
-    largest: tuple,
+    steps: tl.tuple,
+    largest: tl.tuple,
     TILE: tl.constexpr,
 ) -> tuple:
     """This program's plane, its two widths, the first pixel that it writes, and the radii."""
@@ -120,7 +120,9 @@ def locate(
 
 
 @triton.jit
-def pixels_of(corner: tuple, radii: tuple, height: tl.tensor, width: tl.tensor, TILE: tl.constexpr) -> tuple:
+def pixels_of(
+    corner: tl.tuple, radii: tl.tuple, height: tl.tensor, width: tl.tensor, TILE: tl.constexpr
+) -> tuple:
     """The tile's rows and columns, mirrored into the image, and which of its pixels it writes."""
     i = tl.arange(0, TILE)
     rows = corner[0] - radii[0] + i
@@ -139,7 +141,7 @@ def slopes_of(
     x: tl.tensor,
     height: tl.tensor,
     width: tl.tensor,
-    steps: tuple,
+    steps: tl.tuple,
     HAS_MAP: tl.constexpr,
 ) -> tuple:
     """Central differences along y and x, and the gain."""

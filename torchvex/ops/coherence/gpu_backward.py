@@ -53,9 +53,9 @@ def _to_tensors(
     d_tensors: tl.tensor,
     size: tl.tensor,
     sums: tl.tensor,
-    constants: tuple,
-    widths: tuple,
-    steps: tuple,
+    constants: tl.tuple,
+    widths: tl.tuple,
+    steps: tl.tuple,
     ISOTROPIC: tl.constexpr,
 ) -> None:
     """`d_tensors` points at the tile in the first of (scales, 3) images of this `size`."""
@@ -96,8 +96,8 @@ def _to_slopes(
     d_tensors: tl.tensor,
     size: tl.tensor,
     sums: tl.tensor,
-    widths: tuple,
-    steps: tuple,
+    widths: tl.tuple,
+    steps: tl.tuple,
 ) -> tuple:
     """The gradients of `dy` and of `dx`."""
     first, last, scales = widths
