@@ -247,7 +247,8 @@ def _denoise_all(
 
 def run(arguments: Namespace) -> int:
     pairs = destinations.pairs(arguments.inputs, arguments.output, arguments.format)
-    with compiling.announced(), ThreadPoolExecutor(1) as thread:
+    for_vexnet = arguments.model is None or arguments.model.startswith("vexnet")
+    with compiling.announced(for_vexnet), ThreadPoolExecutor(1) as thread:
         summary = _denoise_all(pairs, arguments, thread)
     if len(pairs) > 1 or summary.skipped:
         print(summary)

@@ -93,7 +93,10 @@ def _buffers(shapes: tuple[tuple[int, ...], ...]) -> _Buffers:
 def _ready(steps: Steps, values: _Values, shapes: tuple, thread: int) -> tuple[_Buffers, list[Launch]]:
     held = _buffers(shapes)
     by_step = _by_step(_prepared(steps, values), held)
-    return held, [bound(launch) for launches in by_step for launch in launches if launch.pieces]
+    needed = [launch for launches in by_step for launch in launches if launch.pieces]
+    # A large image compiles the first kernel first. So a small one, in a second process, can share that work.
+    from_the_last = [bound(launch) for launch in reversed(needed)]
+    return held, from_the_last[::-1]
 
 
 def forward(steps: Steps, u: Tensor, sigma: Tensor, vector: Tensor, *earlier: Tensor) -> list[Tensor]:
