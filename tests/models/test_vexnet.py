@@ -75,3 +75,18 @@ def test_each_filter_has_its_own_exponent_map(name):
     assert 0 <= p.min() < p.max() <= 2
     assert p.std(2).mean() > 0.05
     assert p.std((3, 4)).mean() > 0.01
+
+
+@pytest.mark.parametrize("logit", [-1.5, 0.7])
+@torch.no_grad()
+def test_the_exponent_that_is_shown_is_that_of_the_flux(logit):
+    """Far above the noise, and with weights too small to saturate, the change grows as contrast^(p − 1)."""
+    model = vx.VexNet(steps=1, filters=6, hidden=3, context=2).double()
+    (layer,) = model.layers
+    layer.readout.zero_()
+    layer.bias[-12:-6] = logit
+    layer.bias[-6:] = -15
+    x = torch.randn(1, 1, 16, 16).double()
+    low, high = ((model(contrast * x, 0.003) - contrast * x).norm() for contrast in (1, 2))
+    shown = next(model.states(x, 0.003)).maps["p"]
+    close(shown, (1 + (high / low).log2()).expand_as(shown), 0.01)

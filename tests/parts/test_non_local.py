@@ -100,7 +100,15 @@ def test_the_step_shows_its_exponents():
 
 @pytest.mark.parametrize(
     "options",
-    [{"size": 6}, {"members": 1}, {"members": 2.5}, {"radius": 0}, {"radius": 10**6}, {"stride": 8}],
+    [
+        {"size": 6},
+        {"members": 1},
+        {"members": 2.5},
+        {"radius": 0},
+        {"radius": 128},
+        {"radius": 10**6},
+        {"stride": 8},
+    ],
 )
 def test_bad_sizes_are_named(options):
     with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):

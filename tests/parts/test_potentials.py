@@ -27,3 +27,17 @@ def test_the_fidelity_of_gamma_noise_in_the_dark():
     model, u = vx.create_model("mttv-gamma", fidelity=1.0), 1.25 * f
     with_fidelity = model.energy(u, noisy=f) - vx.create_model("mttv-gamma", fidelity=1e-6).energy(u, noisy=f)
     assert with_fidelity.item() == pytest.approx((0.8 - 1 - math.log(0.8)) / 2, rel=1e-3)
+
+
+def test_an_operator_acts_in_the_fidelity_term_and_needs_its_target():
+    model, u = vx.create_model("hybrid"), torch.rand(1, 1, 12, 12).double()
+    blur = vx.Blur(torch.ones(3, 3) / 9)
+    close(model.energy(u, noisy=blur(u), operator=blur), model.energy(u), 1e-9)
+    with pytest.raises(ValueError, match="give `noisy` too"):
+        model.energy(u, operator=blur)
+
+
+def test_channels_that_share_a_diffusivity_leave_the_images_apart():
+    model = vx.Unrolled(vx.parts.AOS(vx.parts.PowerLaw(p=1, vector=True), tau=0.1))
+    x = torch.rand(2, 3, 8, 8) * torch.tensor([1.0, 5.0]).view(2, 1, 1, 1)
+    close(model.energy(x), torch.cat([model.energy(one[None]) for one in x]))
