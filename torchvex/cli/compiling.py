@@ -9,13 +9,9 @@ import torch
 from numba.core import event
 from tqdm import tqdm
 
-# Numba compiles one kernel at a time in a process. This one works through VexNet's from the last, into the
-# cache on disk, while the command starts from the first. The command never waits for it.
-_ASSISTANT = """
-import torch, torchvex
-with torch.no_grad():
-    torchvex.create_model("vexnet2")(torch.zeros(1, 1, 8, 8), 0.1)
-"""
+# Numba compiles one kernel at a time in a process, so a second one fills the cache on disk meanwhile. The
+# command never waits for it.
+_ASSISTANT = "from torchvex.ops.bank import cpu_steps; cpu_steps.compile_later_kernels()"
 
 
 class _FirstRun(event.Listener):

@@ -93,10 +93,29 @@ def _buffers(shapes: tuple[tuple[int, ...], ...]) -> _Buffers:
 def _ready(steps: Steps, values: _Values, shapes: tuple, thread: int) -> tuple[_Buffers, list[Launch]]:
     held = _buffers(shapes)
     by_step = _by_step(_prepared(steps, values), held)
-    needed = [launch for launches in by_step for launch in launches if launch.pieces]
-    # A large image compiles the first kernel first. So a small one, in a second process, can share that work.
-    from_the_last = [bound(launch) for launch in reversed(needed)]
-    return held, from_the_last[::-1]
+    return held, [bound(launch) for launches in by_step for launch in launches if launch.pieces]
+
+
+def compile_later_kernels() -> None:
+    """Those that a first call reaches last, the slowest first. Sizes do not change what is compiled."""
+    steps = Steps(
+        dimensions=2,
+        color=False,
+        adaptive="pw",
+        first=0,
+        total=1,
+        pauses=False,
+        filters=4,
+        hidden=2,
+        context=2,
+        rings=(1,),
+        dilations=(1,),
+    )
+    (step,) = _prepared(steps, _Values(bytes(4 * steps.parameter_count())))
+    held = _buffers(((1, 1, 8, 8), (4, steps.hidden, 4), (1, 1, 1, 1)))
+    launches = {launch.kernel: launch for launch in _step_launches(step, held)}
+    for kernel in (cpu.diffuse, advance, cpu.remember):
+        bound(launches[kernel])
 
 
 def forward(steps: Steps, u: Tensor, sigma: Tensor, vector: Tensor, *earlier: Tensor) -> list[Tensor]:
