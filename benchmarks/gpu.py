@@ -55,11 +55,11 @@ def peers(clock):
     found = {DEEP: clock.inference(dncnn(device=clock.device))}
     if clock.device.type == "cuda":
         compiled = torch.compile(dncnn(device=clock.device, dtype=torch.float16), dynamic=False)
-        found[PEERS[1]] = clock.inference(lambda x: compiled(x.half()))
+        found[PEERS[1]] = clock.inference(lambda x, sigma: compiled(x.half()))
     if importlib.util.find_spec("kornia"):
         from kornia.filters import bilateral_blur
 
-        found[PEERS[2]] = clock.inference(lambda x: bilateral_blur(x, 7, 0.2, (1.5, 1.5)))
+        found[PEERS[2]] = clock.inference(lambda x, sigma: bilateral_blur(x, 7, 0.2, (1.5, 1.5)))
     return found
 
 

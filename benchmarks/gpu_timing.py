@@ -25,6 +25,7 @@ MODELS = [
     "vexnet2-color",
 ]
 FITS = {"dmttv": 6, "vexnet": 4}  # the batch sizes of their configs
+SIGMA = 0.1
 
 
 class Clock:
@@ -34,7 +35,7 @@ class Clock:
     def images(self, *shape):
         """Noise on a flat image. A small run only shows that the script works."""
         shape = (1, shape[1], *[12] * (len(shape) - 2)) if self.small else shape
-        return 0.5 + 0.1 * torch.randn(shape, device=self.device)
+        return 0.5 + SIGMA * torch.randn(shape, device=self.device)
 
     def wait(self):
         if self.device.type == "cuda":
@@ -54,17 +55,17 @@ class Clock:
     @torch.no_grad()
     def inference(self, model, channels=1):
         batch, one = self.images(32, channels, 512, 512), self.images(1, channels, 321, 481)
-        found = {"batch": self.milliseconds(model, batch), "one": self.milliseconds(model, one)}
+        found = {"batch": self.milliseconds(model, batch, SIGMA), "one": self.milliseconds(model, one, SIGMA)}
         if self.device.type == "cuda":
             torch.cuda.reset_peak_memory_stats()
             before = torch.cuda.memory_allocated()
-            model(batch)
+            model(batch, SIGMA)
             found["bytes"] = (torch.cuda.max_memory_allocated() - before) / batch[:, 0].numel()
         return found
 
     def training_step(self, model):
         x = self.images(32, 1, 128, 128)
-        return self.milliseconds(lambda: model(x).square().mean().backward())
+        return self.milliseconds(lambda: model(x, SIGMA).square().mean().backward())
 
     def fit(self, name):
         """Milliseconds a step of the trainer, which is how `torchvex fit` spends its time."""
@@ -103,7 +104,7 @@ def measure(clock):
     found = {name: clock.inference(fitted(name), 3 if "color" in name else 1) for name in names}
     with torch.no_grad():
         found["dmttv-3d"] = {
-            "batch": clock.milliseconds(fitted("dmttv-3d"), clock.images(1, 1, 128, 256, 256))
+            "batch": clock.milliseconds(fitted("dmttv-3d"), clock.images(1, 1, 128, 256, 256), SIGMA)
         }
     for name in FITS:
         found[name]["step"] = clock.training_step(fitted(name))
