@@ -75,7 +75,7 @@ def kept(model, x):
         return t
 
     with torch.autograd.graph.saved_tensors_hooks(pack, lambda t: t):
-        y = model(x)
+        y = model(x, SIGMA)
     assert y.requires_grad
     return sum(storages.values())
 

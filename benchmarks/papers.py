@@ -39,7 +39,7 @@ def _psnr(u, clean):
 def _iterates(name, clean, sigma, steps, **options):
     """At the paper's constants, which do not follow σ."""
     model = vx.create_model(name, steps=steps, tied=True, **options)
-    return [state.u for state in model.states(corrupt([clean], sigma / 255)[0])]
+    return [state.u for state in model.states(corrupt([clean], sigma / 255)[0], SIGMA)]
 
 
 def _best_stop(name, clean, sigma, steps, **options):
@@ -87,7 +87,9 @@ def profile():
     noisy, figure = corrupt([clean], SIGMA)[0], Figure((11, 5.2), dpi=100, layout="constrained")
 
     def flow(name, steps, **options):
-        return (state.u for state in vx.create_model(name, steps=steps, tied=True, **options).states(noisy))
+        return (
+            state.u for state in vx.create_model(name, steps=steps, tied=True, **options).states(noisy, SIGMA)
+        )
 
     converged = (denoise_tv_chambolle(noisy[0, 0].numpy(), w, 1e-6, 2000) for w in (0.1, 0.15, 0.2, 0.3))
     candidates = {
@@ -97,7 +99,8 @@ def profile():
         "hybrid flow": flow("hybrid", 1000, fidelity=1e-3, dynamic=True),
         "(p, q)-Laplacian flow": flow("pq-laplace", 300),
         "Kirchhoff equation": (
-            vx.Kirchhoff(fidelity=f, inner=1, eps=100.0, gamma=1e-7)(noisy) for f in (0.03, 0.06, 0.1, 0.2)
+            vx.Kirchhoff(fidelity=f, inner=1, eps=100.0, gamma=1e-7)(noisy, SIGMA)
+            for f in (0.03, 0.06, 0.1, 0.2)
         ),
     }
     results = {name: max(found, key=lambda u: _psnr(u, clean)) for name, found in candidates.items()}
@@ -243,7 +246,7 @@ def nonstandard():
         rows,
     )
     noisy = corrupt([clean], 20 / 255)[0]
-    *_, state = vx.NonstandardDiffusion(k=0.025, tau=0.1, steps=80, tied=True).states(noisy)
+    *_, state = vx.NonstandardDiffusion(k=0.025, tau=0.1, steps=80, tied=True).states(noisy, SIGMA)
     figure = plotting.draw(
         {"noisy": noisy, "edge map": vx.metrics.edge_map(state.u), "result": state.u}, state
     )
@@ -354,7 +357,7 @@ def kirchhoff():
         return torch.stack([_psnr(u, clean) for u in results]).amax(0)
 
     def solved(fidelities, **options):
-        return best(vx.Kirchhoff(fidelity=fidelity, **options)(noisy) for fidelity in fidelities)
+        return best(vx.Kirchhoff(fidelity=fidelity, **options)(noisy, SIGMA) for fidelity in fidelities)
 
     here = [
         solved((3, 5, 8, 12, 18), p=2, q=2, outer=1, inner=1),

@@ -109,8 +109,8 @@ def _draw(quality, times):
 def compiled():
     model, x = fitted("dmttv"), photograph()
     graph = reference(torch.compile(model, fullgraph=True, dynamic=False))
-    (first,) = race(lambda: graph(x), rounds=0)
-    times = race(lambda: reference(model)(x), lambda: graph(x), lambda: model(x))
+    (first,) = race(lambda: graph(x, SIGMA), rounds=0)
+    times = race(lambda: reference(model)(x, SIGMA), lambda: graph(x, SIGMA), lambda: model(x, SIGMA))
     names = "reference", f"`torch.compile` of the reference (first call {first:.0f} s)", "kernels"
     publish(
         "compiled",

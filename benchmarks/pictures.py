@@ -35,7 +35,7 @@ def _show(axes, image, title, **style):
 @torch.no_grad()
 def steps():
     x = _noisy()
-    states = list(vx.create_model("dmttv", pretrained="tv").states(x))
+    states = list(vx.create_model("dmttv", pretrained="tv").states(x, SIGMA))
     figure = Figure((14, 5), dpi=85, layout="constrained")
     (first, *images), (unused, *maps) = figure.subplots(2, 1 + len(states))
     _show(first, x[0, 0], "noisy")
@@ -113,7 +113,7 @@ def vexnet():
             axes.set(xticks=[], yticks=[])
     figure.suptitle("The twelve strongest filters of three steps")
     figure.savefig(PICTURES / "filters.png")
-    layer, maps = model.layers[2], list(model.states(_noisy()))[2].maps["p_per_filter"][0, 0]
+    layer, maps = model.layers[2], list(model.states(_noisy(), SIGMA))[2].maps["p_per_filter"][0, 0]
     kernels, figure = (
         _kernels(layer),
         Figure((11, 3), dpi=85, layout="constrained"),

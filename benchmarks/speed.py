@@ -44,11 +44,11 @@ def ratios():
         ]
         rows = [_row("`dmttv` against scikit-image's TV, mean over BSD68", np.mean(times, 0))]
         wide = vx.create_model("dmttv")
-        times = race(lambda: reference(wide)(x), lambda: wide(x), rounds=4)
+        times = race(lambda: reference(wide)(x, SIGMA), lambda: wide(x, SIGMA), rounds=4)
         rows.append(_row("`dmttv` at the paper's four scales, against the reference", times))
         for name in ("dmttv", "nonstandard", "hybrid", "pq-laplace", "kirchhoff"):
             model = fitted(name)
-            times = race(lambda m=model: reference(m)(x), lambda m=model: m(x), rounds=4)
+            times = race(lambda m=model: reference(m)(x, SIGMA), lambda m=model: m(x, SIGMA), rounds=4)
             rows.append(_row(f"`{name}` forward against the reference", times))
         g, out, rate = torch.rand_like(x), np.empty(x.shape, np.float32), np.ones(1, np.float32)
         times = race(
@@ -109,7 +109,7 @@ def limits():
         np.arange(32) * simd.LANES,
         simd.scratch(1024),
     )
-    state, w = next(dmttv.states(x)), bank.weights(x.dtype)
+    state, w = next(dmttv.states(x, SIGMA)), bank.weights(x.dtype)
     hidden = torch.zeros(1, (x.shape[2] + 1) // 2, len(w.mix), (x.shape[3] + 1) // 2)
     taps = sum(8 * width - 1 for width in (1, 2, 3, 4))
     fine, coarse = (

@@ -5,7 +5,7 @@ import multiprocessing
 import numpy as np
 import torch
 
-from benchmarks.corpus import cases
+from benchmarks.corpus import cases, measurements
 from benchmarks.corpus.cases import Family, Noise
 from benchmarks.corpus.scoring import Score, score
 from benchmarks.tables import publish
@@ -55,6 +55,7 @@ def main() -> None:
         _row("all", [*tuning, *kept_out]),
     ]
     publish("corpus", _HEADER, rows)
+    measurements.main()
 
 
 if __name__ == "__main__":

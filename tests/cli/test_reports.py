@@ -34,7 +34,7 @@ def folder(cli, random, image):
 
 def test_the_summary_names_the_files_with_warnings(cli, folder):
     Path("in/broken.png").write_text("no image")
-    status, out, error = cli("denoise", "in", "-o", "out", "--report")
+    status, out, error = cli("denoise", "in", "-o", "out", "--report", "--no-preserve")
     assert status == 1
     assert out.splitlines()[-3:] == [
         "Summary: 2 written, 1 with warnings, 1 failed",
@@ -45,8 +45,8 @@ def test_the_summary_names_the_files_with_warnings(cli, folder):
     assert all(Image.open(f"out/{name}.tif.report.png").width > 2000 for name in ("plain", "flash"))
 
 
-def test_preserve_ends_the_warning(cli, folder):
-    status, out, error = cli("denoise", "in", "-o", "out", "--preserve")
+def test_by_default_the_flash_is_kept(cli, folder):
+    status, out, error = cli("denoise", "in", "-o", "out")
     assert (status, error) == (0, "")
     assert "0 with warnings" in out
     wanted = vx.denoise(tifffile.imread("in/flash.tif"), preserve=True)

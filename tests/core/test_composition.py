@@ -10,6 +10,7 @@ from helpers import close, fitted, kernels_run, lift, noisy, vexnet
 
 import torchvex as vx
 from torchvex import parts
+from torchvex.core.state import SIGMA_REF
 from torchvex.ops import bank
 
 
@@ -55,13 +56,13 @@ ZERO = torch.zeros(1, 1, 2, 2)
 @pytest.mark.parametrize("container", [list, tuple, torch.nn.ModuleList])
 def test_a_list_runs_whole(count, container):
     model = vx.Unrolled(container([Add(10.0**index) for index in range(count)]))
-    assert model(ZERO.double()).unique().item() == int("1" * count)
-    assert model.steps == len(list(model.states(ZERO))) == count
+    assert model(ZERO.double(), SIGMA_REF).unique().item() == int("1" * count)
+    assert model.steps == len(list(model.states(ZERO, SIGMA_REF))) == count
 
 
 @pytest.mark.parametrize(("steps", "total"), [(1, 1), (5, 41)])
 def test_a_given_number_of_steps_holds_for_a_list(steps, total):
-    assert vx.Unrolled([Add(1), Add(10)], steps=steps)(ZERO).unique().item() == total
+    assert vx.Unrolled([Add(1), Add(10)], steps=steps)(ZERO, SIGMA_REF).unique().item() == total
 
 
 @pytest.mark.parametrize("options", [{"steps": 0}, {"update_every": -1}, {"first_update": -1}], ids=str)
@@ -80,8 +81,8 @@ def test_each_kind_keeps_its_own_carry(checkpoint):
     model = vx.Unrolled(
         [Counting(), Doubling(), AlsoCounting(), Doubling(), Counting()], checkpoint=checkpoint
     )
-    assert [state.u.unique().item() for state in model.states(ZERO)] == [1, 101, 103, 303, 306]
-    assert model(ZERO).unique().item() == 306  # nothing is left from the call before
+    assert [state.u.unique().item() for state in model.states(ZERO, SIGMA_REF)] == [1, 101, 103, 303, 306]
+    assert model(ZERO, SIGMA_REF).unique().item() == 306  # nothing is left from the call before
 
 
 def test_a_step_that_returns_an_image_is_told_so():

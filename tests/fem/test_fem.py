@@ -7,6 +7,7 @@ from helpers import rmse, scene
 from scipy import sparse
 
 import torchvex as vx
+from torchvex.core.state import SIGMA_REF
 from torchvex.fem.morley import Morley
 
 
@@ -32,8 +33,8 @@ def test_second_order_convergence():
 
 def test_it_agrees_with_the_grid_layer_when_linear():
     model, f = vx.create_model("biharmonic", fidelity=0.3), vx.Blur.gaussian(1.5)(scene(48, 48)[None])
-    grid, inner = model(f).detach()[0, 0].numpy(), np.s_[8:-8, 8:-8]
-    assert rmse(vx.fem.denoise(f[0, 0].numpy(), model=model).u[inner], grid[inner]) < 0.08 * rmse(
+    grid, inner = model(f, SIGMA_REF).detach()[0, 0].numpy(), np.s_[8:-8, 8:-8]
+    assert rmse(vx.fem.denoise(f[0, 0].numpy(), SIGMA_REF, model=model).u[inner], grid[inner]) < 0.08 * rmse(
         f[0, 0][inner], grid[inner]
     )
 

@@ -132,29 +132,16 @@ def test_denoise_warns_of_what_it_lost(photograph, form):
     assert "signal is missing" in denoised(form(x), strength=3)[1]
 
 
-def test_a_shift_from_rounding_names_its_remedy(random):
+def test_rounding_shifts_no_dim_region_and_is_no_loss(random):
     clean = np.tile(np.linspace(3, 200, 192), (192, 1))
     clean[:, :96] = 3.6
-    x = random.normal(clean, 0.45).round().astype(np.uint8)
-    assert "rounding may be the cause" in denoised(x, sigma=0.53)[1]
-    result, said = denoised(x, sigma=0.53, dtype="float32")
+    result, said = denoised(random.normal(clean, 0.45).round().astype(np.uint8), sigma=0.53)
     assert said == ""
     assert result[:, :90].mean() == pytest.approx(3.6, abs=0.03)
 
 
-def test_a_loss_from_rounding_names_its_remedy(data):
-    x = np.array(Image.open(data / "FMD/raw/Confocal_BPAE_G_1.png"))
-    said = denoised(x)[1]
-    assert "signal is missing" in said
-    assert "rounding may be the cause" in said
-    assert denoised(x, dtype="float32")[1] == ""
-
-
-def test_rounding_is_not_blamed_under_strong_noise(photograph):
-    x = photograph[0].round().astype(np.int16)
-    said = denoised(x, strength=3)[1]
-    assert "signal is missing" in said
-    assert "rounding" not in said
+def test_rounding_is_no_loss_in_a_real_frame(data):
+    assert "missing" not in denoised(np.array(Image.open(data / "FMD/raw/Confocal_BPAE_G_1.png")))[1]
 
 
 def kept(signal, add_noise, clean, **options):
@@ -169,7 +156,7 @@ def test_preserve_keeps_spots_under_every_noise(random, kind):
     signal = (75 if kind == "correlated" else 80 * ONE_ERROR) * SPOTS
     add_noise = noises(random, clean.shape)[kind]
     preserved = kept(signal, add_noise, clean, noise=kind, preserve=True)
-    assert max(0.8, kept(signal, add_noise, clean, noise=kind)) < preserved < 1.1
+    assert max(0.8, kept(signal, add_noise, clean, noise=kind, preserve=False)) < preserved < 1.1
 
 
 @pytest.mark.parametrize("options", [{"time_axis": 0}, {}], ids=["movie", "volume"])
@@ -178,13 +165,13 @@ def test_preserve_keeps_a_flash(random, options):
     flash = np.zeros(clean.shape)
     flash[6] = 24 * spots((64, 64), [(y, x) for y in (16, 48) for x in (16, 48)], 2.0)
     add_noise = noises(random, clean.shape)["white"]
-    assert "preserve=True" in denoised(add_noise(clean + flash), **options)[1]
+    assert "drop --no-preserve" in denoised(add_noise(clean + flash), preserve=False, **options)[1]
     assert kept(flash, add_noise, clean, preserve=True, **options) > 0.8
 
 
 def test_preserve_costs_little(photograph):
     x, clean = photograph
-    assert gain(vx.denoise(x, preserve=True), x, clean) > gain(vx.denoise(x), x, clean) - 0.5
+    assert gain(vx.denoise(x, preserve=True), x, clean) > gain(vx.denoise(x, preserve=False), x, clean) - 0.1
 
 
 @pytest.mark.parametrize("how", ["tiles", "dask", "pieces", "tensor"])

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchvex.inference import arrangement, chunks, memory, trial
+from torchvex.inference import arrangement, chunks, memory
 from torchvex.noise.photons import VarianceLine
 
 
@@ -16,14 +16,15 @@ def test_a_map_of_sigma_makes_a_streamed_volume_cost_more():
 
 def test_a_lazy_batch_holds_as_many_samples_in_colour_as_in_grey():
     stacks = (dask.array.zeros((5000, channels, 50, 50)) for channels in (1, 4))
-    grey, colour = (np.prod(chunks.in_batches([], one, np.dtype("float32")).chunksize) for one in stacks)
+    grey, colour = (np.prod(chunks.in_batches([], one, np.dtype("float32"), []).chunksize) for one in stacks)
     assert grey == colour
 
 
 @pytest.mark.parametrize(("kept", "light"), [(1.0, 1.0), (0.9, 1 / 0.9), (0.5, 1.0)])
 def test_light_that_the_transform_loses_is_put_back_if_that_is_credible(kept, light):
     noisy = torch.poisson(torch.full((200, 200), 20.0))
-    corrected = trial._with_its_light(VarianceLine(1.0, 0.0), noisy, kept * noisy.mean().expand_as(noisy))
+    result = kept * noisy.mean().expand_as(noisy)
+    corrected = VarianceLine(1.0, 0.0).keeping_light(noisy, result, known=noisy >= 0)
     assert corrected.light == pytest.approx(light)
 
 

@@ -74,7 +74,7 @@ def test_a_lazy_result_is_checked_with_what_preserve_puts_back(random):
     spots[8::32, 8::32] = 0.7
     lazy = dask.array.from_array(random.normal(spots, 0.1))
     with pytest.warns(UserWarning, match="signal is missing"):
-        vx.denoise(lazy, model="heat")
+        vx.denoise(lazy, model="heat", preserve=False)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         vx.denoise(lazy, model="heat", preserve=True)

@@ -11,6 +11,7 @@ from skimage.restoration import inpaint_biharmonic
 from skimage.transform import downscale_local_mean
 
 import torchvex as vx
+from torchvex.core.state import SIGMA_REF
 
 PRIOR = "vexnet-small"
 
@@ -195,7 +196,7 @@ def test_the_fixed_point_is_where_the_energy_is_flat(name):
 
 def test_the_energy_of_a_ramp_and_of_a_constant():
     ramp = 0.02 * torch.arange(200.0).expand(2, 1, 3, 200)
-    close(vx.create_model("heat").energy(ramp), torch.full((2,), 0.02**2 / 2), 2e-6)
+    close(vx.create_model("heat").energy(ramp, SIGMA_REF), torch.full((2,), 0.02**2 / 2), 2e-6)
     close(vx.create_model("tv", eps=1e-5).energy(50 * ramp, 50 * 25 / 255), torch.full((2,), 0.02), 1e-4)
     assert not fitted("dmttv").energy(torch.ones(1, 1, 5, 5), 0.1).any()
 
@@ -215,14 +216,14 @@ def test_at_p_1_the_tv_weights_shrink_a_disc_as_total_variation_does():
     model = vx.MTTV(steps=40, tied=True, contrast=contrast, eps=eps, tau=0.01 / contrast)
     for radius, height in ((10, 1.0), (10, 2.5), (18, 2.5)):
         disc = height * ((radius - distance) / 4 + 0.5).clamp(0, 1)[None, None]
-        lost = (disc - model(disc, exponent=torch.ones_like(disc)))[0, 0, distance < radius].mean()
+        lost = (disc - model(disc, SIGMA_REF, exponent=torch.ones_like(disc)))[0, 0, distance < radius].mean()
         assert lost.item() == pytest.approx(0.4 * 2 / radius, rel=0.2)
 
 
 def test_at_p_1_a_shipped_tv_step_moves_an_edge_by_no_more_however_high_it_is():
     def moved(model, height):
         edge = height * (torch.arange(64.0) >= 32).float().expand(1, 1, 4, 64)
-        return next(model.states(edge, exponent=torch.ones_like(edge))).u[..., :32].sum().item()
+        return next(model.states(edge, SIGMA_REF, exponent=torch.ones_like(edge))).u[..., :32].sum().item()
 
     tv, linear = vx.create_model("dmttv", pretrained="tv"), fitted("dmttv")
     assert moved(tv, 2) / moved(tv, 0.5) == pytest.approx(1, abs=0.05)
@@ -237,7 +238,7 @@ def test_q_above_1_on_a_paraboloid(p, q):
         (slope**2 / 0.04)[None, None],
         vx.PQLaplace(p=p, q=q, eps=1e-3, delta=0, tau=1e-6, steps=1).double(),
     )
-    rate = (model(u) - u)[0, 0] / 1e-6 / 0.02
+    rate = (model(u, SIGMA_REF) - u)[0, 0] / 1e-6 / 0.02
     ring = (slope > 0.3) & (slope < 0.55)
     close(rate[ring], (slope ** (q - 1) + (p - 1) * slope ** (p - 2))[ring], 0.01)
     with pytest.raises(RuntimeError, match="_extra_state"):

@@ -381,7 +381,7 @@ def test_many_small_frames_share_a_model_and_a_pass(cli, monkeypatch, either_way
         monkeypatch.setattr(module, name, lambda *a, f=real, n=name: calls.append(n) or f(*a))
     out = ok(cli, "in.zarr", "-o", "out.zarr", "--model", "tv.safetensors")
     assert calls[:2] == ["resolve", "run"]
-    assert calls[2:] in ([], ["run"] * 4)  # a lazy result is checked on four frames
+    assert calls[2:] in ([], ["run"])  # a lazy series is first checked on one frame
     assert "first of" not in out  # one estimate
 
 
@@ -391,12 +391,8 @@ def test_a_series_gets_one_estimate_and_a_hint(cli):
         "in.tif", x := random.poisson(clean, (12, 64, 64)).astype("u2"), imagej=True, metadata={"axes": "TYX"}
     )
     status, out, error = cli("denoise", "in.tif", "-o", "rounded.tif")
-    assert (status, "--dtype float32" in error, "--temporal" in out, "first of" in out) == (
-        0,
-        True,
-        True,
-        False,
-    )
+    assert (status, error, "--temporal" in out, "first of" in out) == (0, "", True, False)
+    assert tifffile.imread("rounded.tif").mean() == pytest.approx(x.mean(), rel=0.05)
     ok(cli, "in.tif", "-o", "apart.tif", "--dtype", "float32")
     assert "vexnet2-3d" in ok(cli, "in.tif", "-o", "together.tif", "--dtype", "float32", "--temporal")
     errors = [

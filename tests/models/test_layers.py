@@ -10,6 +10,7 @@ from helpers import BANKS, COLOUR, NAMES, PHYSICAL, VOLUMES_ONLY, close, fitted,
 
 import torchvex as vx
 from torchvex import scenes
+from torchvex.core.state import SIGMA_REF
 
 COUPLED = "mmttv", "vector-tv"
 every = pytest.mark.parametrize("name", NAMES)
@@ -96,7 +97,7 @@ def test_every_form_of_sigma(name):
         torch.full_like(x, 0.25),
     ):
         close(model(x, sigma), model(x, sigma=0.25), 5e-5)
-    assert torch.equal(model(x), model(x, 1 / 3 if name == "mttv-gamma" else 25 / 255))
+    assert torch.equal(model(x), model(x, "auto"))
 
 
 @physical
@@ -155,7 +156,8 @@ def test_volumes(name):
 @physical
 def test_wider_spacing_couples_less(name):
     x = 0.5 + 0.05 * torch.randn(1, 1, 12, 1, 1).expand(-1, -1, -1, 4, 4)
-    near, far = ((fitted(name)(x, spacing=(h, 1, 1)) - x).norm() for h in (1, 4))
+    sigma = 1 / 3 if name == "mttv-gamma" else SIGMA_REF
+    near, far = ((fitted(name)(x, sigma, spacing=(h, 1, 1)) - x).norm() for h in (1, 4))
     # Wider steps also flatten the slopes, which raises the edge weight of `atv`.
     assert far < (0.9 if name == "atv" else 0.8) * near
 

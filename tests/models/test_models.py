@@ -7,6 +7,7 @@ from helpers import NAMES, close, noisy, scene, short
 from scipy import ndimage
 
 import torchvex as vx
+from torchvex.core.state import SIGMA_REF
 from torchvex.parts import AOS, Bounded, Positive, PowerLaw
 
 
@@ -56,7 +57,9 @@ def test_mttv_exponent_map(options, temperature):
     options = dict(options)
     x = scene(*[10] * options.pop("volume", 0), 30, 37, channels=3)
     x += 0.05 * torch.randn_like(x)
-    found = next(vx.MTTV(temperature=temperature, **options).states(x[None])).maps["p"][0, 0].detach()
+    found = (
+        next(vx.MTTV(temperature=temperature, **options).states(x[None], SIGMA_REF)).maps["p"][0, 0].detach()
+    )
     # The Gaussians differ in their tails, which can tip a near tie between two scales.
     assert np.quantile(np.abs(found.numpy() - papers_exponent(x.double().numpy(), **options)), 0.99) < 3e-3
 
@@ -153,7 +156,7 @@ def test_nonstandard_diffusivity_on_a_ramp(form, slope):
     x = (torch.arange(20.0) * slope / 255).expand(1, 1, 5, 20)
     maps = {
         k: v[0, 0, 2, 10].item()
-        for k, v in next(vx.NonstandardDiffusion(form=form, threshold=30).states(x)).maps.items()
+        for k, v in next(vx.NonstandardDiffusion(form=form, threshold=30).states(x, SIGMA_REF)).maps.items()
     }
     p, s = 1 + 1 / (1 + 0.0025 * slope**2), np.hypot(slope, 1)
     g = s ** (p - 2) if slope < 30 else 30 ** (p - 1) / s if form == "convex" else 1 / s
@@ -170,7 +173,12 @@ def test_the_printed_scheme_on_a_smooth_image():
         2 - p / 2
     )
     f = torch.tensor(u / 255)[None, None]
-    found = vx.NonstandardDiffusion(form="printed", steps=1)(f, exponent=torch.full_like(f, p)).detach() - f
+    found = (
+        vx.NonstandardDiffusion(form="printed", steps=1)(
+            f, SIGMA_REF, exponent=torch.full_like(f, p)
+        ).detach()
+        - f
+    )
     np.testing.assert_allclose(found[0, 0, 1:-1, 1:-1] * 255 / 0.05, wanted[1:-1, 1:-1], atol=1e-3)
 
 
@@ -179,7 +187,7 @@ def test_the_printed_scheme_on_a_smooth_image():
 )
 def test_hybrid_diffusivity_on_a_ramp(b, slope, g):
     x = (torch.arange(20.0) * slope / 255).expand(1, 1, 5, 20)
-    found = next(vx.HybridDiffusion(b=b, threshold=10).states(x)).maps["g"][0, 0, 2, 10].item()
+    found = next(vx.HybridDiffusion(b=b, threshold=10).states(x, SIGMA_REF)).maps["g"][0, 0, 2, 10].item()
     assert found == pytest.approx(g / (1 + slope), rel=1e-3)
 
 
@@ -232,14 +240,18 @@ def test_kirchhoff_lowers_q_on_edges_and_p_on_creases():
 def test_baseline_diffusivities_on_a_ramp(name, options, law):
     for slope in (0.03, 0.2):
         state = next(
-            vx.create_model(name, **options).states((torch.arange(20.0) * slope).expand(1, 2, 5, 20))
+            vx.create_model(name, **options).states(
+                (torch.arange(20.0) * slope).expand(1, 2, 5, 20), SIGMA_REF
+            )
         )
         assert state.maps["g"][0, 0, 2, 10].item() == pytest.approx(law(slope), rel=2e-3)
 
 
 def test_difference_curvature_on_a_parabola():
     state = next(
-        vx.create_model("atvdc", k=10.0).states((0.01 * torch.arange(20.0) ** 2).expand(1, 1, 5, 20))
+        vx.create_model("atvdc", k=10.0).states(
+            (0.01 * torch.arange(20.0) ** 2).expand(1, 1, 5, 20), SIGMA_REF
+        )
     )
     assert state.maps["p"][0, 0, 2, 10].item() == pytest.approx(2 - (0.2 / 1.2) ** 0.5, abs=2e-3)
 

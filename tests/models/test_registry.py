@@ -93,7 +93,7 @@ def test_the_commands_take_a_registered_model(cli, mine, plain, name):
     assert (
         cli("denoise", "in.tif", "-o", "out.tif", "--model", path, "--sigma", 25 / 255, "--compare")[0] == 0
     )
-    close(torch.from_numpy(tifffile.imread("out.tif")), fitted(X)[0, 0], 1e-5)
+    close(torch.from_numpy(tifffile.imread("out.tif")), resumed(X, 25 / 255)[0, 0], 1e-5)
     assert cli("inspect", path, "in.tif")[0] == 0
 
     status, _, error = cli("denoise", "in.tif", "-o", "new.tif", "--model", name)

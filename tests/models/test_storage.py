@@ -8,6 +8,7 @@ from helpers import FORMATS, NAMES, close, lift
 from PIL import Image
 
 import torchvex as vx
+from torchvex.core.state import SIGMA_REF
 from torchvex.models.catalogue import WEIGHTS
 
 
@@ -39,7 +40,11 @@ def test_a_stored_kind_of_noise_keeps_its_meaning(label, name):
 @pytest.mark.parametrize("path", sorted(FORMATS.glob("v*/*.safetensors")), ids=str)
 def test_files_of_every_format_still_give_their_results(path):
     x = torch.arange(30.0).sin().view(1, 1, 5, 6) / 8
-    close(vx.load(path)(x).flatten(), torch.tensor(json.loads(path.with_suffix(".json").read_text())), 1e-4)
+    close(
+        vx.load(path)(x, SIGMA_REF).flatten(),
+        torch.tensor(json.loads(path.with_suffix(".json").read_text())),
+        1e-4,
+    )
 
 
 def test_a_class_with_options_round_trips(tmp_path):

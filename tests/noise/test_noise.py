@@ -266,13 +266,12 @@ def test_a_clean_photograph_is_almost_unchanged(name):
 def test_few_counts_in_an_integer_type(random):
     rate = 3 * cells(128, 128)
     x = random.poisson(rate).astype(np.uint16)
-    with pytest.warns(UserWarning, match="--dtype float32"):
+    with warnings.catch_warnings(action="error"):
         rounded = vx.denoise(x)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
         exact = vx.denoise(x, dtype="float32")
     assert exact.dtype == np.float32
-    np.testing.assert_array_equal(rounded, np.rint(exact).clip(0))
+    assert np.abs(rounded - exact).max() < 1
+    assert rounded.mean() == pytest.approx(exact.mean(), rel=0.01)
     assert gain(exact, x, rate) > gain(rounded, x, rate) + 5
 
 

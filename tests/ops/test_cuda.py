@@ -54,11 +54,11 @@ def test_the_same_bits_on_every_run(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_cuda_graphs_agree_with_the_cpu(name):
     model, x = short(name).requires_grad_(False), lift(name, image(2, 3, 37, 41))
-    wanted, on_gpu, graph = model(x), x.cuda(), torch.cuda.CUDAGraph()
+    wanted, on_gpu, graph = model(x, 0.1), x.cuda(), torch.cuda.CUDAGraph()
     with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
-        model.cuda()(on_gpu)
+        model.cuda()(on_gpu, 0.1)
         with torch.cuda.graph(graph):
-            y = model(on_gpu)
+            y = model(on_gpu, 0.1)
     graph.replay()
     assert relative(y.cpu() - x, wanted - x) < 5e-3  # half precision, or TF32
 
@@ -67,7 +67,7 @@ def test_a_training_step_as_a_cuda_graph_follows_the_weights():
     model, x, graph = vexnet().cuda(), image(2, 1, 37, 41).cuda(), torch.cuda.CUDAGraph()
 
     def gradients():
-        return torch.autograd.grad(model(x).square().sum(), list(model.parameters()))
+        return torch.autograd.grad(model(x, 0.1).square().sum(), list(model.parameters()))
 
     gradients()
     with torch.cuda.graph(graph):

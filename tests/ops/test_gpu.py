@@ -211,7 +211,7 @@ def test_a_nan_among_the_weights_shows(triton):
     model = vexnet().to(DEVICE)
     model.layers[1].readout[0, 0] = torch.nan
     with warnings.catch_warnings(action="ignore"):  # the interpreter's, on casting it
-        assert model(image(1, 1, 5, 6).to(DEVICE)).isnan().all()
+        assert model(image(1, 1, 5, 6).to(DEVICE), 0.1).isnan().all()
 
 
 def test_the_same_bits_in_any_order_of_the_programs(triton, monkeypatch):
@@ -235,28 +235,28 @@ def test_weights_are_prepared_once_and_again_after_any_edit(triton, monkeypatch)
     monkeypatch.setattr(
         weights, "refresh", lambda *arguments: used.append(arguments[3]) or refresh(*arguments)
     )
-    first = model(x)
+    first = model(x, 0.1)
     used[0].weights[:, 0] += 1  # only preparing them again would undo this
-    assert not torch.equal(model(x), first)
+    assert not torch.equal(model(x, 0.1), first)
     assert used[1] is used[0]
     for parameter in model.parameters():
         parameter.data *= 1.1  # which no version counter notices
     with vx.backend("reference"):
-        wanted = model(x)
-    assert relative(model(x) - x, wanted - x) < TOLERANCE
+        wanted = model(x, 0.1)
+    assert relative(model(x, 0.1) - x, wanted - x) < TOLERANCE
 
 
 def test_a_hook_on_a_layer_is_called(triton):
     model, seen = vexnet().to(DEVICE), []
     model.layers[1].register_forward_hook(lambda layer, inputs, state: seen.append(state.u))
-    assert torch.equal(model(image(1, 1, 5, 6).to(DEVICE)), *seen)
+    assert torch.equal(model(image(1, 1, 5, 6).to(DEVICE), 0.1), *seen)
 
 
 def test_second_derivatives_come_from_the_reference():
     model, x, results = vexnet().to(DEVICE), image(1, 1, 5, 6).to(DEVICE).requires_grad_(), []
     for backend in ("reference", "triton"):
         with vx.backend(backend):
-            (slope,) = torch.autograd.grad(model(x).square().sum(), x, create_graph=True)
+            (slope,) = torch.autograd.grad(model(x, 0.1).square().sum(), x, create_graph=True)
             results.append(torch.autograd.grad(slope.square().sum(), x)[0])
     assert relative(*results) < 10 * TOLERANCE
 
@@ -338,7 +338,7 @@ def test_the_exponent_across_tiles(ends, size):
     maps = []
     for backend in ("reference", "triton"):
         with vx.backend(backend), kernels_run() as ran:
-            maps.append(next(model.states(x)).maps["p"])
+            maps.append(next(model.states(x, 0.1)).maps["p"])
     assert "coherence.gpu" in ran
     close(*maps, 1e-5 if switch.INTERPRETED else 5e-3)
 
@@ -388,9 +388,9 @@ def test_a_solve_stops_for_each_plane_by_itself(triton):
 def test_what_has_no_kernel_takes_the_reference(make, dtype):
     model, x = make().to(DEVICE), image(1, 1, 5, 6).to(DEVICE, dtype)
     with vx.backend("reference"):
-        wanted = model(x)
+        wanted = model(x, 0.1)
     with vx.backend("triton"), kernels_run() as ran:
-        close(model(x), wanted, 1e-6)
+        close(model(x, 0.1), wanted, 1e-6)
     assert ran <= {"stencil.gpu"}
 
 
@@ -407,10 +407,10 @@ def test_auto_tries_each_kernel_once(as_on_a_gpu, monkeypatch, name, training):
         trial, "passes", lambda kernel, *rest: tried.append(kernel.forward) or passes(kernel, *rest)
     )
     with torch.inference_mode(not training), warnings.catch_warnings(action="error", category=UserWarning):
-        model(x)
+        model(x, 0.1)
         count = len(tried)
         with kernels_run() as ran:
-            model(x)
+            model(x, 0.1)
     assert ran == set(tried) != set()
     assert len(tried) == count
     assert torch.equal(torch.get_rng_state(), random_state)
@@ -432,7 +432,7 @@ def test_a_kernel_can_be_tried_while_a_graph_is_traced(as_on_a_gpu, name):
 def test_auto_distrusts_a_faulty_kernel(as_on_a_gpu, monkeypatch, fault):
     model, x, kernel = short("tv").to(DEVICE), image(1, 1, 5, 6).to(DEVICE), module("lines.gpu")
     with vx.backend("reference"):
-        wanted = model(x)
+        wanted = model(x, 0.1)
     if fault == "no build":
         monkeypatch.setattr(kernel, "scan", None)
     elif fault == "wrong values":
@@ -442,7 +442,7 @@ def test_auto_distrusts_a_faulty_kernel(as_on_a_gpu, monkeypatch, fault):
             kernel, "backward", lambda options, grads, *inputs: [x * torch.nan for x in inputs]
         )
     with pytest.warns(UserWarning, match="lines.gpu failed on .* so the reference runs"):
-        close(model(x), wanted, 1e-5)
+        close(model(x, 0.1), wanted, 1e-5)
 
 
 @torch.no_grad()
@@ -454,9 +454,9 @@ def test_a_full_device_does_not_condemn_a_kernel(as_on_a_gpu, monkeypatch):
 
     with monkeypatch.context() as patch, kernels_run() as while_full:
         patch.setattr(trial, "_compare_all", full)
-        model(x)
+        model(x, 0.1)
     with kernels_run() as later:
-        model(x)
+        model(x, 0.1)
     assert (while_full, later) == (set(), {"lines.gpu", "stencil.gpu"})
 
 
@@ -465,10 +465,10 @@ def test_a_full_device_does_not_condemn_a_kernel(as_on_a_gpu, monkeypatch):
 def test_a_card_without_our_instructions_gets_the_reference(as_on_a_gpu, monkeypatch, found):
     monkeypatch.setattr(card, "of", lambda device: found)
     with kernels_run() as ran:
-        short("dmttv")(image(1, 1, 5, 6))
+        short("dmttv")(image(1, 1, 5, 6), 0.1)
     assert not ran
     with vx.backend("triton"), pytest.raises(RuntimeError, match="cannot run on this GPU"):
-        short("dmttv")(image(1, 1, 5, 6))
+        short("dmttv")(image(1, 1, 5, 6), 0.1)
 
 
 def test_a_t4_gets_smaller_tiles_and_the_exponent_in_stages(monkeypatch):
@@ -481,5 +481,5 @@ def test_a_t4_gets_smaller_tiles_and_the_exponent_in_stages(monkeypatch):
 def test_a_capture_is_not_ended_by_a_trial(as_on_a_gpu, monkeypatch):
     monkeypatch.setattr(dispatch, "_is_capturing", lambda device: True)
     with pytest.warns(UserWarning, match="call the model once before"):
-        short("tv").to(DEVICE)(image(1, 1, 5, 6).to(DEVICE))
+        short("tv").to(DEVICE)(image(1, 1, 5, 6).to(DEVICE), 0.1)
     assert not dispatch._trials

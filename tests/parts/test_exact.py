@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from scipy import linalg, ndimage
 
 import torchvex as vx
+from torchvex.core.state import SIGMA_REF
 from torchvex.ops import blur, grid
 from torchvex.ops.conjugate import system
 from torchvex.ops.lines import reference as lines
@@ -39,8 +40,12 @@ class TestCosineModes:
     def test_explicit_heat(self, dtype):
         u, kappas = mode(dtype=dtype)
         model = vx.NonstandardDiffusion(steps=1, tau=0.2, fidelity=0, threshold=1e5, beta=1)
-        close(model(u, exponent=torch.full_like(u, 2)), (1 - 0.2 * sum(kappas)) * u, 1e-5)
-        close(vx.PQLaplace(p=2, q=1, delta=0, eps=1, tau=0.2, steps=1)(u), (1 - 0.2 * sum(kappas)) * u, 1e-6)
+        close(model(u, SIGMA_REF, exponent=torch.full_like(u, 2)), (1 - 0.2 * sum(kappas)) * u, 1e-5)
+        close(
+            vx.PQLaplace(p=2, q=1, delta=0, eps=1, tau=0.2, steps=1)(u, SIGMA_REF),
+            (1 - 0.2 * sum(kappas)) * u,
+            1e-6,
+        )
 
     @pytest.mark.parametrize(
         ("shape", "waves", "spacing"), [((16, 24), (3, 5), H), ((6, 8, 10), (1, 3, 4), (3, 1, 2))]
@@ -48,18 +53,24 @@ class TestCosineModes:
     def test_aos(self, dtype, shape, waves, spacing):
         (u, kappas), n = mode(shape, waves, dtype), len(shape)
         factor = sum(1 / (1 + n * 0.7 * kappa / h**2) for kappa, h in zip(kappas, spacing, strict=True)) / n
-        close(vx.create_model("heat", steps=1, tau=0.7)(u, spacing=spacing), factor * u, 1e-6)
-        close(vx.MTTV(steps=1, tau=0.7)(u, spacing=spacing, exponent=torch.full_like(u, 2)), factor * u, 1e-6)
+        close(vx.create_model("heat", steps=1, tau=0.7)(u, SIGMA_REF, spacing=spacing), factor * u, 1e-6)
+        close(
+            vx.MTTV(steps=1, tau=0.7)(u, SIGMA_REF, spacing=spacing, exponent=torch.full_like(u, 2)),
+            factor * u,
+            1e-6,
+        )
 
     def test_hybrid_steady_state(self, dtype):
         u, kappas = mode(dtype=dtype)
         model = vx.HybridDiffusion(threshold=1e4, tied=True)
-        close(model.run(u, until=1e-8, guide=torch.zeros_like(u)), u / (1 + 16 * sum(kappas)), 1e-5)
+        close(
+            model.run(u, SIGMA_REF, until=1e-8, guide=torch.zeros_like(u)), u / (1 + 16 * sum(kappas)), 1e-5
+        )
 
     def test_kirchhoff(self, dtype):
         u, kappas = mode(dtype=dtype)
         kappa = sum(kappas)
-        close(vx.create_model("biharmonic", fidelity=3.0)(u), 3 / (3 + kappa + kappa**2) * u, 1e-5)
+        close(vx.create_model("biharmonic", fidelity=3.0)(u, SIGMA_REF), 3 / (3 + kappa + kappa**2) * u, 1e-5)
 
 
 def test_barenblatt_profile():
@@ -72,21 +83,21 @@ def test_barenblatt_profile():
 
     start, end = profile(3.0), profile(5.0)
     model = vx.create_model("p-laplace", p=p, eps=2e-6, tau=0.02, steps=100, tied=True)
-    assert (model(start.float()) - end).norm() < 0.03 * (start - end).norm()
+    assert (model(start.float(), SIGMA_REF) - end).norm() < 0.03 * (start - end).norm()
 
 
 def test_a_disc_loses_height_at_two_over_its_radius():
     r = radius(96).float()
     disc, model = (20.5 - r).clamp(0, 1), vx.create_model("tv", eps=1e-3, tau=0.002, steps=600, tied=True)
     with torch.no_grad():
-        heights = [state.u[r < 15].mean() for state in model.states(disc)]
+        heights = [state.u[r < 15].mean() for state in model.states(disc, SIGMA_REF)]
     assert float(heights[199] - heights[599]) / 0.8 == pytest.approx(2 / 20, rel=0.1)
 
 
 def test_a_circle_shrinks_under_mean_curvature():
     model = vx.create_model("mean-curvature", eps=1e-4, tau=0.2, steps=400, tied=True)
     with torch.no_grad():
-        u = model(((20 - radius(64)) / 2).sigmoid().float())
+        u = model(((20 - radius(64)) / 2).sigmoid().float(), SIGMA_REF)
     assert float((u > 0.5).sum()) / math.pi == pytest.approx(20**2 - 2 * 80, rel=0.03)
 
 

@@ -7,6 +7,7 @@ import torch
 from helpers import close
 
 import torchvex as vx
+from torchvex.core.state import SIGMA_REF
 
 
 @pytest.mark.parametrize("name", ["laade", "chambolle-lions", "tv", "hybrid"])
@@ -18,21 +19,22 @@ def test_a_gentle_ramp_has_the_energy_of_laades_law():
     """K is half of the regularised slope s, so the potential is s less a constant."""
     ramp, eps = 0.001 * torch.arange(2000.0).double().expand(1, 1, 2, 2000), 0.01
     wanted = (0.001**2 + eps**2) ** 0.5 - eps
-    assert vx.create_model("laade", eps=eps).energy(ramp).item() == pytest.approx(wanted, rel=0.01)
+    assert vx.create_model("laade", eps=eps).energy(ramp, SIGMA_REF).item() == pytest.approx(wanted, rel=0.01)
 
 
 def test_the_fidelity_of_gamma_noise_in_the_dark():
     """Dark pixels have the same share as bright ones in ½ (f/u − 1 − log(f/u))."""
     f = torch.tensor([0.2, 1.8]).double().repeat(4).expand(1, 1, 4, 8)
     model, u = vx.create_model("mttv-gamma", fidelity=1.0), 1.25 * f
-    with_fidelity = model.energy(u, noisy=f) - vx.create_model("mttv-gamma", fidelity=1e-6).energy(u, noisy=f)
+    without = vx.create_model("mttv-gamma", fidelity=1e-6)
+    with_fidelity = model.energy(u, 1 / 3, noisy=f) - without.energy(u, 1 / 3, noisy=f)
     assert with_fidelity.item() == pytest.approx((0.8 - 1 - math.log(0.8)) / 2, rel=1e-3)
 
 
 def test_an_operator_acts_in_the_fidelity_term_and_needs_its_target():
     model, u = vx.create_model("hybrid"), torch.rand(1, 1, 12, 12).double()
     blur = vx.Blur(torch.ones(3, 3) / 9)
-    close(model.energy(u, noisy=blur(u), operator=blur), model.energy(u), 1e-9)
+    close(model.energy(u, SIGMA_REF, noisy=blur(u), operator=blur), model.energy(u, SIGMA_REF), 1e-9)
     with pytest.raises(ValueError, match="give `noisy` too"):
         model.energy(u, operator=blur)
 

@@ -57,7 +57,7 @@ class DenoiseWidget(widgets.Container):
         self._model = widgets.ComboBox(name="model", choices=models)
         self._file = widgets.FileEdit(name="file", filter="*.safetensors")
         self._strength = widgets.FloatSlider(name="strength", value=1.0, min=0.0, max=2.0, step=0.05)
-        self._preserve = widgets.CheckBox(name="preserve", text="preserve faint spots")
+        self._preserve = widgets.CheckBox(name="preserve", value=True, text="preserve faint spots")
         self._preview = widgets.CheckBox(name="preview", text="preview the region in view")
         self._extras = [
             widgets.CheckBox(name=name, text=f"add {name}", tooltip=tip) for name, tip in _EXTRAS.items()

@@ -26,7 +26,7 @@ class Request:
     view: Box
     model: str | None = None
     strength: float = 1.0
-    preserve: bool = False
+    preserve: bool = True
     extras: frozenset[str] = field(default_factory=frozenset)  # of "residual", "lost signal" and "p(x)"
 
 

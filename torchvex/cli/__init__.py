@@ -50,6 +50,11 @@ def _describe_data(command: argparse.ArgumentParser) -> None:
     command.add_argument("--axes", help="a letter per axis, such as TZYX: C channels, S colour, T time")
     command.add_argument("--spacing", type=float, nargs="+", help="voxel size as Z Y X (default: the file's)")
     command.add_argument("--temporal", action="store_true", help="take the frames of a series together")
+    command.add_argument(
+        "--joint",
+        action=argparse.BooleanOptionalAction,
+        help="take three channels together, or all apart (default: together only in a colour photograph)",
+    )
     command.add_argument("--mask", type=Path, metavar="FILE", help="work only where this image is not 0")
     command.add_argument(
         "--max-pixels", type=_count, default=10**9, help="refuse larger files (default: 1e9)"
@@ -103,7 +108,10 @@ def _parser() -> argparse.ArgumentParser:
     _describe_data(denoise)
     denoise.add_argument("--strength", type=float, default=1.0, help="multiplies the noise level")
     denoise.add_argument(
-        "--preserve", action="store_true", help="keep what stands out of the noise, such as faint spots"
+        "--preserve",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="put back the light of isolated peaks, such as faint spots (default: yes)",
     )
     denoise.add_argument("--format", metavar="EXT", help="of the results, such as tif (default: each file's)")
     denoise.add_argument("--dtype", help="of the result, such as float32 (default: the file's)")

@@ -61,7 +61,7 @@ def _assess_all(arguments: Namespace) -> list[_Series]:
         noisy = with_true_zero(stored, arguments)
         images = _images_like(noisy, result, arguments)
         job = pipeline.plan(described(noisy, arguments, mask))
-        inspection = Inspection.of(job, images, is_ours=False)
+        inspection = Inspection.of(job, images)
         print(f"{job.plans[0].noise_in_words()}; removed: {inspection.removed():.2f} σ")
         found.append(_Series(inspection, problems_of(job, inspection)))
         print("\n".join(f"problem: {one}" for one in found[-1].problems) or "No problem was found.")

@@ -56,7 +56,7 @@ def request_for(
     return Request(
         images,
         sigma,
-        mask=None if picture.no_data is None else images != images.dtype.type(picture.no_data),
+        fill_values=picture.fill_values(),
         spacing=spacing[-2:] if temporal and spacing else spacing,
         color="S" in picture.letters and picture.color in (Color.RGB, Color.UNSTATED),
         series=len(images) > 1 and len(images) == picture.length("Z" if temporal else "T"),
@@ -70,11 +70,13 @@ def described(picture: Picture, arguments: Namespace, mask: Picture | None) -> R
         raise ValueError(
             f"--temporal needs a time axis, but the axes are {picture.letters}; name it, as in --axes TYX"
         )
+    if arguments.temporal and arguments.joint is False:
+        raise ValueError(
+            "--temporal takes frames together, and --no-joint keeps them apart; give one of them"
+        )
     request = request_for(picture, arguments.sigma, arguments.spacing, arguments.temporal)
-    if mask is None:
-        return request
-    inside = masks.for_images(mask, arguments.mask, picture, arguments.temporal)
-    return replace(request, mask=inside if request.mask is None else inside & request.mask)
+    inside = None if mask is None else masks.for_images(mask, arguments.mask, picture, arguments.temporal)
+    return replace(request, mask=inside, joint=None if arguments.temporal else arguments.joint)
 
 
 def with_true_zero(picture: Picture, arguments: Namespace) -> Picture:

@@ -31,8 +31,8 @@ def run(arguments: Namespace) -> None:
     )
     fitbriefly(module, Images(arguments.data, generated=40, drawings=0.1, crop=(64, 64)), arguments.steps)
     with torch.no_grad():
-        *_, state = model.cpu().states(noisy)
-        images = {"noisy": noisy, "before fitting": before(noisy), "after fitting": state.u}
+        *_, state = model.cpu().states(noisy, SIGMA_REF)
+        images = {"noisy": noisy, "before fitting": before(noisy, SIGMA_REF), "after fitting": state.u}
     titles = {
         f"{name}: {float(psnr(x if x is noisy else x.clamp(0, 1), photograph)):.2f} dB": x
         for name, x in images.items()

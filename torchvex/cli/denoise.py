@@ -16,16 +16,16 @@ from torchvex._arrays import Array, is_lazy
 from torchvex._files import check_free
 from torchvex.cli import EXPECTED, compiling, complain, destinations, warn
 from torchvex.cli.common import described, explain, model_of, with_true_zero
-from torchvex.cli.destinations import Source
 from torchvex.cli.summary import Summary
 from torchvex.inference import advice, lanes
-from torchvex.inference.advice import Advice
 from torchvex.inference.bar import DelayedBar
 from torchvex.inference.job import Job
+from torchvex.inference.outcome import Outcome
 from torchvex.inference.pipeline import Pipeline
 from torchvex.inference.planner import Planner
 from torchvex.io import dicom
 from torchvex.io.picture import Picture
+from torchvex.io.sources import Source
 
 _HELD = 20_000_000  # samples of files waiting for a batch to fill
 _BAR_AFTER = 10.0  # seconds
@@ -52,13 +52,13 @@ def _figure(target: Path, kind: str) -> Path:
     return target.with_name(f"{target.name}.{kind}.png")
 
 
-def _draw_report(path: Path, advices: list[Advice], overwrite: bool) -> None:
+def _draw_report(path: Path, outcomes: list[Outcome], overwrite: bool) -> None:
     """Of the series about which there is most to say."""
     from torchvex import plotting
     from torchvex.inference.checks import figure
 
-    remarks, inspection = max(advices, key=lambda one: len(one.remarks))
-    assert inspection is not None
+    advised = [(advice.on_result(outcome), outcome.inspection) for outcome in outcomes]
+    remarks, inspection = max(advised, key=lambda one: len(one[0]))
     plotting.write(figure.draw(inspection, remarks), path, overwrite)
 
 
@@ -118,14 +118,6 @@ class _Command:
         self.done_with |= dict.fromkeys(members, source.path)
         return _File(source.path, target, pictures, jobs, lost)
 
-    def _denoised(self, picture: Picture, result: Array) -> Picture:
-        temporal = self._arguments.temporal
-        if picture.no_data is not None:  # no pixel with data may come to look as if it had none
-            result = np.where(
-                result == picture.no_data, picture.images(temporal).astype(result.dtype), result
-            )
-        return picture.with_images(result, temporal)
-
     def _announce(self, file: _File, picture: Picture, job: Job) -> None:
         arguments = self._arguments
         more = "" if job.shares_one_estimate() else f" (first of {len(job.plans)} images)"
@@ -136,34 +128,33 @@ class _Command:
         if may_go_together and not is_lazy(job.images) and (hint := advice.on_series(job.images)):
             tqdm.write(f"{file.source}: {hint}")
 
-    def _write(self, file: _File, results: list[Array]) -> None:
+    def _write(self, file: _File, outcomes: list[Outcome]) -> None:
         """The figures come first, so that ``--skip-existing`` finds no result without them."""
         arguments = self._arguments
-        advices = [
-            advice.on_result(job, result, always=arguments.report)
-            for job, result in zip(file.jobs, results, strict=True)
-        ]
         if arguments.report:
-            _draw_report(_figure(file.target, "report"), advices, self._replaces_figures)
+            _draw_report(_figure(file.target, "report"), outcomes, self._replaces_figures)
         if arguments.compare:
-            first = file.jobs[0]
+            first = outcomes[0].job
             figure = _figure(file.target, "compare")
             explain(first.plans[0], first.images[0], figure, False, self._replaces_figures)
-        denoised = list(map(self._denoised, file.pictures, results))
-        with _progress_of(results[0]):
+        series = list(zip(file.pictures, outcomes, strict=True))
+        denoised = [picture.with_images(outcome.result, arguments.temporal) for picture, outcome in series]
+        with _progress_of(outcomes[0].result):
             io.write(file.target, denoised, arguments.overwrite, self._run)
-        for picture, job in zip(file.pictures, file.jobs, strict=True):
-            self._announce(file, picture, job)
+        for picture, outcome in series:
+            self._announce(file, picture, outcome.job)
         warnings = io.doubts(file.pictures)
-        warnings += [f"{file.source}: {remark}" for one in advices for remark in one.remarks]
+        # Only now have the chunks of a lazy result been checked.
+        warnings += [f"{file.source}: {remark}" for one in outcomes for remark in advice.on_result(one)]
         if file.lost:
             warnings.append(f"{file.target} does not keep the {', '.join(file.lost)} of {file.source}")
         for warning in warnings:
             warn(warning)
         self._summary.add_written(file.source, has_warnings=bool(warnings))
 
-    def _run_jobs(self, files: list[_File]) -> list[Array]:
-        return self._pipeline.run([job for file in files for job in file.jobs])
+    def _run_jobs(self, files: list[_File]) -> list[Outcome]:
+        jobs = [job for file in files for job in file.jobs]
+        return self._pipeline.run(jobs, self._arguments.report)
 
     def begin(self, files: list[_File], thread: ThreadPoolExecutor) -> None:
         """On a GPU, these compute while the files before them are written, and the next are read."""
@@ -179,7 +170,7 @@ class _Command:
         if self._computing:
             self.finish(*self._computing)
 
-    def _results(self, files: list[_File], future: Future | None) -> list[Array]:
+    def _results(self, files: list[_File], future: Future | None) -> list[Outcome]:
         if future is not None:
             try:
                 return future.result()

@@ -1,16 +1,10 @@
 """Which input goes to which output."""
 
-from collections import defaultdict
 from pathlib import Path
-from typing import NamedTuple
 
 from torchvex import io
 from torchvex.io import dicom
-
-
-class Source(NamedTuple):
-    path: Path
-    slices: tuple[Path, ...] = ()  # of a DICOM series, whose first file `path` is
+from torchvex.io.sources import Source, with_series
 
 
 def _is_folder(path: Path) -> bool:
@@ -25,26 +19,6 @@ def _result_name(path: Path) -> Path:
     return Path(io.stem(path) + (source.written_as or source.suffixes[0]))
 
 
-def _with_series(paths: list[Path]) -> list[Source]:
-    """The DICOM files of one series become one source."""
-    by_folder = defaultdict(list)
-    sources = []
-    for path in paths:
-        if io.format_of(path) is dicom.DICOM:
-            by_folder[path.parent].append(path)
-        else:
-            sources.append(Source(path))
-    for files in by_folder.values():
-        try:
-            series = dicom.series_among(files)
-        except ImportError:  # each file will say so, and the others are still done
-            series = []
-        in_series = {path for slices in series for path in slices}
-        sources += [Source(min(slices), tuple(slices)) for slices in series]
-        sources += [Source(path) for path in files if path not in in_series]
-    return sources
-
-
 def _below(place: Path, output: Path) -> list[tuple[Source, Path]]:
     """The images at `place`, each with the name that it keeps below `output`."""
     if not _is_folder(place):
@@ -54,7 +28,7 @@ def _below(place: Path, output: Path) -> list[tuple[Source, Path]]:
     found = [
         path for path in io.find(place) if not (holds_results and path.resolve().is_relative_to(results))
     ]
-    return [(one, one.path.parent.relative_to(place) / _result_name(one.path)) for one in _with_series(found)]
+    return [(one, one.path.parent.relative_to(place) / _result_name(one.path)) for one in with_series(found)]
 
 
 def _suffix(name: str) -> str:

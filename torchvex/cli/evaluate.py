@@ -96,8 +96,7 @@ def _on_pair(pipeline: Pipeline, clean_path: Path, noisy_path: Path) -> tuple[di
     if clean.shape != noisy.shape:
         raise ValueError(f"{noisy_path} differs in size from {clean_path}; crop each pair alike")
     began = time.perf_counter()
-    (result,) = pipeline.run([pipeline.plan(replace(request_for(picture), dtype=np.dtype("float32")))])
-    result = np.asarray(result)
+    result = np.asarray(pipeline.denoised(replace(request_for(picture), dtype=np.dtype("float32"))))
     seconds = time.perf_counter() - began
     scaled = io.to_unit_range(clean)
 

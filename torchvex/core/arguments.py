@@ -35,16 +35,16 @@ def check_image(x: object) -> None:
         )
 
 
-def noise_level(sigma: Sigma, x: Tensor, default: float, kind: Noise = _WHITE) -> Tensor:
-    """σ as a tensor of the rank of `x`, which broadcasts to it. "auto" measures it as this `kind`'s."""
-    if isinstance(sigma, str) and sigma == "auto":
+def noise_level(sigma: Sigma, x: Tensor, kind: Noise = _WHITE) -> Tensor:
+    """Return σ as a tensor that broadcasts to `x`. None and "auto" measure it, as this `kind`'s."""
+    if sigma is None or (isinstance(sigma, str) and sigma == "auto"):
         return blind.sigma(x, kind)
     if isinstance(sigma, str) and sigma.isalpha():
         raise ValueError(f"sigma must be a number, a tensor or 'auto', not {sigma!r}")
     if isinstance(sigma, np.ndarray):
         sigma = torch.tensor(sigma)
     if not isinstance(sigma, Tensor):
-        value = default if sigma is None else float(sigma)
+        value = float(sigma)
         if not torch.compiler.is_compiling() and not 0 <= value < math.inf:
             raise ValueError(f"{_BAD_SIGMA} (got {value})")
         return x.new_full([1] * x.ndim, value)

@@ -137,9 +137,9 @@ class Unrolled(nn.Module):
 
         Args:
             x: ``(B, C, H, W)`` or ``(B, C, D, H, W)``, floating point.
-            sigma: None silently means 25/255, which is far off for any other noise. So give the noise's
-                standard deviation in the units of `x`: a number, one per image, or a tensor that broadcasts
-                to `x`. Or give ``"auto"``, which estimates it for each image and channel, on their device.
+            sigma: The noise's standard deviation in the units of `x`: a number, one per image, or a tensor
+                that broadcasts to `x`. None or ``"auto"`` estimates it for each image and channel, on their
+                device.
             spacing: The grid step along each spatial axis, in the pixels that the model was fitted on.
             guide: The image that the maps are computed from, in the units of `x`.
             exponent: A ready p(x), in place of the model's own.
@@ -216,7 +216,7 @@ class Unrolled(nn.Module):
 
         Args:
             u: As `x` in `forward`, whose keywords it takes too. `guide` or `exponent` gives the maps.
-            sigma: As in `forward`.
+            sigma: As in `forward`. It is estimated on `noisy`, or else on `u`, so give it to compare images.
             noisy: Add the fidelity term to this image, if the model has one.
             step: Whose parameters to use, since each step has its own.
 
@@ -371,7 +371,7 @@ class Unrolled(nn.Module):
         check_image(x)
         self._check_keywords(guide=guide, exponent=exponent, operator=operator)
         f = at_least_float32(x).contiguous()
-        given = noise_level(sigma, f, self._sigma_ref(), self._spec.noise)
+        given = noise_level(sigma, f, self._spec.noise)
         level = Level.of(given)
         state = State(
             u=f,
@@ -388,7 +388,7 @@ class Unrolled(nn.Module):
         )
         state = replace(state, _values=values)
 
-        known_positive = sigma is None or (isinstance(sigma, float) and sigma > 0)
+        known_positive = isinstance(sigma, float) and sigma > 0
         # Behind an operator, even an image without noise has to be restored.
         silent = None if known_positive or operator is not None else given == 0
         share = level.share if operator is None else None

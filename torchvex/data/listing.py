@@ -9,6 +9,7 @@ from torchvex import io
 from torchvex.data import stacks
 from torchvex.io import pairs
 from torchvex.io.picture import Color
+from torchvex.io.sources import with_series
 
 _NUMBER = re.compile(r"[-_. ]*\d+$")
 _HALF = re.compile(rf"(^|[-_. /]+)({pairs.HALF})(?=$|[-_. /])", re.IGNORECASE)
@@ -20,15 +21,23 @@ HOW_TO_REPEAT = (
 
 @dataclass(frozen=True)
 class Files:
-    """Of one scene. Several noisy files are repeats; so are the frames of one, if it `is_stacked`."""
+    """Of one scene. Several noisy files are repeats; so are the frames of one, if it `is_stacked`.
+
+    A path may stand for a DICOM series, whose files are then among `series`.
+    """
 
     clean: Path | None = None
     noisy: tuple[Path, ...] = ()
     is_stacked: bool = False
     mask: Path | None = None
+    series: tuple[tuple[Path, ...], ...] = ()
 
     def paths(self) -> list[Path]:
         return [*self.noisy, *filter(None, [self.clean])]
+
+    def slices_of(self, path: Path) -> tuple[Path, ...]:
+        """Return the files of the series that `path` stands for, or none."""
+        return next((slices for slices in self.series if path in slices), ())
 
 
 def _name(path: Path, folder: Path) -> str:
@@ -41,9 +50,10 @@ def _half(path: Path, folder: Path) -> str | None:
     return found and found[2].lower()
 
 
-def form_of(path: Path, folder: Path, is_repeated: bool) -> tuple[int, int]:
+def form_of(files: Files, folder: Path, is_repeated: bool) -> tuple[int, int]:
     """The channels and dimensions in which `denoise` takes it. A plain stack of repeats is no volume."""
-    picture = io.read_on_demand(path)
+    path = files.paths()[0]
+    picture = stacks.picture_of(path, files.slices_of(path))
     is_colour = picture.length("S") >= 3 and picture.color in (Color.RGB, Color.UNSTATED)
     counts_shots = is_repeated and picture.length("T") == 1 and not _half(path, folder)
     is_volume = picture.length("Z") > 1 and not counts_shots
@@ -51,19 +61,23 @@ def form_of(path: Path, folder: Path, is_repeated: bool) -> tuple[int, int]:
 
 
 def of_clean(folder: Path) -> list[Files]:
-    return [Files(clean=path) for path in io.find(folder)]
+    return [Files(clean=one.path, series=(one.slices,)) for one in with_series(io.find(folder))]
 
 
 def of_noisy(folder: Path) -> list[Files]:
-    return [Files(noisy=(path,)) for path in io.find(folder)]
+    return [Files(noisy=(one.path,), series=(one.slices,)) for one in with_series(io.find(folder))]
 
 
 def of_pairs(clean: Path, noisy: Path) -> list[Files]:
     """Even and odd half-sets are both noisy, whichever was given as the clean one."""
+    targets = {shot: target for target, shot in pairs.match(clean, noisy)}
     found = []
-    for target, shot in pairs.match(clean, noisy):
+    for shot, slices in with_series(list(targets)):
+        target = targets[shot]
+        series = slices, tuple(targets[one] for one in slices)
         halves = {_half(target, clean), _half(shot, noisy)} - {None}
-        found.append(Files(noisy=(shot, target)) if len(halves) == 2 else Files(target, (shot,)))
+        files = Files(noisy=(shot, target)) if len(halves) == 2 else Files(target, (shot,))
+        found.append(replace(files, series=series))
     return found
 
 
@@ -88,7 +102,7 @@ def _frames(path: Path, dimensions: int) -> int:
     return stacks.of(path, 1, dimensions)[0].frames
 
 
-def with_masks(scenes: list[Files], masks: Path, folder: Path) -> list[Files]:
+def with_masks(scenes: list[Files], masks: Path, folder: Path, are_repeats: bool = False) -> list[Files]:
     """`masks` is one file for all, or a folder with one for each scene of `folder`."""
     if io.format_of(masks):
         return [replace(files, mask=masks) for files in scenes]
@@ -96,7 +110,7 @@ def with_masks(scenes: list[Files], masks: Path, folder: Path) -> list[Files]:
     found = []
     for files in scenes:
         names = [pairs.name_of(path, folder) for path in files.paths() if path.is_relative_to(folder)]
-        if len(files.noisy) > 1:
+        if are_repeats or len(files.noisy) > 1:
             names += [ending.sub("", name).lstrip("-_. /") for name in names for ending in (_HALF, _NUMBER)]
         found.append(replace(files, mask=next((by_name[name] for name in names if name in by_name), None)))
     if without := [files.paths()[0] for files in found if files.mask is None]:

@@ -129,7 +129,9 @@ class Recording:
             return _EIGHT_BITS
         views = self.scaled(Scaling())._survey()
         images = [view.target if self.clean is not None else view.noisy for view in views]
-        values = torch.cat([image[image.isfinite()] for image in images if image is not None])
+        values = torch.cat(
+            [one[view.known()] for one, view in zip(images, views, strict=True) if one is not None]
+        )
         if not len(values):
             return Scaling()
         low = 0.0 if keeps_zero else float(values.min())
@@ -167,12 +169,14 @@ def _masked(stack: Stack, mask: Path | None) -> Stack:
 
 def of(files: Files, channels: int, dimensions: int, matches_exposure: bool = True) -> list[Recording]:
     """One for each channel that is taken alone. They are in the units of the noisy file."""
-    opened = [stacks.of(path, channels, dimensions) for path in files.paths()]
+    opened = [stacks.of(path, channels, dimensions, files.slices_of(path)) for path in files.paths()]
+    if files.noisy and opened[0][0].has_stains_for_colours():
+        opened = [[one for stack in each for one in stack.by_channel()] for each in opened]
     _check_shapes(files, opened)
     found = []
     for first, *others in zip(*opened, strict=True):
         members = _masked(first, files.mask), *others
-        shots = members[: len(files.noisy)]
+        shots = tuple(shot.without_gaps() for shot in members[: len(files.noisy)])
         frames = range(first.frames * max(len(shots), 1))
         clean = members[-1] if files.clean else None
         recording = Recording(clean, shots, files.is_stacked, frames, range(first.space[-2]))

@@ -26,7 +26,7 @@ class _Score(NamedTuple):
 
 def scenes(folder: Path) -> list[Recording]:
     first = io.find(folder)[0]
-    channels, dimensions = listing.form_of(first, folder, is_repeated=True)
+    channels, dimensions = listing.form_of(listing.Files(noisy=(first,)), folder, is_repeated=True)
     found = listing.of_repeats(folder, dimensions)
     return [one for files in found for one in recordings.of(files, channels, dimensions)]
 
@@ -39,7 +39,7 @@ def _score(recording: Recording, pipeline: Pipeline) -> _Score:
         assert noisy is not None and others is not None
         steps = recording.first.picture.steps() if noisy.ndim == 4 else None
         began = time.perf_counter()
-        (result,) = pipeline.run([pipeline.plan(Request(noisy[None], spacing=steps))])
+        result = pipeline.denoised(Request(noisy[None], spacing=steps))
         seconds += time.perf_counter() - began
         of_noisy = float((noisy - others).square().nanmean()) / (1 + their_noise)
         of_result = float((torch.as_tensor(result)[0] - others).square().nanmean()) - of_noisy * their_noise

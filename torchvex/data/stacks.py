@@ -1,6 +1,7 @@
 """One file as an array ``(C, frames, *space)`` in float32, which is NaN where it has no data."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -11,13 +12,15 @@ from torch import Tensor
 
 from torchvex import io
 from torchvex._arrays import is_lazy
+from torchvex.inference import photographs
 from torchvex.io import masks
 from torchvex.io.picture import Alpha, Picture
-from torchvex.noise import holes
+from torchvex.noise import validity
 
 Box = tuple[slice, ...]
 _LUMA = 0.299, 0.587, 0.114
 _WHOLE = slice(None)
+_CORNER = slice(768)
 
 
 class Scaling(NamedTuple):
@@ -44,6 +47,7 @@ class Stack:
         channels: Which of the file's channels it has. One may be there three times, to pass for colour.
         as_grey: Whether those are colours, and only their luma is taken.
         mask: Another file, outside which this one has no data.
+        found_fill_values: Those that its pixels show, beside those that its file declares.
     """
 
     path: Path
@@ -53,6 +57,7 @@ class Stack:
     as_grey: bool = False
     scaling: Scaling = Scaling()  # noqa: RUF009
     mask: "Stack | None" = None
+    found_fill_values: validity.FillValues = ()
 
     dtype = np.dtype(np.float32)
 
@@ -114,15 +119,32 @@ class Stack:
         box = box or (_WHOLE,) * self.dimensions
         stored = self._stored(frame, box)
         values = torch.from_numpy(stored.astype(np.float64))
-        known = holes.has_data(values)
-        if self.picture.no_data is not None:
-            known &= torch.from_numpy(stored != stored.dtype.type(self.picture.no_data))
+        known = validity.is_valid(values, self.picture.fill_values() + self.found_fill_values)
         if self.mask is not None:
             inside = self.mask.read(frame % self.mask.frames, box[-self.mask.dimensions :])
             known &= (inside.nan_to_num(0) != 0).any(0)
         low, high = self.scaling
         values = ((values - low) / (high - low)).where(known, torch.nan).float()
         return torch.tensordot(torch.tensor([_LUMA]), values, 1) if self.as_grey else values
+
+    def _in_stored_units(self) -> list[Tensor]:
+        """Return the corner of a plane in the middle, as the one window of a sample."""
+        depth = [slice(length // 2, length // 2 + 1) for length in self.space[:-2]]
+        stored = self._stored(self.frames // 2, (*depth, _CORNER, _CORNER))
+        values = torch.from_numpy(stored.astype(np.float64)).flatten(1, -2)
+        return [values.where(validity.is_valid(values, self.picture.fill_values()), torch.nan)]
+
+    def without_gaps(self) -> Self:
+        """Return it without the gaps that its pixels show."""
+        found = validity.find_fill_values(self._in_stored_units(), self.picture.data.dtype)
+        return replace(self, found_fill_values=found)
+
+    def has_stains_for_colours(self) -> bool:
+        """Return whether it would become grey, although `denoise` takes each of its colours alone."""
+        return self.as_grey and not photographs.is_photograph(self._in_stored_units())
+
+    def by_channel(self) -> list[Self]:
+        return [replace(self, channels=(channel,), as_grey=False) for channel in self.channels]
 
     def scaled(self, scaling: Scaling) -> Self:
         return replace(self, scaling=scaling)
@@ -144,9 +166,14 @@ class Stack:
         return replace(self, mask=mask)
 
 
-def of(path: Path, channels: int, dimensions: int) -> list[Stack]:
+def picture_of(path: Path, slices: Sequence[Path] = ()) -> Picture:
+    """Open a file, or the DICOM series of these `slices`."""
+    return io.read_all(path, slices=slices)[0] if slices else io.read_on_demand(path)
+
+
+def of(path: Path, channels: int, dimensions: int, slices: Sequence[Path] = ()) -> list[Stack]:
     """For a model of one channel, colours become grey, and other channels each a stack of their own."""
-    picture = io.read_on_demand(path)
+    picture = picture_of(path, slices)
     count = _channel_count(picture)
     if dimensions == 3 and "Z" not in picture.letters:
         raise ValueError(f"{path} is not a volume, but the crop is 3-D; use volumes, or a 2-D model")

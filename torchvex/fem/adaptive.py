@@ -116,7 +116,7 @@ def denoise(
 
     Args:
         image: ``(H, W)``, in any units.
-        sigma: The noise's standard deviation in those units; None means 25/255.
+        sigma: The noise's standard deviation in those units; None estimates it.
         model: A `Kirchhoff` layer, whose parameters and schedule are used; by default the shipped one.
         adapt: Start on a coarse mesh and refine it where needed. Otherwise every pixel is a vertex.
 

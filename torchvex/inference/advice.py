@@ -1,16 +1,14 @@
 """What a user should hear about a result of ours."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
-from torchvex._arrays import Array, as_tensor, is_lazy, torch_dtype
-from torchvex.inference import boxes
-from torchvex.inference.checks.inspection import BRIGHTNESS, MISSING, Checked, Inspection, merged
-from torchvex.inference.checks.losses import Place
+from torchvex._arrays import Array, as_tensor, is_lazy
+from torchvex.inference.checks.inspection import MISSING, merged
 from torchvex.inference.job import Job
+from torchvex.inference.outcome import Outcome
 from torchvex.inference.plan import Plan
+from torchvex.inference.planner import DOUBT
 from torchvex.inference.recognition import recognise
 from torchvex.noise.sampling import Sample
 from torchvex.noise.statistics import root_mean_square
@@ -21,13 +19,6 @@ _ALIKE = 1.2  # frames differ by at most this multiple of what neighbouring pixe
 _NOISY = 0.15  # of the image's standard deviation, pixels differ from frame to frame
 _FEWEST_FRAMES = 4
 _MOST_CHECKED = 8  # images of a job, for whether the settings miss their noise
-_AROUND = 3  # pixels to each side of a loss
-_AS_FLOAT = "use --dtype float32, or dtype='float32'"
-
-
-class Advice(NamedTuple):
-    remarks: list[str]  # a sentence each
-    inspection: Inspection | None
 
 
 def _glance(image: Array) -> Tensor:
@@ -43,7 +34,7 @@ def _removed_little(plan: Plan, image: Array, result: Array) -> str | None:
     roughness = float((before[..., 2:] - before[..., :-2]).abs().nanmedian())
     if not root_mean_square(_glance(result) - before) < _LITTLE * roughness:
         return None
-    sample = Sample(image, plan.runner.device, plan.mask)
+    sample = Sample(image, plan.runner.device, plan.mask, plan.fill_values)
     changes = [(a - b).flatten() for a, b in zip(sample.windows, sample.of(result), strict=True)]
     removed = root_mean_square(torch.cat(changes))
     finding = recognise(sample.windows, sample.beside(), False, None, plan.runner.device)
@@ -67,68 +58,35 @@ def _settings_miss_the_noise(job: Job, result: Array) -> str | None:
     )
 
 
-def _rounding(job: Job) -> str | None:
-    if torch_dtype(job.dtype).is_floating_point or not any(plan.few_levels for plan in job.plans):
-        return None
-    return (
-        "the image holds so few levels that rounding the result loses much of the gain, and may lose light; "
-        f"{_AS_FLOAT}"
-    )
+def _on_noise(job: Job) -> dict[str, str]:
+    """Return the plans' remarks, by their keys. The frames of a series share theirs."""
+    plans = job.plans[:1] if job.shares_one_estimate() else job.plans
+    return merged({index: plan.remarks for index, plan in enumerate(plans)}, len(plans))
 
 
 def doubts(job: Job) -> list[str]:
-    """About the kind of noise. The frames of a series share theirs."""
-    plans = job.plans[:1] if job.shares_one_estimate() else job.plans
-    said = {index: {"doubt": plan.doubt} if plan.doubt else {} for index, plan in enumerate(plans)}
-    return list(merged(said, len(plans)).values())
+    """Return the sentence, if there is one, on another explanation that fits the noise too."""
+    return [sentence for key, sentence in _on_noise(job).items() if key == DOUBT]
 
 
-def _removed_around(one: Checked, place: Place) -> Tensor:
-    pixel = tuple(slice(index, index + 1) for index in (place.channel, *place.position))
-    box = boxes.grown(pixel, [_AROUND] * len(place.position))
-    before = as_tensor(one.image[box]).cpu().double()
-    after = as_tensor(one.result[box]).cpu().double()
-    return before - after
+def with_remedies(job: Job, problems: dict[str, str]) -> dict[str, str]:
+    """Return the check's sentences as they are said of our own result. A strength of 0 has none."""
+    if not job.plans[0].strength:
+        return {}
+    if MISSING not in problems:
+        return problems
+    remedy = "lower the strength" if job.plans[0].preserves else "drop --no-preserve, or preserve=False"
+    return problems | {MISSING: f"{problems[MISSING]}; to keep it, {remedy}"}
 
 
-def _may_be_rounding(inspection: Inspection, problem: str) -> bool:
-    """Whether the noise is so weak, where the problem was found, that half a level stands out of it."""
-    one = next(one for one in inspection.checked if problem in one.problems)
-    if is_lazy(one.result) or torch_dtype(one.result.dtype).is_floating_point:
-        return False
-    if problem == MISSING and one.tally.worst:
-        removed = _removed_around(one, one.tally.worst)
-    else:
-        removed = _glance(one.image) - _glance(one.result)
-    typical_levels = float(removed.abs().nanmedian())
-    return typical_levels <= 1
-
-
-def _problems(inspection: Inspection, preserved: bool) -> list[str]:
-    found = inspection.problems()
-    for problem in found.keys() & {MISSING, BRIGHTNESS}:
-        if _may_be_rounding(inspection, problem):
-            found[problem] += f"; rounding may be the cause, so first {_AS_FLOAT}"
-    if MISSING in found:
-        remedy = "lower the strength" if preserved else "use --preserve, or preserve=True"
-        found[MISSING] += f"; to keep it, {remedy}"
-    return list(found.values())
-
-
-def on_result(job: Job, result: Array, always: bool = False) -> Advice:
-    """`result` is laid out like the request. A lazy one stays uncomputed.
-
-    Unless it is to be inspected `always`, that is left out where nothing can be missing, and where it would
-    read a lazy image that planning did not read.
-    """
-    has_strength = job.plans[0].strength > 0
-    is_inspected = always or (has_strength and (job.is_measured or not is_lazy(result)))
-    inspection = Inspection.of(job, result, is_ours=True) if is_inspected else None
-    if not has_strength:
-        return Advice([], inspection)
-    problems = _problems(inspection, job.preserves) if inspection else []
-    remarks = [_rounding(job), *doubts(job), *problems, _settings_miss_the_noise(job, result)]
-    return Advice([remark for remark in remarks if remark], inspection)
+def on_result(outcome: Outcome) -> list[str]:
+    """Return a sentence for each thing to hear. A lazy result stays uncomputed."""
+    job = outcome.job
+    if not job.plans[0].strength:
+        return []
+    problems = with_remedies(job, outcome.problems())
+    remarks = [*_on_noise(job).values(), *problems.values(), _settings_miss_the_noise(job, outcome.result)]
+    return [remark for remark in remarks if remark]
 
 
 def on_series(frames: Array) -> str | None:

@@ -22,6 +22,7 @@ class Arrangement(NamedTuple):
     alpha: bool = False  # the fourth of four channels is no image data
     grey: bool = False  # the three colours are equal
     mosaic: bool = False  # each pixel of a 2×2 cell has a colour of its own
+    apart: bool = False  # a model that might mix the channels gets each as an image of its own
 
     def planes(self, windows: list[Tensor]) -> list[Tensor]:
         """Of windows ``(C, h, w)``, those that the model will see."""
@@ -50,7 +51,11 @@ class Arrangement(NamedTuple):
 
     def apply(self, denoiser: Denoiser, x: Tensor, sigma: Tensor) -> Tensor:
         given, levels = self.enter(x, sigma)
-        result = denoiser(given, levels)
+        if self.apart:
+            levels = levels.expand(*given.shape[:2], *levels.shape[2:])
+            result = denoiser(given.flatten(0, 1)[:, None], levels.flatten(0, 1)[:, None]).view_as(given)
+        else:
+            result = denoiser(given, levels)
         if self.mosaic:
             return _mosaic(result, like=x)
         if self.grey:

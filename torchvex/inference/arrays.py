@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import torch
 
 from torchvex._arrays import is_lazy
 from torchvex.inference import advice, containers
+from torchvex.inference.job import Job
 from torchvex.inference.layout import Layout
 from torchvex.inference.pipeline import Pipeline
 from torchvex.inference.placement import Model, with_cpu_as_default
@@ -18,6 +20,7 @@ from torchvex.inference.planner import Planner
 from torchvex.inference.recognition import recognise
 from torchvex.noise.base import Noise
 from torchvex.noise.sampling import Sample
+from torchvex.noise.validity import FillValues
 
 
 @with_cpu_as_default
@@ -37,15 +40,21 @@ def denoise(
     mask: Any = None,
     dtype: Any = None,
     progress: bool | Callable[[float], None] = False,
-    preserve: bool = False,
+    preserve: bool = True,
+    joint: bool | None = None,
 ) -> Any:
     """Denoise an image or a volume. The result has its type, dtype, shape and units.
 
-    Integers are rounded and saturated. NaN, infinite and masked pixels stay as they are. A Dask array gives
-    a lazy one; only a sample is read at once, on which the noise is estimated and the result checked.
+    Integers are rounded and saturated. Where the noise is under ten levels wide they are dithered too, so
+    that every region keeps its mean. Pixels that hold no measurement stay as they are: NaN, infinite and
+    masked ones, fill values, and a detector's gaps.
 
-    What was removed is checked as in `assess`, and each problem is a warning. You also get one if the noise
-    has two explanations, with the setting that gives the other; and if rounding spoils the result.
+    What was removed is checked as in `assess`. A result that has lost too much is replaced by a gentler one,
+    and each problem that remains is a warning. You also get one for hot pixels, and if the noise has two
+    explanations, with the setting that gives the other.
+
+    A Dask array gives a lazy one. Only a sample is read at once, on which the noise is estimated. Each chunk
+    is checked as it is computed, so a warning may come then.
 
     Args:
         image: A NumPy array, a masked array, an xarray, a tensor or a Dask array, of any real dtype.
@@ -69,8 +78,10 @@ def denoise(
             estimate. It has the shape of the spatial axes, or the image's rank and broadcasts to it.
         dtype: The result's, if it is to differ from the image's. The units stay.
         progress: Show a progress bar; or call this with the share that is done. It may raise, to cancel.
-        preserve: Put back what stands out of the noise in the input, such as faint spots and brief flashes.
-            Use it if you will measure them. Elsewhere it costs about 0.3 dB.
+        preserve: Put back the light of isolated peaks that stand out of the noise, such as faint spots and
+            brief flashes.
+        joint: Whether the channels are denoised together. None does so only for a colour photograph, and
+            True needs three of them. False keeps them apart, and also the frames along `time_axis`.
 
     Example:
         >>> noisy = np.random.default_rng(0).normal(100, 10, (64, 64)).astype(np.uint8)
@@ -78,7 +89,7 @@ def denoise(
         True
     """
     array = containers.array_of(image)
-    layout = Layout(tuple(array.shape), channel_axis, batch_axis, time_axis)
+    layout = Layout(tuple(array.shape), channel_axis, batch_axis, time_axis, frames_apart=joint is False)
     dtype = containers.result_dtype(array, dtype)
     planner = Planner(model, noise, strength, containers.device_for(image, device))
     pipeline = Pipeline(planner, tile, progress if callable(progress) else 0 if progress else None, preserve)
@@ -86,18 +97,29 @@ def denoise(
         return containers.like(
             image, array.astype(dtype) if is_lazy(array) else containers.empty_like(array, dtype)
         )
-    job = pipeline.plan(replace(containers.request(image, layout, sigma, mask, spacing), dtype=dtype))
+    request = containers.request(image, layout, sigma, mask, spacing, joint)
+    job = pipeline.plan(replace(request, dtype=dtype))
     out = None if is_lazy(array) else containers.empty_like(array, dtype)
-    (result,) = pipeline.run([job if out is None else replace(job, into=layout.enter(out))])
-    for remark in advice.on_result(job, result).remarks:
+    (outcome,) = pipeline.run([job if out is None else replace(job, into=layout.enter(out))])
+    for remark in advice.on_result(outcome):
         warnings.warn(remark, stacklevel=3)
-    return containers.like(image, layout.leave(result) if out is None else out)
+    if outcome.collector is not None:
+        outcome.collector.listener = partial(_warn_of_new, outcome.job, set(outcome.problems()))
+    return containers.like(image, layout.leave(outcome.result) if out is None else out)
 
 
-def _sigma_of(image: Any, mask: Any) -> float:
+def _warn_of_new(job: Job, said: set[str], problems: dict[str, str]) -> None:
+    """Warn once of each kind of problem that a lazy result's chunks show."""
+    for key, sentence in advice.with_remedies(job, problems).items():
+        if key not in said:
+            said.add(key)
+            warnings.warn(sentence, stacklevel=1)
+
+
+def _sigma_of(image: Any, mask: Any, fill_values: FillValues) -> float:
     if not math.prod(image.shape):
         return 0.0
-    sample = Sample(image, mask=mask)
+    sample = Sample(image, mask=mask, fill_values=fill_values)
     return recognise(sample.windows, sample.beside(), False, None, sample.windows[0].device).sigma()
 
 
@@ -118,5 +140,7 @@ def estimate_sigma(image: Any, *, channel_axis: int | None = None, batch_axis: i
     array = containers.array_of(image)
     layout = Layout(tuple(array.shape), channel_axis, batch_axis)
     masks = containers.mask_of(image, None, layout)
-    found = [_sigma_of(one, None if masks is None else masks[i]) for i, one in enumerate(layout.enter(array))]
+    fill_values = containers.fill_values_of(image)
+    images = enumerate(layout.enter(array))
+    found = [_sigma_of(one, None if masks is None else masks[i], fill_values) for i, one in images]
     return found[0] if batch_axis is None else np.array(found)

@@ -70,6 +70,7 @@ def assess(
     device: str | torch.device | None = None,
     time_axis: int | None = None,
     mask: Any = None,
+    joint: bool | None = None,
 ) -> Assessment:
     """Check whether what a denoiser removed is noise. It may be any denoiser, and needs no clean image.
 
@@ -87,6 +88,7 @@ def assess(
         device: Where to compute.
         time_axis: An axis of frames.
         mask: Where to look.
+        joint: Whether the channels belong together.
 
     Example:
         >>> stars = np.zeros((96, 96))
@@ -105,14 +107,14 @@ def assess(
         raise ValueError(f"the result has the shape {tuple(denoised.shape)}, but the noisy image has {shape}")
     if not math.prod(shape):
         raise ValueError(f"an image of shape {shape} has no pixels to assess")
-    layout = Layout(shape, channel_axis, batch_axis, time_axis)
+    layout = Layout(shape, channel_axis, batch_axis, time_axis, frames_apart=joint is False)
     planner = Planner(noise=noise, device=containers.device_for(noisy, device))
-    job = Pipeline(planner).plan(containers.request(noisy, layout, sigma, mask, spacing))
-    inspection = Inspection.of(job, layout.enter(denoised), is_ours=False)
+    job = Pipeline(planner).plan(containers.request(noisy, layout, sigma, mask, spacing, joint))
+    inspection = Inspection.of(job, layout.enter(denoised))
     is_tensor = isinstance(array, Tensor)
     lost = array.new_zeros(shape, dtype=torch.float32) if is_tensor else np.zeros(shape, np.float32)
     for checked, out in zip(inspection.checked, job.view.enter(layout.enter(lost)), strict=True):
-        checked.fill_lost(out)
+        checked.fill_lost(inspection.results[checked.index], out)
     first = job.plans[0]
     problems = problems_of(job, inspection)
     return Assessment(

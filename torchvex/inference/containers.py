@@ -12,6 +12,7 @@ from torch import Tensor
 from torchvex._arrays import Array, is_labelled, is_lazy, torch_dtype
 from torchvex.inference.layout import Layout
 from torchvex.inference.pipeline import Request
+from torchvex.noise import validity
 
 
 def _stacked(images: Sequence[object]) -> np.ndarray:
@@ -73,11 +74,13 @@ def _levels(sigma: object, layout: Layout) -> Array | None:
     return level if level.ndim == 0 else layout.enter_map(level, "sigma")
 
 
+def fill_values_of(image: Any) -> validity.FillValues:
+    """Return those that an xarray's attributes declare."""
+    return validity.in_attributes(image.attrs, image.dtype) if is_labelled(image) else ()
+
+
 def _with_data(image: Any) -> Any:
     """Where the container itself says that there is data; None if everywhere."""
-    if is_labelled(image):
-        marker = image.attrs.get("_FillValue", image.attrs.get("nodata"))
-        return None if marker is None else image.data != marker
     if is_lazy(image) and isinstance(image._meta, np.ma.MaskedArray):
         raise TypeError(
             "a masked Dask array would lose its mask; fill it with NaN, or pass its data and `mask`"
@@ -112,13 +115,22 @@ def device_for(image: object, device: str | torch.device | None) -> str | torch.
 
 
 def request(
-    image: object, layout: Layout, sigma: object, mask: object, spacing: Sequence[float] | None
+    image: object,
+    layout: Layout,
+    sigma: object,
+    mask: object,
+    spacing: Sequence[float] | None,
+    joint: bool | None = None,
 ) -> Request:
+    if joint is not None and not isinstance(joint, bool | np.bool_):
+        raise TypeError(f"joint must be True, False or None, not {joint!r}")
     return Request(
         layout.enter(array_of(image)),
         _levels(sigma, layout),
         mask_of(image, mask, layout),
         spacing[1:] if layout.by_slices and spacing is not None and np.ndim(spacing) else spacing,
-        series=layout.by_slices,
+        joint=None if joint is None or (joint and layout.has_time) else bool(joint),
+        fill_values=fill_values_of(image),
+        series=layout.by_slices or layout.is_series,
         temporal=layout.has_time,
     )

@@ -6,14 +6,14 @@ An image is a NumPy array or a tensor. A piece goes to the device as it is store
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchvex._arrays import Array, Dtype, as_tensor, torch_dtype
+from torchvex._arrays import Array, as_tensor
+from torchvex.inference import rounding
 from torchvex.inference.boxes import Box
 from torchvex.inference.plan import Channel, Plan
-from torchvex.noise import holes
+from torchvex.noise import holes, hot_pixels, validity
 
 _SLAB = 1_000_000  # samples of a volume that are in float64 at a time
 
@@ -53,11 +53,21 @@ def _slabs(stored: Tensor) -> Iterator[Box]:
 
 def holes_in(plan: Plan, stored: Tensor) -> Tensor | None:
     """Where there is no data, or it is outside the mask; None if nowhere."""
-    known = holes.has_data(stored) if stored.is_floating_point() else None
-    if plan.mask is not None:
-        mask = as_tensor(plan.mask).to(stored.device)
-        known = mask if known is None else known & mask
-    return None if known is None or known.all() else ~known
+    if plan.mask is None and not plan.fill_values and not stored.is_floating_point():
+        return None
+    mask = None if plan.mask is None else as_tensor(plan.mask)
+    valid = validity.is_valid(stored, plan.fill_values, mask)
+    return None if valid.all() else ~valid
+
+
+def unseen(plan: Plan, channel: Channel, stored: Tensor) -> Tensor | None:
+    """Return the pixels of one channel that the model does not see: holes and hot pixels; or None."""
+    missing = holes_in(plan, stored)
+    if channel.hot_above is None:
+        return missing
+    if missing is None:
+        return hot_pixels.where(stored.double(), channel.hot_above)
+    return missing | hot_pixels.where(stored.double().masked_fill(missing, torch.nan), channel.hot_above)
 
 
 def _prepare(channel: Channel, stored: Tensor, missing: Tensor | None, out: Tensor) -> Tensor | None:
@@ -75,24 +85,12 @@ def for_model(plan: Plan, stored: Tensor) -> Input:
     if any(channel.treatment.varies for channel in plan.channels):
         sigma = sigma.expand_as(x).clone()
     for box in _slabs(stored):
-        missing = holes_in(plan.within(box), stored[box])
-        level = _prepare(plan.channels[box[0].start], stored[box], missing, x[box])
+        channel = plan.channels[box[0].start]
+        missing = unseen(plan.within(box), channel, stored[box])
+        level = _prepare(channel, stored[box], missing, x[box])
         if level is not None:
             sigma[box] *= level
     return Input(x[None].to(plan.runner.device), sigma[None].to(plan.runner.device))
-
-
-def _saturated(values: Tensor, dtype: torch.dtype) -> Tensor:
-    """Floats that `dtype` can hold; rounded, if it holds integers."""
-    if dtype.is_floating_point:
-        limit = torch.finfo(dtype).max
-        return values.clamp(-limit, limit) if dtype.itemsize < values.element_size() else values
-    low, high = (0, 1) if dtype == torch.bool else (torch.iinfo(dtype).min, torch.iinfo(dtype).max)
-    kind = np.float64 if values.dtype == torch.float64 else np.float32
-    top = kind(high)
-    if int(top) > high:  # a wide integer's maximum has rounded upwards
-        top = np.nextafter(top, kind(0))
-    return values.round().clamp(float(low), float(top))
 
 
 def _converted(stored: Tensor, dtype: torch.dtype) -> Tensor:
@@ -100,10 +98,10 @@ def _converted(stored: Tensor, dtype: torch.dtype) -> Tensor:
         return stored
     values = stored.double()
     if dtype.is_floating_point:
-        return torch.where(values.isfinite(), _saturated(values, dtype), values).to(dtype)
+        return torch.where(values.isfinite(), rounding.saturated(values, dtype), values).to(dtype)
     if values.isnan().any():
         raise ValueError(f"the image has NaN pixels, which {dtype} cannot hold; use a floating-point dtype")
-    return _saturated(values, dtype).to(dtype)
+    return rounding.saturated(values, dtype).to(dtype)
 
 
 def _restore(out: Tensor, stored: Tensor, where: Tensor) -> None:
@@ -114,7 +112,7 @@ def _restore(out: Tensor, stored: Tensor, where: Tensor) -> None:
 
 def _staying(plan: Plan, channel: Channel, stored: Tensor) -> Iterator[Tensor | None]:
     """Each kind of pixel that is left as it is."""
-    yield holes_in(plan, stored)
+    yield unseen(plan, channel, stored)
     if not plan.sigma.all():
         yield torch.from_numpy(plan.sigma == 0).to(stored.device)
     if channel.treatment.rescales:
@@ -134,31 +132,27 @@ def left_alone(plan: Plan, channel: Channel, stored: Tensor) -> Tensor:
     return found
 
 
-def _write(plan: Plan, channel: Channel, values: Tensor, stored: Tensor, out: Tensor) -> None:
-    """One channel's result, in the image's units."""
+def in_own_units(plan: Plan, result: Tensor, stored: Tensor) -> Tensor:
+    """Return the model's `result` in the units of `stored`, and on its device, but in floating point."""
+    result = result.to(stored.device)
+    if all(channel.is_plain() for channel in plan.channels):
+        return result
+    return torch.stack(
+        [channel.leave(one.double()) for channel, one in zip(plan.channels, result, strict=True)]
+    )
+
+
+def for_storage(
+    plan: Plan, index: int, values: Tensor, stored: Tensor, dtype: torch.dtype, dither: Tensor | None
+) -> Tensor:
+    """Return one channel's `values` in `dtype`, with the pixels of `stored` that stay as they are."""
+    channel = plan.channels[index]
+    box = slice(index, index + 1), *[slice(None)] * values.ndim
+    before = stored[box]
     if channel.ground is not None and channel.ground.is_lowest:
-        values = values.clamp(min=stored.double().clamp(max=channel.ground.value).to(values.dtype))
-    out.copy_(_saturated(values, out.dtype).to(out.dtype))
-    for where in _staying(plan, channel, stored):
+        values = values.clamp(min=before[0].double().clamp(max=channel.ground.value).to(values.dtype))
+    out = rounding.stored(values, dtype, plan.fill_values, dither)[None].clone()
+    for where in _staying(plan.within(box), channel, before):
         if where is not None:
-            _restore(out, stored, where)
-
-
-def from_model(plan: Plan, result: Tensor, stored: Tensor, dtype: Dtype) -> Tensor:
-    """The model's `result` in the units of `stored` and in `dtype`, which is NumPy's or PyTorch's."""
-    out = stored.new_empty(stored.shape, dtype=torch_dtype(dtype))
-    for box in _slabs(stored):
-        channel = plan.channels[box[0].start]
-        values = result[box].to(stored.device)
-        if not channel.is_plain():
-            values = channel.leave(values.double())
-        _write(plan.within(box), channel, values, stored[box], out[box])
-    return out
-
-
-def from_values(plan: Plan, values: Tensor, stored: Tensor, dtype: Dtype) -> Tensor:
-    """The same for a result that is in those units already."""
-    out = stored.new_empty(stored.shape, dtype=torch_dtype(dtype))
-    for box in _slabs(stored):
-        _write(plan.within(box), plan.channels[box[0].start], values[box], stored[box], out[box])
-    return out
+            _restore(out, before, where)
+    return out[0]

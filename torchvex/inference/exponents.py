@@ -61,6 +61,7 @@ def exponent_map(
     strength: float = 1.0,
     device: str | torch.device | None = None,
     time_axis: int | None = None,
+    joint: bool | None = None,
 ) -> np.ndarray:
     """The p(x) of the last step that `denoise` takes with these arguments: 2 where it smooths, less at edges.
 
@@ -74,8 +75,8 @@ def exponent_map(
         True
     """
     shape = tuple(containers.array_of(image).shape)
-    layout = Layout(shape, channel_axis, batch_axis, time_axis)
-    request = containers.request(image, layout, sigma, None, spacing)
+    layout = Layout(shape, channel_axis, batch_axis, time_axis, frames_apart=joint is False)
+    request = containers.request(image, layout, sigma, None, spacing, joint)
     if not 0 < math.prod(request.images.shape[1:]) <= _MOST_SAMPLES:
         raise ValueError(f"p(x) is for images of 1 to {_MOST_SAMPLES:,} samples, not {shape}; pass a crop")
     job = Pipeline(Planner(model, noise, strength, containers.device_for(image, device))).plan(request)

@@ -152,7 +152,7 @@ def restore(
             return data
         if isinstance(sigma, str) and sigma == "auto":
             raise ValueError("an operator changes the noise, so give sigma; estimate_sigma(y) may find it")
-        noise = noise_level(sigma, data, default=0)
+        noise = noise_level(sigma, data)
         if noise[0].numel() > 1:
             raise ValueError("sigma must be a number, or one per image")
         u = _restored(transform, data, noise, init, _prior(model, data), rounds)

@@ -42,8 +42,11 @@ class Job:
     dtype: Dtype
     is_measured: bool  # whether σ was estimated
     is_automatic: bool  # and the kind of noise and the model were chosen too
-    preserves: bool
     into: Array | None = None  # where the result goes, laid out like the request; by default, a new array
 
     def shares_one_estimate(self) -> bool:
         return all(plan.sigma is self.plans[0].sigma for plan in self.plans)
+
+    def representative(self, index: int) -> int:
+        """Return the image on which this one's plan is checked: a series' middle frame, or else itself."""
+        return index if self.plans[index].frame is None else len(self.plans) // 2

@@ -12,6 +12,7 @@ class Layout:
 
     Attributes:
         by_slices: Whether it is a series of volumes, whose slices are then the batch.
+        is_series: Whether its frames stay apart, and are the batch.
     """
 
     def __init__(
@@ -20,7 +21,15 @@ class Layout:
         channel_axis: int | None,
         batch_axis: int | None,
         time_axis: int | None = None,
+        frames_apart: bool = False,
     ) -> None:
+        self.is_series = frames_apart and time_axis is not None
+        if self.is_series and batch_axis is not None:
+            raise ValueError(
+                "frames that stay apart cannot have a batch_axis too; call denoise on each series"
+            )
+        if self.is_series:
+            batch_axis, time_axis = time_axis, None
         rank = len(shape)
         given = [axis for axis in (batch_axis, channel_axis, time_axis) if axis is not None]
         named = [axis % rank for axis in given if -rank <= axis < rank]

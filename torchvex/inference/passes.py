@@ -7,7 +7,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchvex._arrays import Array, Dtype
 from torchvex.core.spec import ModelSpec
 from torchvex.inference import conversion
 from torchvex.inference.memory import CPU_SLAB
@@ -74,10 +73,10 @@ def _joined(tensors: Sequence[Tensor]) -> Tensor:
     return tensors[0] if len(tensors) == 1 else torch.cat(torch.broadcast_tensors(*tensors))
 
 
-def run(plans: Sequence[Plan], pieces: Sequence[Array], dtypes: Sequence[Dtype], slab: int) -> list[Tensor]:
-    """Denoise pieces ``(C, *space)`` of one shape as one batch. Their plans differ only in the noise."""
-    stored = list(map(conversion.load, plans, pieces))
+def run(plans: Sequence[Plan], stored: Sequence[Tensor], slab: int) -> Tensor:
+    """Denoise pieces ``(C, *space)`` of one shape as one batch, and return them in the model's units.
+
+    Their plans differ only in the noise.
+    """
     images, sigmas = zip(*map(conversion.for_model, plans, stored), strict=True)
-    results = call(plans[0], _joined(images), _joined(sigmas), slab)
-    del images, sigmas
-    return list(map(conversion.from_model, plans, results, stored, dtypes))
+    return call(plans[0], _joined(images), _joined(sigmas), slab)

@@ -6,19 +6,21 @@ from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 import torch
 
 from torchvex._arrays import Array, Dtype, broadcast, is_lazy, permuted, torch_dtype
-from torchvex.inference import conversion, lanes, memory, overlap, passes, progress, tiling
-from torchvex.inference.checks import preserving
+from torchvex.inference import boxes, finishing, lanes, memory, overlap, progress, tiling
+from torchvex.inference.checks import yardstick
+from torchvex.inference.checks.inspection import Checked, Inspection
+from torchvex.inference.finishing import Findings, Finisher
 from torchvex.inference.job import Job, View
+from torchvex.inference.outcome import Outcome, gentler_plans
 from torchvex.inference.plan import Plan
 from torchvex.inference.planner import Planner, in_pixels
-
-_SMALL_IMAGE = 100_000  # samples of a lazy image that no overlap would leave worth cutting
+from torchvex.noise.validity import FillValues
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Request:
         mask: None, or booleans of that kind. Pixels outside it stay as they are.
         spacing: As in `denoise`.
         color: Whether three channels may be RGB.
+        joint: As in `denoise`. It overrules `color`.
+        fill_values: Those that the images' file or container declares.
         series: Whether the images come from one recording, and so share one estimate of the noise.
         temporal: Whether the first axis of space is time, which `spacing` leaves out.
         dtype: Of the result, if it is not the images'.
@@ -40,18 +44,36 @@ class Request:
     mask: Array | None = None
     spacing: Sequence[float] | None = None
     color: bool = True
+    joint: bool | None = None
+    fill_values: FillValues = ()
     series: bool = False
     temporal: bool = False
     dtype: Dtype | None = None
 
 
-class _Task(NamedTuple):
-    plan: Plan
-    image: Array
+@dataclass(eq=False)
+class _Task:
+    """One image of a job. It has `findings` once it is done."""
+
+    job: Job
+    index: int
     out: Array
+    findings: Findings | None = None
+
+    @property
+    def plan(self) -> Plan:
+        return self.job.plans[self.index]
+
+    @property
+    def image(self) -> Array:
+        return self.job.images[self.index]
 
     def size(self) -> int:
-        return math.prod(self.image.shape)
+        return math.prod(self.out.shape)
+
+    def checked(self) -> Checked:
+        assert self.findings is not None
+        return Checked.of(self.job, self.index, self.findings)
 
 
 class Pipeline:
@@ -69,7 +91,7 @@ class Pipeline:
         planner: Planner,
         tile: int | None = None,
         watcher: progress.Watcher = None,
-        preserve: bool = False,
+        preserve: bool = True,
     ) -> None:
         if tile is not None and not (isinstance(tile, int | np.integer) and tile >= 1):
             raise ValueError(f"tile must be a whole number of pixels, at least 1, not {tile!r}")
@@ -77,7 +99,7 @@ class Pipeline:
         self._tile = tile
         self._watcher = watcher
         self._preserve = preserve
-        self._overlaps: dict[tuple, list[int]] = {}
+        self._known_margins: dict[tuple, list[int]] = {}
 
     def _view(self, space: Sequence[int], steps: Sequence[float]) -> View:
         axes = list(range(len(space)))
@@ -101,13 +123,21 @@ class Pipeline:
         sigma = view.enter(request.sigma)
         mask = None if request.mask is None else broadcast(view.enter(request.mask), images.shape)
 
-        if request.series and np.ndim(sigma) == 0:
+        plan_one = partial(
+            self.planner.plan,
+            spacing=spacing,
+            color=request.color,
+            joint=request.joint,
+            fill_values=request.fill_values,
+        )
+        # With σ given there is little to find out, and planning each lazy image would read them all.
+        is_planned_once = request.series or (is_lazy(images) and sigma is not None)
+        if is_planned_once and np.ndim(sigma) == 0:
             order = [1, 0, *range(2, images.ndim)]
             measured = None if mask is None else permuted(mask, order)
-            shared = self.planner.plan(
-                permuted(images, order), sigma, spacing, request.color, measured, len(spacing)
-            )
-            plans = [shared] * len(images)
+            shared = plan_one(permuted(images, order), sigma, mask=measured, dimensions=len(spacing))
+            is_series = sigma is None and len(images) > 1
+            plans = [replace(shared, frame=index if is_series else None) for index in range(len(images))]
         else:
             levels = (
                 [sigma] * len(images)
@@ -115,97 +145,109 @@ class Pipeline:
                 else broadcast(sigma, (len(images), *sigma.shape[1:]))
             )
             plans = [
-                self.planner.plan(
-                    images[i], levels[i], spacing, request.color, None if mask is None else mask[i]
-                )
+                plan_one(images[i], levels[i], mask=None if mask is None else mask[i])
                 for i in range(len(images))
             ]
-        if mask is not None:
-            plans = [replace(plan, mask=mask[i]) for i, plan in enumerate(plans)]
+        plans = [
+            replace(plan, mask=None if mask is None else mask[i], preserves=self._preserve)
+            for i, plan in enumerate(plans)
+        ]
         dtype = images.dtype if request.dtype is None else request.dtype
         is_measured = sigma is None
-        is_automatic = is_measured and self.planner.is_automatic()
-        return Job(images, plans, view, dtype, is_measured, is_automatic, self._preserve)
+        return Job(images, plans, view, dtype, is_measured, is_measured and self.planner.is_automatic())
 
-    def run(self, jobs: Sequence[Job]) -> list[Array]:
-        """Each job's result, laid out like its request; lazy if that is. Small images share passes."""
-        if not self._preserve:
-            return self._denoise(jobs)
-        unrounded = self._denoise([_unrounded(job) for job in jobs])
-        return list(map(_preserved, jobs, unrounded))
+    def run(self, jobs: Sequence[Job], checks_at_once: bool = False) -> list[Outcome]:
+        """Denoise and check them. Small images share passes.
 
-    def _denoise(self, jobs: Sequence[Job]) -> list[Array]:
-        results = []
-        tasks = []
-        for job in jobs:
-            if is_lazy(job.images):
-                result = self._lazily(job)
-            else:
-                result = _out(job)
-                tasks += list(map(_Task, job.plans, job.images, result))
-            results.append(job.view.leave(result))
-        if tasks:
-            budget = memory.budget_for(tasks[0].plan.runner.device, self._tile)
-            samples = sum(task.size() for task in tasks)
-            with progress.shown(samples, self._watcher) as bar:
-                memory.within_memory(partial(self._finish, tasks, bar), budget, samples)
-        return results
+        Args:
+            jobs: From `plan`.
+            checks_at_once: Check a few pieces of a lazy result now, even if planning has read none.
+        """
+        in_memory = iter(self._in_memory([job for job in jobs if not is_lazy(job.images)]))
+        return [self._lazily(job, checks_at_once) if is_lazy(job.images) else next(in_memory) for job in jobs]
 
-    def _finish(self, waiting: list[_Task], bar: progress.Progress, budget: memory.Budget) -> None:
-        """A task leaves `waiting` when it is done, so that another try takes only the rest."""
+    def denoised(self, request: Request) -> Array:
+        (outcome,) = self.run([self.plan(request)])
+        return outcome.result
+
+    def _lazily(self, job: Job, checks_at_once: bool) -> Outcome:
+        from torchvex.inference import lazy
+
+        return lazy.run(job, self._tile, self._margins, checks_at_once)
+
+    def _in_memory(self, jobs: Sequence[Job]) -> list[Outcome]:
+        outs = list(map(_out, jobs))
+        tasks = [[_Task(job, *one) for one in enumerate(out)] for job, out in zip(jobs, outs, strict=True)]
+        waiting = [task for own in tasks for task in own]
+        while waiting:
+            self._denoise(waiting)
+            waiting = [task for own in tasks for task in _replanned(own)]
+        return [
+            Outcome(own[0].job, job.view.leave(out), Inspection([task.checked() for task in own], out))
+            for job, out, own in zip(jobs, outs, tasks, strict=True)
+        ]
+
+    def _denoise(self, tasks: list[_Task]) -> None:
+        budget = memory.budget_for(tasks[0].plan.runner.device, self._tile)
+        samples = sum(task.size() for task in tasks)
+        with progress.shown(samples, self._watcher) as bar:
+            memory.within_memory(partial(self._finish, tasks, bar), budget, samples)
+
+    def _finish(self, tasks: list[_Task], bar: progress.Progress, budget: memory.Budget) -> None:
+        """Do those that are not done yet, so that another try takes only the rest."""
         alike = defaultdict(list)
-        for task in waiting:
-            alike[_likeness(task.plan), task.image.shape].append(task)
-        waiting[:] = [task for group in alike.values() for task in group]
+        for task in tasks:
+            if task.findings is None:
+                alike[task.plan.likeness(), tuple(task.out.shape)].append(task)
         for group in alike.values():
-            if not _is_one_piece(group[0].image.shape, budget):
-                for task in group:
-                    self._in_tiles(task, budget, bar)
-                    del waiting[0]
+            if not _is_one_piece(group[0].out.shape, budget):
+                self._in_tiles(group, budget, bar)
                 continue
             size = max(1, budget.samples // group[0].size())
             batches = [group[start : start + size] for start in range(0, len(group), size)]
             pieces = [partial(_together, batch, budget) for batch in batches]
-            with closing(lanes.finished(pieces, group[0].plan.runner, group[0].out)) as finishing:
+            with closing(lanes.finished(pieces, group[0].plan.runner, group[0].out)) as finished:
                 for batch in batches:
                     with bar.piece(len(batch) * batch[0].size()):
-                        next(finishing)
-                    del waiting[: len(batch)]
+                        next(finished)
 
-    def _overlap(self, plan: Plan, shape: Sequence[int]) -> list[int]:
+    def _margins(self, plan: Plan, shape: Sequence[int]) -> list[int]:
         channels = shape[0]
         dimensions = len(shape) - 1
-        key = _likeness(plan), channels, dimensions
-        if key not in self._overlaps:
-            self._overlaps[key] = overlap.measure(plan, channels, dimensions)
-        return self._overlaps[key]
+        key = plan.likeness(), channels, dimensions
+        if key not in self._known_margins:
+            self._known_margins[key] = tiling.with_context(plan, overlap.measure(plan, channels, dimensions))
+        return self._known_margins[key]
 
-    def _in_tiles(self, task: _Task, budget: memory.Budget, bar: progress.Progress) -> None:
-        shape = task.image.shape
+    def _in_tiles(self, tasks: list[_Task], budget: memory.Budget, bar: progress.Progress) -> None:
+        """Denoise large images of one shape, whose plans are alike."""
+        shape = tasks[0].out.shape
         margins = [0] * (len(shape) - 1)
         # Measuring the overlap takes seconds, and a volume that is only read by planes has no cuts.
-        if budget.tile is not None or not tiling.fits(task.plan, budget, shape, shape[1:], margins):
-            margins = self._overlap(task.plan, shape)
-        tiling.fill(task.plan, budget, task.image, task.out, margins, bar)
+        is_cut = budget.tile is not None or not tiling.fits(tasks[0].plan, budget, shape, shape[1:], margins)
+        if is_cut:
+            margins = self._margins(tasks[0].plan, shape)
+        finishers: dict[tuple[int, int], Finisher] = {}
+        for task in tasks:
+            job = task.job
+            index = job.representative(task.index)
+            if is_cut and (id(job), index) not in finishers:
+                excerpts = yardstick.excerpts(job.plans[index], job.images[index], margins)
+                finishers[id(job), index] = Finisher.from_excerpts(job.plans[index], excerpts).finisher
+            tiles = tiling.Tiles(task.plan, task.image, margins, finishers.get((id(job), index)))
+            task.findings = tiles.fill(budget, boxes.whole(shape), task.out, bar)
 
-    def _lazily(self, job: Job) -> Array:
-        from torchvex.inference import chunks
 
-        assert is_lazy(job.images)
-        dtype = cast(np.dtype, job.dtype)
-        is_small = self._tile is None and math.prod(job.images.shape[1:]) <= _SMALL_IMAGE
-        has_maps = any(plan.mask is not None or plan.sigma[0].size > 1 for plan in job.plans)
-        if is_small and not has_maps and len(set(map(_likeness, job.plans))) == 1:
-            return chunks.in_batches(job.plans, job.images, dtype)
-        results = []
-        for plan, image in zip(job.plans, job.images, strict=True):
-            if is_small or (self._tile is not None and self._tile >= max(image.shape[1:])):
-                results.append(chunks.whole(plan, image, dtype))
-            else:
-                results.append(
-                    chunks.overlapping(plan, image, dtype, self._tile, self._overlap(plan, image.shape))
-                )
-        return np.stack(results)
+def _replanned(tasks: list[_Task]) -> list[_Task]:
+    """Give gentler plans to those of one job's tasks whose results are condemned, and return these."""
+    job = tasks[0].job
+    gentler = gentler_plans(job, [task.checked() for task in tasks])
+    job = replace(job, plans=[gentler.get(index, plan) for index, plan in enumerate(job.plans)])
+    for task in tasks:
+        task.job = job
+        if task.index in gentler:
+            task.findings = None
+    return [tasks[index] for index in gentler]
 
 
 def _out(job: Job) -> Array:
@@ -216,29 +258,6 @@ def _out(job: Job) -> Array:
     return np.empty_like(job.images, cast(np.dtype, job.dtype))
 
 
-def _unrounded(job: Job) -> Job:
-    """With a result in floating point that holds the image's values."""
-    is_wide = any(channel.offset or channel.scale != 1 for plan in job.plans for channel in plan.channels)
-    return replace(job, dtype=np.dtype(np.float64 if is_wide else np.float32), into=None)
-
-
-def _preserved(job: Job, unrounded: Array) -> Array:
-    images = zip(job.plans, job.images, job.view.enter(unrounded), strict=True)
-    if is_lazy(job.images):
-        return job.view.leave(
-            np.stack([preserving.lazily(*one, cast(np.dtype, job.dtype)) for one in images])
-        )
-    result = _out(job)
-    for one, out in zip(images, result, strict=True):
-        preserving.fill(*one, out)
-    return job.view.leave(result)
-
-
-def _likeness(plan: Plan) -> tuple:
-    """Plans that agree in this can share a pass, and an overlap."""
-    return id(plan.runner), plan.spacing, plan.arrangement
-
-
 def _is_one_piece(shape: Sequence[int], budget: memory.Budget) -> bool:
     if budget.tile is None:
         return math.prod(shape) <= budget.samples
@@ -246,7 +265,8 @@ def _is_one_piece(shape: Sequence[int], budget: memory.Budget) -> bool:
 
 
 def _together(tasks: list[_Task], budget: memory.Budget) -> None:
-    plans, images, outs = zip(*tasks, strict=True)
-    results = passes.run(plans, images, [out.dtype for out in outs], budget.slab)
-    for result, out in zip(results, outs, strict=True):
-        conversion.store(result, out)
+    plans = [task.plan for task in tasks]
+    images = [task.image for task in tasks]
+    found = finishing.whole(plans, images, [task.out for task in tasks], budget.slab)
+    for task, findings in zip(tasks, found, strict=True):
+        task.findings = findings

@@ -1,5 +1,6 @@
 """How one image is denoised: all that is decided before a model runs."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -17,6 +18,7 @@ from torchvex.models.spec import spec_of
 from torchvex.noise.ground import Ground
 from torchvex.noise.kinds import Gamma
 from torchvex.noise.treatment import PLAIN, Treatment
+from torchvex.noise.validity import FillValues
 
 _SHOWN_CHANNELS = 4
 
@@ -60,6 +62,7 @@ class Channel:
     scale: float
     blank: float | None = None  # regions that vary by no more than this stay as they are
     ground: Ground | None = None  # pixels that have its value stay too
+    hot_above: float | None = None  # the noise against which hot pixels are found; None if it has none
 
     def is_plain(self) -> bool:
         return self.treatment is PLAIN and self.offset == 0 and self.scale == 1
@@ -82,27 +85,41 @@ class Plan:
     spacing: tuple[float, ...] | None  # in units of the finest step; None if all are equal, or it is unused
     arrangement: Arrangement = field(default_factory=Arrangement)
     mask: Array | None = None  # shaped like the image; pixels outside it stay as they are
-    few_levels: bool = False  # whether the image is noisy, and holds so few values that rounding spoils it
+    fill_values: FillValues = ()  # so do pixels with one of these, which no other comes to have
     is_white: bool = True  # the noise, after the channels' treatments
-    strength: float = 1.0  # `sigma` is this multiple of the noise's
-    doubt: str | None = None  # a sentence, if another explanation of the noise fits too
+    strength: float = 1.0
+    excess: float = 1.0  # `sigma` is this multiple of the noise's: the strength, if σ was measured
+    remarks: dict[str, str] = field(default_factory=dict)  # sentences on the noise, by a key for each kind
+    preserves: bool = False  # whether the light of isolated peaks is put back
+    origin: tuple[int, ...] = (0, 0, 0)  # where the part that it is for begins in the image; Z, Y and X
+    frame: int | None = None  # its index in a series whose frames share one measurement of the noise
+    # Plans the image anew, with a gentler explanation for these channels; None if there is none.
+    gentler: "Callable[[Sequence[int]], Plan | None] | None" = field(default=None, repr=False)
 
     @property
     def stride(self) -> int:
         """Tiles start at its multiples."""
         return self.runner.spec.stride * (2 if self.arrangement.mosaic else 1)
 
+    def likeness(self) -> tuple:
+        """Return what plans must agree in to share a pass, and an overlap."""
+        return id(self.runner), self.spacing, self.arrangement
+
     def at_full_strength(self) -> Self:
-        """With the noise's own σ. A strength of 0 has left no trace of it."""
-        return replace(self, sigma=self.sigma / np.float32(self.strength or 1), strength=1.0)
+        """Return it with the noise's own σ."""
+        return replace(self, sigma=self.sigma / np.float32(self.excess), excess=1.0)
 
     def within(self, box: Box) -> Self:
         """For that part of the image."""
         sides = [
             side if length > 1 else slice(None) for side, length in zip(box, self.sigma.shape, strict=True)
         ]
+        starts = [0, *(side.start or 0 for side in box[1:])][-len(self.origin) :]
         return replace(
-            self, sigma=self.sigma[tuple(sides)], mask=None if self.mask is None else self.mask[box]
+            self,
+            sigma=self.sigma[tuple(sides)],
+            mask=None if self.mask is None else self.mask[box],
+            origin=tuple(before + start for before, start in zip(self.origin, starts, strict=True)),
         )
 
     def noise_in_words(self) -> str:

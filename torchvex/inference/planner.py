@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,22 +15,39 @@ from torchvex._arrays import Array, torch_dtype
 from torchvex.core.arguments import grid_spacing
 from torchvex.core.networks import unwrapped
 from torchvex.core.unrolled import Unrolled
-from torchvex.inference import arrangement
+from torchvex.inference import arrangement, photographs
+from torchvex.inference.arrangement import Arrangement
 from torchvex.inference.placement import Model, pick_device, placed
 from torchvex.inference.plan import Channel, Plan, Runner, channel_means
 from torchvex.inference.recognition import Finding, recognise
 from torchvex.inference.trial import suits_a_color_model
 from torchvex.models.catalogue import default_name
-from torchvex.noise import ground, holes, kinds, names
+from torchvex.noise import ground, holes, hot_pixels, kinds, names
 from torchvex.noise.base import Measured, Noise, is_ours
+from torchvex.noise.hot_pixels import HotPixels
 from torchvex.noise.sampling import Sample
 from torchvex.noise.treatment import PLAIN, Treatment
+from torchvex.noise.validity import FillValues
 
+DOUBT = "doubt"  # the key of the remark on another explanation of the noise
 _SAME_STEP = 1.01  # steps of a grid within this factor count as equal
 _ORDINARY_SIGMA = 1e9  # from its inverse up to this, a model needs no other unit
+_PLAINLY_HOT = 12.0  # standard deviations, from which hot pixels are worth a warning
 _BLANK = 1e-3  # of σ
 _NEAR_UNIT = -2.0, 3.0  # what noise may make of [0, 1]
-_FEW_LEVELS = 24  # from the darkest pixel to the brightest, outliers aside
+
+
+class _Image(NamedTuple):
+    """The arguments of `Planner.plan`."""
+
+    pixels: Array
+    sigma: ArrayLike | None
+    steps: tuple[float, ...] | None  # as from `in_pixels`
+    may_be_color: bool
+    mask: Array | None
+    dimensions: int
+    joint: bool | None
+    fill_values: FillValues
 
 
 class Planner:
@@ -72,6 +91,8 @@ class Planner:
         color: bool = True,
         mask: Array | None = None,
         dimensions: int | None = None,
+        joint: bool | None = None,
+        fill_values: FillValues = (),
     ) -> Plan:
         """Plan for an image ``(C, *space)``.
 
@@ -82,74 +103,135 @@ class Planner:
             color: Whether three channels may be RGB.
             mask: The pixels to measure on, shaped like `image`. It is not put into the plan.
             dimensions: Of space.
+            joint: As in `denoise`. It overrules `color`.
+            fill_values: Those that are declared.
         """
         dimensions = dimensions or image.ndim - 1
         steps = in_pixels(spacing, dimensions)
-        needs_offset = self._needs_offset(image.dtype)
-        may_be_arranged = self._given is None and (sigma is None or len(image) in (3, 4))
-        has_range = bool(self._given and self._given.spec.value_range)
-        needs_windows = sigma is None or has_range or needs_offset or may_be_arranged or self._noise._grows()
-        sample = Sample(image, self.device, mask) if needs_windows else None
-        windows = sample.windows if sample else []
-        arranged = arrangement.find(windows, color) if may_be_arranged else arrangement.Arrangement()
-        color = color and not arranged.grey and len(image) - arranged.alpha == 3
+        may_be_color = color if joint is None else joint
+        return self._plan(_Image(image, sigma, steps, may_be_color, mask, dimensions, joint, fill_values))
 
-        doubt = None
-        if sample and sigma is None:
-            finding = self._recognise(sample, arranged, is_photograph=color and dimensions == 2)
+    def _sample(self, image: _Image) -> Sample | None:
+        """Return None where the plan does not depend on the pixels, so that a lazy image stays unread."""
+        has_range = bool(self._given and self._given.spec.value_range)
+        is_told = self._given is not None and image.sigma is not None
+        if is_told and not (has_range or self._needs_offset(image.pixels.dtype) or self._noise._grows()):
+            return None
+        return Sample(image.pixels, self.device, image.mask, image.fill_values)
+
+    def _arrangement(self, image: _Image, windows: list[Tensor]) -> Arrangement:
+        if self._given is not None:
+            return Arrangement(apart=image.joint is False and len(image.pixels) > 1)
+        may_be_arranged = image.sigma is None or len(image.pixels) in (3, 4)
+        return arrangement.find(windows, image.may_be_color) if may_be_arranged else Arrangement()
+
+    def _is_color(self, image: _Image, arranged: Arrangement, windows: list[Tensor]) -> bool:
+        """Return whether the image has three colours that belong together."""
+        channels = len(image.pixels) - arranged.alpha
+        if image.joint and channels not in (1, 3) and self._given is None:
+            raise ValueError(
+                f"joint denoising takes 3 channels, but the image has {channels}; leave joint out to "
+                "denoise each alone, or choose a model that takes any number, such as 'mmttv'"
+            )
+        if not image.may_be_color or arranged.grey or channels != 3:
+            return False
+        if image.joint or (self._given is not None and self._given.spec.color):
+            return True
+        return bool(windows) and photographs.is_photograph([window[:3] for window in windows])
+
+    def _gentler(self, image: _Image, finding: Finding, channels: Sequence[int]) -> Plan | None:
+        gentler = finding.gentler(channels)
+        return None if gentler is None else self._plan(image, gentler)
+
+    def _plan(self, image: _Image, finding: Finding | None = None) -> Plan:
+        """`finding` is the noise's, if that has been recognised already."""
+        sample = self._sample(image)
+        windows = sample.windows if sample else []
+        arranged = self._arrangement(image, windows)
+        color = self._is_color(image, arranged, windows)
+        count = len(image.pixels)
+        by_channel = -1, *[1] * image.dimensions
+
+        if sample and image.sigma is None:
+            finding = finding or self._recognise(sample, arranged, color and image.dimensions == 2)
             measured = finding.measured()
-            doubt = finding.doubt()
             treatments = arranged.for_each_channel(measured.treatments, PLAIN)
-            sigmas = np.reshape(arranged.for_each_channel(measured.sigma, 0.0), (-1, *[1] * dimensions))
+            sigmas = np.reshape(arranged.for_each_channel(measured.sigma, 0.0), by_channel)
         else:
-            sigmas = _checked(sigma, 1 + dimensions)
-            measured = self._as_given(sigmas, len(image))
+            sigmas = _checked(image.sigma, 1 + image.dimensions)
+            measured = self._as_given(sigmas, count)
             treatments = measured.treatments
             if arranged.alpha:
-                sigmas = sigmas * np.reshape([1, 1, 1, 0], (-1, *[1] * dimensions))
+                sigmas = sigmas * np.reshape([1, 1, 1, 0], by_channel)
 
-        means = np.broadcast_to(channel_means(sigmas), len(image))
-        color = color and suits_a_color_model(means[:3])
-        runner = self._given or self._default(
-            default_name(measured.is_white, dimensions, color, steps is None)
-        )
-        planes = [[window[index] for window in windows] for index in range(len(image))]
-        typical = [
-            one.typical(float(means[i]), planes[i]) if windows else means[i]
-            for i, one in enumerate(treatments)
-        ]
-        if runner.is_relative():  # it follows the brightness itself
-            treatments = [PLAIN] * len(treatments)
-        scale = _unit(means, treatments) if runner.works_in_any_units() else 1.0
-        offsets = _medians(windows) if needs_offset else [0.0] * len(image)
-        if runner.spec.value_range:
-            low, high = _range_for(runner.spec.value_range, image.dtype, windows)
-            scale = high - low
-            offsets = [low] * len(image)
-        # Whoever gives both the model and σ gets just what that layer does.
-        keeps_blanks = (sigma is None or self._given is None) and not holes.is_sparse(windows)
-        channels = [
-            _channel(treatment, offset, scale) for treatment, offset in zip(treatments, offsets, strict=True)
-        ]
-        if keeps_blanks:
-            channels = list(map(_keeping_blanks, channels, planes, typical))
-        units = (
-            np.reshape([channel.scale for channel in channels], (-1, *[1] * dimensions)) if scale != 1 else 1
-        )
+        means = np.broadcast_to(channel_means(sigmas), count)
+        is_uneven = color and not suits_a_color_model(means[:3])
+        runner = self._runner(image, measured, color and (bool(image.joint) or not is_uneven))
+        # A colour model takes one σ, so channels that have to go together are each divided by their own.
+        units = means if is_uneven and image.joint else np.ones(count)
+        channels = self._channels(image, runner, treatments, means, units, windows)
+        remarks = {DOUBT: finding.doubt()} if finding else {}
+        if sample and means.any() and (finding or self._given is None):
+            hot = [[hot_pixels.find(window[index]) for window in windows] for index in range(count)]
+            channels = list(map(_with_hot_pixels, channels, hot))
+            remarks["hot pixels"] = _on_hot_pixels(hot, sample)
+        scales = np.reshape([channel.scale for channel in channels], by_channel)
         may_ignore_spacing = self._given is None or runner.spec.dimensions == (3,)
         ignores_spacing = not runner.takes_spacing or (may_ignore_spacing and not runner.spec.spacing)
+        may_back_off = self._given is None and self.strength == 1
         return Plan(
             runner,
             measured.kind,
-            (sigmas * self.strength / units).astype(np.float32),
+            (sigmas * self.strength / (scales if (scales != 1).any() else 1)).astype(np.float32),
             channels,
-            None if ignores_spacing else steps,
+            None if ignores_spacing else image.steps,
             arranged,
-            few_levels=bool(means.any()) and self.strength > 0 and _has_few_levels(windows),
+            fill_values=sample.fill_values if sample else image.fill_values,
             is_white=measured.is_white,
             strength=self.strength,
-            doubt=doubt,
+            remarks={key: sentence for key, sentence in remarks.items() if sentence},
+            excess=(self.strength or 1.0) if finding else 1.0,
+            gentler=partial(self._gentler, image, finding) if finding and may_back_off else None,
         )
+
+    def _runner(self, image: _Image, measured: Measured, color: bool) -> Runner:
+        if self._given is not None:
+            return self._given
+        dimensions = 2 if color and image.joint else image.dimensions  # only models for planes take colours
+        is_isotropic = image.steps is None or dimensions != image.dimensions
+        return self._default(default_name(measured.is_white, dimensions, color, is_isotropic))
+
+    def _channels(
+        self,
+        image: _Image,
+        runner: Runner,
+        treatments: list[Treatment],
+        sigmas: np.ndarray,
+        units: np.ndarray,
+        windows: list[Tensor],
+    ) -> list[Channel]:
+        """`sigmas` and `units` have a number for each channel."""
+        count = len(treatments)
+        planes = [[window[index] for window in windows] for index in range(count)]
+        typical = [
+            one.typical(float(sigmas[i]), planes[i]) if windows else sigmas[i]
+            for i, one in enumerate(treatments)
+        ]
+        if runner.is_relative():  # it follows the brightness itself
+            treatments = [PLAIN] * count
+        scales = np.ones(count)
+        if runner.works_in_any_units():
+            units = np.where(units > 0, units, 1)
+            scales = units * _unit(sigmas / units, treatments)
+        offsets = _medians(windows) if self._needs_offset(image.pixels.dtype) else [0.0] * count
+        if runner.spec.value_range:
+            low, high = _range_for(runner.spec.value_range, image.pixels.dtype, windows)
+            scales = np.full(count, high - low)
+            offsets = [low] * count
+        channels = list(map(_channel, treatments, offsets, scales.tolist()))
+        # Whoever gives both the model and σ gets what that layer does to regions without noise.
+        keeps_blanks = (image.sigma is None or self._given is None) and not holes.is_sparse(windows)
+        return list(map(_keeping_blanks, channels, planes, typical)) if keeps_blanks else channels
 
     def _load(self, model: Model) -> Runner:
         name = type(unwrapped(model)).__name__ if isinstance(model, nn.Module) else str(model)
@@ -170,7 +252,7 @@ class Planner:
         means = np.broadcast_to(channel_means(sigmas), channels).tolist()
         return Measured(kind.name, means, list(map(kind._treatment, means)), kind.is_white)
 
-    def _recognise(self, sample: Sample, arranged: arrangement.Arrangement, is_photograph: bool) -> Finding:
+    def _recognise(self, sample: Sample, arranged: Arrangement, is_photograph: bool) -> Finding:
         beside = sample.beside()
         planes = arranged.planes(sample.windows)
         kind = self._kind(is_raw=arranged.mosaic)
@@ -248,9 +330,27 @@ def _medians(windows: list[Tensor]) -> list[float]:
     return pixels.nanmedian(1).values.nan_to_num(0).tolist()
 
 
-def _has_few_levels(windows: list[Tensor]) -> bool:
-    if not windows:
-        return False
-    pixels = torch.cat([window.flatten()[:: 1 + window.numel() // 1000] for window in windows])
-    low, high = pixels.nanquantile(pixels.new_tensor([0.01, 0.99])).tolist()
-    return high - low <= _FEW_LEVELS
+def _with_hot_pixels(channel: Channel, found: list[HotPixels]) -> Channel:
+    """`found` has those of each window of the sample."""
+    if not any(len(one.places) for one in found):
+        return channel
+    return replace(channel, hot_above=float(np.median([one.noise for one in found if len(one.places)])))
+
+
+def _on_hot_pixels(found: list[list[HotPixels]], sample: Sample) -> str | None:
+    """`found` has those of each channel in each window."""
+    located = [(one, corner) for own in found for one, corner in zip(own, sample.corners, strict=True)]
+    highest = [
+        (float(one.heights.max()), np.add(corner[-2:], one.places[one.heights.argmax()].tolist()).tolist())
+        for one, corner in located
+        if len(one.places)
+    ]
+    height, (row, column) = max(highest, default=(0.0, (0, 0)))
+    if height < _PLAINLY_HOT:
+        return None
+    count = sum(len(one.places) for one, _ in located)
+    pixels = sum(window.numel() for window in sample.windows)
+    return (
+        f"hot pixels, or very sharp spots, were left as they are: {count:,} of the {pixels:,} pixels that "
+        f"were looked at, as in row {row}, column {column}"
+    )

@@ -5,7 +5,8 @@ it removes beyond the last is more likely noise than signal.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -35,6 +36,7 @@ class Choice:
     explanation: Explanation
     sigma: float  # the best estimate, even if acting on it would not help
     doubt: str | None = None
+    gentler: "Choice | None" = None  # what was taken before it
 
 
 def _may_be_noise(bolder: Explanation) -> str:
@@ -83,6 +85,8 @@ def _choose(subject: Subject, kind: kinds.Noise | None, device: torch.device) ->
     is_settled = kind is not None and not isinstance(kind, kinds.Uncorrelated)  # by whoever named the kind
     if patches is None:
         return _untried(subject, gentlest, is_settled)
+    if kind is not None and gentlest.story is Story.SPECKLE:  # whose trial measures the light that it loses
+        return Choice(trial.outcome(gentlest, patches, device).explanation, gentlest.sigma)
     if kind is not None and len(rungs) == 1:
         return Choice(gentlest, gentlest.sigma)
     start = explanations.nothing(len(subject.found)) if kind is None else rungs.pop(0)
@@ -102,15 +106,19 @@ def _choose(subject: Subject, kind: kinds.Noise | None, device: torch.device) ->
             elif _matters(found, rung):
                 may_be_signal = _may_be_signal(rung, taken.explanation)
             may_be_noise = {}
-            passed.append(taken.explanation)
+            passed.append(taken)
             taken = tried
         elif odds > _PLAUSIBLE and _matters(found, rung):
             may_be_noise[odds] = _may_be_noise(rung)
-    explanation = trial.corrected(taken, patches)
-    for gentler in passed:
-        explanation = explanation.over(gentler)
+    choice = None
+    for count, outcome in enumerate([*passed, taken]):
+        explanation = trial.corrected(outcome, patches)
+        for gentler in passed[:count]:
+            explanation = explanation.over(gentler.explanation)
+        choice = Choice(explanation, explanation.sigma or gentlest.sigma, gentler=choice)
+    assert choice is not None
     likeliest = may_be_noise[max(may_be_noise)] if may_be_noise else None
-    return Choice(explanation, explanation.sigma or gentlest.sigma, may_be_signal or likeliest)
+    return replace(choice, doubt=may_be_signal or likeliest, gentler=None if is_settled else choice.gentler)
 
 
 @dataclass(frozen=True)
@@ -125,6 +133,16 @@ class Finding:
         sigma = [level for one in each for level in one.sigma]
         treatments = [treatment for one in each for treatment in one.treatments]
         return Measured(each[np.argmax(stories)].kind, sigma, treatments, all(one.is_white for one in each))
+
+    def gentler(self, channels: Sequence[int]) -> "Finding | None":
+        """Return it with gentler explanations for these channels, or None if they have none."""
+        choices = list(self.choices)
+        for index in {min(channel, len(choices) - 1) for channel in channels}:
+            condemned = choices[index]
+            if condemned.gentler is not None:
+                choices[index] = replace(condemned.gentler, doubt=_may_be_noise(condemned.explanation))
+        has_changed = any(new is not old for new, old in zip(choices, self.choices, strict=True))
+        return Finding(choices) if has_changed else None
 
     def sigma(self) -> float:
         return math.sqrt(np.mean([choice.sigma**2 for choice in self.choices]))

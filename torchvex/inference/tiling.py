@@ -6,6 +6,7 @@ A tile's *core* is the part that it writes. Its *box* is the core with the margi
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -14,10 +15,12 @@ from torch import Tensor
 from torchvex._arrays import Array
 from torchvex.inference import boxes, conversion, lanes, memory, passes
 from torchvex.inference.boxes import Box, grown, within
+from torchvex.inference.checks import losses
+from torchvex.inference.finishing import Findings, Finisher
 from torchvex.inference.memory import Budget
 from torchvex.inference.plan import Plan
 from torchvex.inference.progress import SILENT, Progress
-from torchvex.noise import holes
+from torchvex.noise import bands, holes
 
 _CONTEXT = (0, holes.REACH, holes.REACH)  # what converting a voxel may read
 
@@ -95,43 +98,65 @@ def _slab_result(
     return passes.across(plan, x[inside], levels, axis + 1, budget.slab)[0][within(slab, box)]
 
 
-def _fill_by_planes(
-    plan: Plan, budget: Budget, image: Array, out: Array, core: Box, margins: Sequence[int]
-) -> None:
-    """A few planes at a time, of which only the sum is kept."""
-    total = torch.zeros(out[core].shape, dtype=torch.float32, device=plan.runner.device)
+def _by_planes(plan: Plan, budget: Budget, image: Array, box: Box, margins: Sequence[int]) -> Tensor:
+    """Return the model's result in a box, from a few planes at a time, of which only the sum is kept."""
+    total = torch.zeros(boxes.shape_of(box), dtype=torch.float32, device=plan.runner.device)
     for axis in (1, 2, 3):
-        for slab in _slabs(core, axis, budget.slab):
-            total[within(slab, core)] += _slab_result(plan, budget, image, slab, axis, margins)
-    for slab in _slabs(core, 1, budget.slab):
-        read = grown(slab, _CONTEXT)
-        stored = conversion.load(plan, image[read])
-        denoised = total.new_zeros(stored.shape)
-        denoised[within(slab, read)] = total[within(slab, core)]
-        result = conversion.from_model(plan.within(read), denoised, stored, out.dtype)
-        conversion.store(result[within(slab, read)], out[slab])
+        for slab in _slabs(box, axis, budget.slab):
+            total[within(slab, box)] += _slab_result(plan, budget, image, slab, axis, margins)
+    return total
 
 
-def _fill_core(
-    plan: Plan, budget: Budget, image: Array, out: Array, core: Box, margins: Sequence[int]
-) -> None:
-    box = grown(core, margins)
-    (result,) = passes.run([plan.within(box)], [image[box]], [out.dtype], budget.slab)
-    conversion.store(result[within(core, box)], out[core])
+def with_context(plan: Plan, overlap: Sequence[int]) -> list[int]:
+    """Return margins that hold the model's overlap, and all that finishing a tile reads."""
+    return [on_stride(plan, max(pair)) for pair in zip(overlap, bands.REACH[-len(overlap) :], strict=True)]
 
 
-def fill(
-    plan: Plan, budget: Budget, image: Array, out: Array, margins: Sequence[int], progress: Progress = SILENT
-) -> None:
-    """Denoise `image` into `out`, in cores of the budget's `tile`, or else as large as fit."""
-    if budget.tile is None:
-        sizes = _core_sizes(plan, budget, image.shape, margins)
-    else:
-        sizes = [budget.tile] * len(margins)
-    fill_one = _fill_by_planes if passes.goes_by_planes(plan, len(margins)) else _fill_core
-    cores = list(boxes.cores(image.shape, [on_stride(plan, size) for size in sizes]))
-    pieces = [partial(fill_one, plan, budget, image, out, core, margins) for core in cores]
-    with closing(lanes.finished(pieces, plan.runner, out)) as finishing:
-        for core in cores:
-            with progress.piece(math.prod(out[core].shape)):
-                next(finishing)
+@dataclass(frozen=True)
+class Tiles:
+    """An image, and how its tiles are denoised.
+
+    Attributes:
+        margins: Around a core; all 0 if the image is not cut.
+        finisher: None measures one on the result, for which the image must be one tile.
+    """
+
+    plan: Plan
+    image: Array
+    margins: Sequence[int]
+    finisher: Finisher | None
+
+    def _fill_core(self, budget: Budget, core: Box, out: Array) -> Findings:
+        plan = self.plan
+        if passes.goes_by_planes(plan, len(self.margins)):
+            box = boxes.clipped(grown(core, bands.REACH), self.image.shape)
+            stored = conversion.load(plan, self.image[box])
+            beyond = [max(margin - reach, 0) for margin, reach in zip(self.margins, bands.REACH, strict=True)]
+            result = _by_planes(plan, budget, self.image, box, beyond)
+        else:
+            box = grown(core, self.margins)
+            stored = conversion.load(plan, self.image[box])
+            (result,) = passes.run([plan.within(box)], [stored], budget.slab)
+        finisher = self.finisher or Finisher.from_result(plan, stored, result)
+        return Findings(finisher, finisher.write(plan.within(box), stored, result, within(core, box), out))
+
+    def fill(self, budget: Budget, region: Box, out: Array, progress: Progress = SILENT) -> Findings:
+        """Denoise a region into `out`, in cores of the budget's `tile`, or else as large as fit."""
+        shape = boxes.shape_of(region)
+        if budget.tile is None:
+            sizes = _core_sizes(self.plan, budget, shape, self.margins)
+        else:
+            sizes = [budget.tile] * len(self.margins)
+        cores = list(boxes.cores(shape, [on_stride(self.plan, size) for size in sizes]))
+        found: dict[int, Findings] = {}
+
+        def fill_one(index: int) -> None:
+            found[index] = self._fill_core(budget, boxes.moved(cores[index], region), out[cores[index]])
+
+        pieces = [partial(fill_one, index) for index in range(len(cores))]
+        with closing(lanes.finished(pieces, self.plan.runner, out)) as finishing:
+            for core in cores:
+                with progress.piece(math.prod(boxes.shape_of(core))):
+                    next(finishing)
+        tallies = losses.by_channel((one.tallies for one in found.values()), shape[0])
+        return Findings(found[0].finisher, tallies)

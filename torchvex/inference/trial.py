@@ -5,22 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchvex.inference.placement import placed
 from torchvex.models.catalogue import default_name
 from torchvex.noise import blocks
 from torchvex.noise.evidence import Outcome
-from torchvex.noise.explanations import Explanation
+from torchvex.noise.explanations import Explanation, Story
 from torchvex.noise.patches import Patches
-from torchvex.noise.photons import VarianceLine
 from torchvex.noise.treatment import Treatment
 
 _SAME_LEVEL = 1.5  # a colour model takes one σ, so the channels' may differ by this factor at most
 _FORGIVEN = 1.2  # times σ; a trial that removes more shows that σ is too low
 _LEAST_SPREAD = 0.2  # of the typical σ
-_NO_SHIFT = 0.03  # of what is removed
-_MOST_LIGHT = 1.25  # the largest factor by which the light is corrected
 
 
 def suits_a_color_model(sigma: np.ndarray) -> bool:
@@ -49,18 +45,20 @@ def outcome(explanation: Explanation, patches: Patches, device: torch.device) ->
     x, levels = ((values / unit).transpose(0, 1).float().to(device) for values in (stable - offset, levels))
     denoised = model(x, levels).to(noisy.device).double().transpose(0, 1) * unit + offset
     result = torch.stack([treatment.invert(y) for (treatment, _), y in zip(channels, denoised, strict=True)])
+    tried = Outcome(explanation, result.where(patches.known, noisy))
+    if explanation.story is not Story.SPECKLE:
+        return tried
+    # A logarithm always loses light, so it is judged after that is made good.
+    lit = _keeping_light(tried, patches)
+    result = torch.stack([treatment.invert(y) for treatment, y in zip(lit, denoised, strict=True)])
+    explanation = replace(explanation, measured=measured._replace(treatments=lit))
     return Outcome(explanation, result.where(patches.known, noisy))
 
 
-def _with_its_light(treatment: Treatment, noisy: Tensor, result: Tensor) -> Treatment:
-    """The transform for photons loses light if the noise is only nearly theirs, as speckle is."""
-    removed = noisy - result
-    if not isinstance(treatment, VarianceLine) or abs(removed.mean()) <= _NO_SHIFT * removed.std():
-        return treatment
-    dark = treatment.dark_level()
-    factor = float((noisy.mean() - dark) / (result.mean() - dark))
-    is_credible = 1 / _MOST_LIGHT < factor < _MOST_LIGHT
-    return replace(treatment, light=treatment.light * factor) if is_credible else treatment
+def _keeping_light(tried: Outcome, patches: Patches) -> list[Treatment]:
+    treatments = tried.explanation.measured.treatments
+    channels = zip(treatments, patches.noisy, tried.result, patches.known, strict=True)
+    return [one.keeping_light(noisy, result, known) for one, noisy, result, known in channels]
 
 
 def _shortfall(tried: Outcome, patches: Patches) -> float:
@@ -77,8 +75,7 @@ def _shortfall(tried: Outcome, patches: Patches) -> float:
 def corrected(tried: Outcome, patches: Patches) -> Explanation:
     """By what the trial removed."""
     explanation = tried.explanation
-    channels = zip(explanation.measured.treatments, patches.noisy, tried.result, patches.known, strict=True)
-    treatments = [_with_its_light(one, noisy[known], result[known]) for one, noisy, result, known in channels]
+    treatments = _keeping_light(tried, patches)
     factor = _shortfall(tried, patches)
     sigma = [factor * level for level in explanation.measured.sigma]
     measured = explanation.measured._replace(sigma=sigma, treatments=treatments)

@@ -27,10 +27,10 @@ def in_real_units(picture: Picture) -> Picture:
     if picture.scale == Scale():
         return picture
     values = picture.data.astype(np.float64) * picture.scale.slope + picture.scale.intercept
-    if picture.no_data is not None:
-        values = np.where(picture.data == picture.no_data, np.nan, values)
+    for fill_value in picture.fill_values():
+        values = np.where(picture.data == fill_value, np.nan, values)
     dtype = np.result_type(picture.data.dtype, np.float32)
-    return replace(picture, data=values.astype(dtype), scale=Scale(), no_data=None)
+    return replace(picture, data=values.astype(dtype), scale=Scale(), no_data=None, native_no_data=())
 
 
 def _upright(picture: Picture) -> Picture:

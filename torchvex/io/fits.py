@@ -57,6 +57,8 @@ def _picture(unit: Any, native: _Native) -> Picture:
     is_on_the_sky = "-" in str(unit.header.get("CTYPE1", ""))
     anchor = "place on the sky" if is_on_the_sky else None
     picture = Picture(np.asarray(unit.data), _axes(unit.header, unit.shape), anchor=anchor, native=native)
+    if "BLANK" in unit.header and picture.data.dtype.kind == "u":  # in other types, Astropy makes it NaN
+        picture = replace(picture, native_no_data=(unit.header["BLANK"] + unit.header.get("BZERO", 0),))
     if not _has_colours(unit.header, unit.shape):
         return picture
     return replace(picture.relabelled("Z", "S"), color=Color.UNSTATED, may_be_slices=True)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from torchvex.io.axes import Axis, Kind
+from torchvex.noise import validity
 
 MAX_PIXELS = 1_000_000_000
 FROM_LPS = np.diag([-1.0, -1, 1, 1])  # from a world that runs to the left and to the back; its own inverse
@@ -65,6 +66,7 @@ class Picture:
         data: A NumPy or Dask array, as it is stored.
         orientation: EXIF's number for how it is turned for display; 1 is not at all.
         no_data: The stored value that marks pixels without data.
+        native_no_data: More such values, which only its own format's record declares.
         placement: The 4×4 matrix from (x, y, z) in pixels to right, anterior and superior in millimetres.
         anchor: What else ties it to the world, in words; only its own format can hold that.
         native: Its own format's record of the file, which no other format looks at.
@@ -96,6 +98,7 @@ class Picture:
     native_only: tuple[str, ...] = ()
     dispensable: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+    native_no_data: tuple[float, ...] = ()
 
     @property
     def letters(self) -> str:
@@ -107,6 +110,10 @@ class Picture:
 
     def length(self, letter: str) -> int:
         return self.data.shape[self.letters.index(letter)] if letter in self.letters else 1
+
+    def fill_values(self) -> validity.FillValues:
+        """Return all the stored values that mark pixels without data."""
+        return validity.declared([self.no_data, *self.native_no_data], self.data.dtype)
 
     def is_calibrated(self) -> bool:
         return any(axis.is_calibrated() for axis in self.axes)

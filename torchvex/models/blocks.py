@@ -8,7 +8,6 @@ from torchvex.core.arguments import Sigma, check_image, noise_level
 from torchvex.core.call import full_precision
 from torchvex.core.networks import asks_for_sigma
 from torchvex.core.parameters import Positive, at_least_float32
-from torchvex.core.state import SIGMA_REF
 from torchvex.models.inner import gate, inner_model
 from torchvex.ops.grid import is_map, space_axes
 
@@ -108,11 +107,11 @@ class Refine(nn.Module):
 
     def forward(self, x: Tensor, sigma: Sigma = None) -> Tensor:
         """`x` and `sigma` are as for any model."""
-        if isinstance(sigma, str):  # of the input, which still has all its noise
-            sigma = noise_level(sigma, at_least_float32(x), SIGMA_REF)
+        if sigma is None or isinstance(sigma, str):  # of the input, which still has all its noise
+            sigma = noise_level(sigma, at_least_float32(x))
         first = self.network(x, sigma) if self._passes_sigma else self.network(x)
         check_image(first)
         with full_precision(first):
             y = at_least_float32(first)
-            change = change_by(self.model, y, self.left.like(y) * noise_level(sigma, y, SIGMA_REF))
+            change = change_by(self.model, y, self.left.like(y) * noise_level(sigma, y))
             return (y + self.gate.like(y) * change).to(first.dtype)

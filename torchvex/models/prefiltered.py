@@ -14,7 +14,6 @@ from torchvex.core.call import full_precision
 from torchvex.core.networks import can_take_sigma
 from torchvex.core.parameters import at_least_float32
 from torchvex.core.spec import ModelSpec
-from torchvex.core.state import SIGMA_REF
 from torchvex.models.inner import gate, inner_model
 from torchvex.models.spec import spec_of
 
@@ -77,7 +76,7 @@ class Prefiltered(nn.Module):
         check_image(x)
         with full_precision(x):
             f = at_least_float32(x)
-            level = noise_level(sigma, f, SIGMA_REF, self.spec.noise)
+            level = noise_level(sigma, f, self.spec.noise)
             first = self._first(f, level)
             unit = level.clamp(min=_LEAST_SIGMA)
             seen = torch.cat([(first - gaussian(first, _CENTRING)) / unit, (f - first) / unit], 1)

@@ -44,6 +44,13 @@ class Response(NamedTuple):
     to_spot: float
 
 
+class Filtered(NamedTuple):
+    """An image in one band."""
+
+    smoothed: Tensor  # to the band's size
+    detail: Tensor  # that, less its surround
+
+
 class Band(NamedTuple):
     width: float
     depth: float
@@ -52,9 +59,13 @@ class Band(NamedTuple):
         """Each pixel's amount, spread into the spot that this band matches."""
         return _across_planes(in_planes(amounts, self.width), self.depth)
 
+    def split(self, x: Tensor) -> Filtered:
+        in_depth = _across_planes(x, self.depth)
+        smoothed = in_planes(in_depth, self.width)
+        return Filtered(smoothed, smoothed - in_planes(in_depth, _SURROUND * self.width))
+
     def of(self, x: Tensor) -> Tensor:
-        detail = in_planes(x, self.width) - in_planes(x, _SURROUND * self.width)
-        return _across_planes(detail, self.depth)
+        return self.split(x).detail
 
     def evened(self, values: Tensor) -> Tensor:
         """Its `values`, with no more noise at the borders than inside."""

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvex.noise import blocks, holes, levels, sampling
+from torchvex.noise import blocks, holes, levels, magnitudes, sampling
 from torchvex.noise.blocks import Blocks
 from torchvex.noise.draws import Draws
 from torchvex.noise.growth import SMOOTHING, Growth
@@ -143,6 +143,8 @@ class Noise:
         """One σ for all these channels."""
         if self._grows():
             found = list(map(Growth(self.growth, self.name).evened, found))
+        elif self.is_white:
+            found = list(map(magnitudes.without_air, found))
         variance = levels.white_variance if self.is_white else levels.typical_power
         return math.sqrt(sum(map(variance, found)) / len(found))
 

@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from torchvex.noise import blocks, events, floors, kinds, levels, magnitudes, regions
+from torchvex.noise import blocks, events, floors, hot_pixels, kinds, levels, magnitudes, regions, speckle
 from torchvex.noise.base import Measured
 from torchvex.noise.blocks import Blocks
 from torchvex.noise.patches import Patches
 from torchvex.noise.photons import OverPhotons, VarianceLine
 from torchvex.noise.statistics import root_mean_square
-from torchvex.noise.treatment import PLAIN
+from torchvex.noise.treatment import PLAIN, Treatment
 from torchvex.noise.whiteness import is_correlated
 
 # These only save trials; the evidence decides.
@@ -37,6 +37,7 @@ class Story(StrEnum):
     CORRELATED = "correlated noise"
     UNEVEN = "noise in a part of the image"
     EVENTS = "single photons"
+    SPECKLE = "speckle"
 
 
 _SETTINGS = {
@@ -45,6 +46,7 @@ _SETTINGS = {
     Story.CORRELATED: "correlated",
     Story.UNEVEN: "correlated",
     Story.CAMERA: "camera",
+    Story.SPECKLE: "speckle",
 }
 
 
@@ -91,13 +93,6 @@ def of_kind(kind: kinds.Noise, found: list[Blocks], color: bool) -> Explanation:
     return Explanation(story, measured, kind._level(found))
 
 
-def _has_air(channel: Blocks) -> bool:
-    if magnitudes.sigma_of_air(channel) is None:
-        return False
-    bins = levels.survey(channel)
-    return bins is not None and magnitudes.tissue_agrees(bins)
-
-
 def _of_events(windows: list[Tensor]) -> Explanation | None:
     lines = [events.line_of([window[index] for window in windows]) for index in range(len(windows[0]))]
     treatments = [line for line in lines if line is not None]
@@ -133,6 +128,7 @@ class Subject:
 
     @classmethod
     def of(cls, windows: list[Tensor], beside: list[Tensor] | None) -> "Subject":
+        windows = list(map(hot_pixels.without, windows))
         return cls(windows, blocks.of_channels(windows), beside, Patches.of(windows, beside))
 
     def is_color(self) -> bool:
@@ -152,8 +148,38 @@ class Subject:
         return changes if all(change.variance() > 0 for change in changes) else None
 
 
-def _uncorrelated_kind(found: list[Blocks]) -> kinds.Noise:
-    return kinds.Rician(unbiased=False) if all(map(_has_air, found)) else kinds.Uncorrelated()
+def _of_speckle(subject: Subject, kind: kinds.Noise | None) -> Explanation | None:
+    """Return speckle, if the image has dark regions that need its logarithm. `kind` may say that it is."""
+    if subject.patches is None:  # on which the light that a logarithm loses is measured
+        return None
+    treatments: list[Treatment] = []
+    sigma = []
+    is_white = True
+    for index, channel in enumerate(subject.found):
+        found = speckle.logarithms([window[index] for window in subject.windows])
+        if found is None or not found.has_dark_regions() or not (kind or found.have_one_level()):
+            return None
+        level = found.sigma()
+        if not level:
+            return None
+        # A model for Gamma noise takes the relative σ with no transform, so that is the one to state.
+        sigma.append(kind._level([channel]) if isinstance(kind, kinds.Gamma) else level)
+        treatments.append(replace(found.transform, scale=sigma[-1] / level))
+        is_white &= found.is_white()
+    name = (kind or kinds.Speckle).name
+    measured = Measured(name, sigma, treatments, is_white)
+    return Explanation(Story.SPECKLE, measured, float(measured.spread(subject.patches.noisy).mean()))
+
+
+def _has_air(found: list[Blocks]) -> bool:
+    return all(magnitudes.without_air(channel) is not channel for channel in found)
+
+
+def _of_uncorrelated(found: list[Blocks], source: list[Blocks], color: bool) -> Explanation:
+    """Return white, photon or Rician noise, as the image's blocks are `found` to be, measured on `source`."""
+    if all(map(magnitudes.is_rician, found)):
+        return of_kind(kinds.Rician(unbiased=False), source, color)
+    return of_kind(kinds.White() if _has_air(found) else kinds.Uncorrelated(), source, color)
 
 
 def _share_a_level(found: list[Blocks]) -> bool:
@@ -167,7 +193,7 @@ def _proposed(subject: Subject, kind: kinds.Noise | None) -> list[Explanation | 
     found = subject.found
     color = subject.is_color()
     sources = list(filter(None, [found, subject.changes()]))
-    usual = [of_kind(kind or _uncorrelated_kind(found), source, color) for source in sources]
+    usual = [of_kind(kind, one, color) if kind else _of_uncorrelated(found, one, color) for one in sources]
     if kind is None:
         camera = [of_kind(kinds.Camera(), found, color)] if color and _share_a_level(found) else []
         curves = [of_kind(kinds.Correlated(), source, color) for source in sources]
@@ -235,12 +261,19 @@ def _as_described(kind: kinds.Noise, subject: Subject) -> Explanation:
 
 def candidates(subject: Subject, kind: kinds.Noise | None) -> list[Explanation]:
     """Those that differ enough to be told apart, the gentlest first. `kind` is the noise's, if known."""
+    is_speckle = type(kind) in (kinds.Speckle, kinds.Gamma)
+    as_speckle = _of_speckle(subject, kind) if kind is None or is_speckle else None
+    if as_speckle and is_speckle:
+        return [as_speckle]
     if kind is not None and (kind._estimates() or kind._grows()):
         return [_as_described(kind, subject)]
     proposed = list(filter(None, _proposed(subject, kind)))
     if subject.patches is None:
         return proposed[:1]
     found = _distinct(proposed, subject.patches, is_correlated(subject.found))
-    if kind is None or isinstance(kind, kinds.White | kinds.Uncorrelated):
+    may_be_white = kind is None or isinstance(kind, kinds.White | kinds.Uncorrelated)
+    if may_be_white and not _has_air(subject.found):  # which would be the floor
         found += _floors(subject, found)
+    if as_speckle:
+        found.append(as_speckle)
     return sorted(found, key=lambda one: (list(Story).index(one.story), one.sigma))

@@ -1,7 +1,7 @@
 """How large noise is in each of the `bands`, so that what a denoiser removed can be held against it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchvex.noise import bands
-from torchvex.noise.bands import Band
+from torchvex.noise.bands import Band, Filtered
 from torchvex.noise.statistics import MAD_TO_DEVIATION, finest, quantile, root_mean_square
 
 _FEWEST_PIXELS = 1000  # with fewer, the noise is taken to be white
@@ -41,6 +41,13 @@ class Removal:
     sigma: Tensor
     skew: Tensor
     known: Tensor
+    _in_bands: dict[Band, Filtered] = field(default_factory=dict, init=False, repr=False)
+
+    def in_band(self, band: Band) -> Filtered:
+        """Return the residual in this band. It is filtered only once."""
+        if band not in self._in_bands:
+            self._in_bands[band] = band.split(self.residual)
+        return self._in_bands[band]
 
     @cached_property
     def roughness(self) -> Tensor:
@@ -105,6 +112,7 @@ class Gauge:
     spreads: dict[Band, Spread]
     pixel: float = 1.0
     roughness: float = math.inf
+    is_white: bool = True
 
     @classmethod
     def of(cls, removals: list[Removal], dimensions: int, is_white: bool) -> Self:
@@ -116,7 +124,7 @@ class Gauge:
         removed = root_mean_square(_pooled(removals, [one.residual for one in removals]))
         roughness = _pooled(removals, [one.roughness * one.sigma for one in removals])
         pixel = 1.0 if is_white else max(removed / _REMOVED, 1 / _LEFT_IN)
-        return cls(spreads, pixel, _CHANCE * float(roughness.median()) or math.inf)
+        return cls(spreads, pixel, _CHANCE * float(roughness.median()) or math.inf, is_white)
 
     def sigma(self, removal: Removal) -> Tensor:
         """The claimed one, raised where the residual shows that the noise is stronger."""

@@ -6,7 +6,6 @@ from torch import Tensor
 
 from torchvex.ops import blur
 
-_MARKER = 1e30  # files mark missing data with such values as −3.4e38 and 9.97e36
 _FILL_WIDTHS = (1.0, 4.0)  # of the Gaussians that fill holes, one after the other
 _REACHED = 1e-4  # the least weight of good pixels under such a Gaussian
 _SEED = 7  # the side of a square that no noise leaves constant
@@ -15,10 +14,6 @@ _SPARSE = 0.001  # the share of the pixels that are single events
 _SOLID = 7  # pixels; the side of a square without floor, which only a body has
 _SHORE = 10  # pixels from its middle
 REACH = 16  # pixels, from which anything here reads
-
-
-def has_data(x: Tensor) -> Tensor:
-    return x.abs() < _MARKER if x.element_size() >= 4 else x.float().abs() < _MARKER
 
 
 def smoothed(x: Tensor, width: float) -> Tensor:
@@ -40,8 +35,8 @@ def filled(x: Tensor) -> Tensor:
     return torch.where(good, x, x[good].median() if good.any() else 0)
 
 
-def _largest(planes: Tensor, side: int, padding: int = 0) -> Tensor:
-    """In each square. The window doubles with each pass, which is several times quicker than pooling."""
+def largest(planes: Tensor, side: int, padding: int = 0) -> Tensor:
+    """Return the largest value in each square. Doubling a window is several times quicker than pooling."""
     found = F.pad(planes, [padding] * 4, value=-torch.inf)
     for axis in (-1, -2):
         window = 1
@@ -72,8 +67,8 @@ def _lone_events(on_floor: Tensor) -> Tensor:
 def _by_a_body(on_floor: Tensor) -> Tensor:
     """A ragged mask leaves islets there, which are no events."""
     planes = on_floor.reshape(-1, *on_floor.shape[-2:]).float()
-    is_solid = 1 - _largest(planes, _SOLID, padding=_SOLID // 2)
-    return _largest(is_solid, 2 * _SHORE + 1, padding=_SHORE).view(on_floor.shape)[..., 1:-1, 1:-1] > 0
+    is_solid = 1 - largest(planes, _SOLID, padding=_SOLID // 2)
+    return largest(is_solid, 2 * _SHORE + 1, padding=_SHORE).view(on_floor.shape)[..., 1:-1, 1:-1] > 0
 
 
 def is_sparse(windows: list[Tensor]) -> bool:
@@ -94,10 +89,10 @@ def blank(x: Tensor, tolerance: float) -> Tensor | None:
     planes = x.reshape(-1, *x.shape[-2:])
     if min(x.shape[-2:]) < _SEED or not _may_have_blanks(planes, tolerance):
         return None
-    highest = _largest(planes, _SEED)
-    is_seed = highest + _largest(-planes, _SEED) <= tolerance
+    highest = largest(planes, _SEED)
+    is_seed = highest + largest(-planes, _SEED) <= tolerance
     if not is_seed.any():
         return None
     nearby = _SEED + 2 * _SLIVER
-    value = _largest(highest.where(is_seed, -torch.inf), nearby, padding=_SEED - 1 + _SLIVER)
+    value = largest(highest.where(is_seed, -torch.inf), nearby, padding=_SEED - 1 + _SLIVER)
     return ((planes - value).abs() <= tolerance).view(x.shape)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchvex.noise.blocks import Blocks
-from torchvex.noise.levels import Survey
+from torchvex.noise.levels import Survey, survey
 from torchvex.noise.treatment import Treatment
 
 _AIR_MEAN = math.sqrt(math.pi / 2)  # in units of σ
@@ -20,6 +20,11 @@ _AIR_FITS = (0.9, 1.15)  # σ from the air's mean, over σ from its variance
 _TISSUE = 3  # σ; brighter blocks have nearly the whole variance
 _TISSUE_FITS = (0.7, 1.5)  # their variance over σ²
 _APART = 1.2  # a ratio of variances that a bin can show
+_FEWEST_BLOCKS = 32  # independent ones
+_AIR_DEVIATIONS = (1.6, 12.0)  # in the air's mean: 1.9 with one coil, and 11 with 32
+_TISSUE_OVER_AIR = 2  # in brightness
+_TISSUE_OVER_AIR_VARIANCE = (1.3, 2.9)  # 2.3 with one coil, and 2 with many
+_LEVEL = 1.4  # variances within this ratio count as the same
 _UNBIASED = 12.0  # σ; from here on the mean is √(A² + σ²)
 
 
@@ -76,7 +81,7 @@ def _variance(mean: np.ndarray) -> np.ndarray:
     return np.interp(mean, means.numpy(), (2 + signals**2 - means**2).numpy())
 
 
-def tissue_agrees(bins: Survey) -> bool:
+def _tissue_agrees(bins: Survey) -> bool:
     """Photon noise and speckle can look like air too, but they go on growing with brightness."""
     brightness = _AIR_MEAN * bins.brightness / bins.brightness[0]
     variance = AIR_VARIANCE * bins.high / bins.high[0]
@@ -89,4 +94,43 @@ def tissue_agrees(bins: Survey) -> bool:
     between = np.sqrt(_variance(brightness) * of_photons)
     tells_them_apart = between > _APART * _variance(brightness)
     has_levelled_off = (variance < between)[tells_them_apart].any()
-    return bool(has_levelled_off and (variance[is_tissue & bins.plain()] < high).all())
+    # Edges can make a bin look plain. Noise does not fall with brightness, so brighter bins bound it.
+    bound = np.minimum.accumulate(variance[::-1])[::-1]
+    return bool(has_levelled_off and (bound[is_tissue & bins.plain()] < high).all())
+
+
+def is_rician(channel: Blocks) -> bool:
+    """Return whether it has air with Rayleigh's noise, and tissue with the variance that follows."""
+    if sigma_of_air(channel) is None:
+        return False
+    bins = survey(channel)
+    return bins is not None and _tissue_agrees(bins)
+
+
+def without_air(channel: Blocks) -> Blocks:
+    """Return the blocks of a magnitude scan's tissue, however many coils it had; or else all blocks.
+
+    Air has about half of the tissue's variance, and the tissue's stays the same however bright it is.
+    """
+    if channel.independent() < _FEWEST_BLOCKS:
+        return channel
+    darkest, dark = np.quantile(channel.mean, [_AIR_SHARE / 5, _AIR_SHARE])
+    if not 0 < _EVEN * dark <= darkest:
+        return channel
+    ground = air(channel)
+    air_variance = ground.variance()
+    air_mean = float(np.median(ground.mean))
+    tissue = channel[channel.mean > _TISSUE_OVER_AIR * air_mean]
+    least, most = _AIR_DEVIATIONS
+    if not least**2 * air_variance < air_mean**2 < most**2 * air_variance:
+        return channel
+    if tissue.independent() < _FEWEST_BLOCKS / 4:
+        return channel
+    flat = tissue.flattest()
+    least, most = _TISSUE_OVER_AIR_VARIANCE
+    growth = tissue.variance() / air_variance
+    growth_of_photons = np.median(flat.mean) / air_mean
+    brighter = tissue[tissue.mean >= np.median(tissue.mean)].flattest()
+    goes_on_growing = brighter.is_plain() and brighter.high.mean() > _LEVEL * tissue.variance()
+    is_tissue = least < growth < min(most, growth_of_photons / _LEVEL) and not goes_on_growing
+    return tissue if is_tissue else channel

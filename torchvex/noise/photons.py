@@ -1,7 +1,7 @@
 """Noise whose variance grows along a line with brightness, and the transform that makes it white."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from torch import Tensor
@@ -27,6 +27,8 @@ _PADDING = 5  # photons below the dark level, beyond which a pixel is padding or
 _SMOOTHING = 3.0  # pixels; the width of the Gaussian that gives a pixel's light
 _LEAST_LIGHT = 0.02  # photons; two under that Gaussian
 _UNEVEN_PULSES = 1.5  # the skew of exponential pulses, over that of equal ones with the same variance
+_NO_SHIFT = 0.03  # of what is removed
+_MOST_LIGHT = 1.25  # the largest factor by which the light is corrected
 _ROOT = 1.5**0.5  # the transform of no light
 
 
@@ -64,6 +66,16 @@ class VarianceLine(Treatment):
 
     def skew(self, sigma: Tensor) -> Tensor:
         return _UNEVEN_PULSES * self.gain / sigma
+
+    def keeping_light(self, noisy: Tensor, result: Tensor, known: Tensor) -> Self:
+        """The transform loses light if the noise is only nearly that of photons, as uneven pulses are."""
+        removed = (noisy - result)[known]
+        if abs(removed.mean()) <= _NO_SHIFT * removed.std():
+            return self
+        dark = self.dark_level()
+        factor = float((noisy[known].mean() - dark) / (result[known].mean() - dark))
+        is_credible = 1 / _MOST_LIGHT < factor < _MOST_LIGHT
+        return replace(self, light=self.light * factor) if is_credible else self
 
     def is_padding(self, x: Tensor) -> Tensor:
         """Where pixels are too dark to be photons, so that the transform clips them."""

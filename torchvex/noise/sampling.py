@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchvex._arrays import Array, as_tensor, is_lazy
-from torchvex.noise import holes
+from torchvex.noise import validity
+from torchvex.noise.validity import FillValues
 
 _WINDOW = 512  # a large image is sampled in windows, always at the same places
 _SAMPLED = 8 * _WINDOW**2  # pixels in all of an image's windows; half as many for a volume
@@ -46,56 +47,89 @@ def _read(image: Array, boxes: list[tuple], device: torch.device | None) -> list
     return [tensor.to(device if device.type == "cuda" else "cpu") for tensor in tensors]
 
 
-def _at(image: Array, corners: list[tuple], device: torch.device | None, mask: Array | None) -> list[Tensor]:
-    boxes = [_box(corner, _side(image.shape)) for corner in corners]
-    found = [piece.double() for piece in _read(image, boxes, device)]
-    known = [holes.has_data(window) for window in found]
-    if mask is not None:
-        known = [a & b.to(a.device) for a, b in zip(known, _read(mask, boxes, device), strict=True)]
-    return [window.where(is_known, torch.nan) for window, is_known in zip(found, known, strict=True)]
+def _varies(window: Tensor) -> Tensor:
+    """Return, for each channel, whether its valid pixels differ."""
+    return window.nan_to_num(torch.inf).amin((1, 2)) < window.nan_to_num(-torch.inf).amax((1, 2))
 
 
-def _with_data(image: Array, device: torch.device | None, mask: Array | None) -> dict[tuple, Tensor]:
-    """Windows by their corners. Where data is scarce, it looks further; where there is none, one is empty."""
-    corners, count = _candidates(image.shape)
-    found: dict[tuple, Tensor] = {}
-    for start in range(0, len(corners), count):
-        some = corners[start : start + count]
-        read = _at(image, some, device, mask)
-        found |= {corner: one for corner, one in zip(some, read, strict=True) if not one.isnan().all()}
-        if len(found) >= _ENOUGH * count:
-            break
-    return {corner: found[corner] for corner in sorted(found)} or {some[0]: read[0]}
-
-
-def windows(image: Array, device: torch.device | None = None, mask: Array | None = None) -> list[Tensor]:
-    """Windows ``(C, h, w)`` spread over an image ``(C, …, H, W)``, which may be lazy or larger than memory.
-
-    They are in float64, on `device` or else the image's own, if that is a CUDA device. They are NaN where the
-    image has no data, and outside `mask`, which has the image's shape.
-    """
-    return list(_with_data(image, device, mask).values())
+def _without_empty_planes(windows: list[Tensor]) -> list[Tensor]:
+    """Return the windows with NaN for each constant plane, unless all of that channel's are constant."""
+    varying = torch.stack(list(map(_varies, windows)))
+    is_empty = ~varying & varying.any(0)
+    if not is_empty.any():
+        return windows
+    pairs = zip(windows, is_empty, strict=True)
+    return [window.masked_fill(empty[:, None, None], torch.nan) for window, empty in pairs]
 
 
 class Sample:
-    """The `windows` of an image, and what else can be read at their places."""
+    """Windows spread over an image ``(C, …, H, W)``, which may be lazy or larger than memory.
 
-    def __init__(self, image: Array, device: torch.device | None = None, mask: Array | None = None) -> None:
+    Args:
+        image: In any real type.
+        device: Where the windows go. None is the image's own, if that is a CUDA device.
+        mask: Shaped like the image, and False where it has no data.
+        fill_values: Those that are declared.
+
+    Attributes:
+        windows: Each is ``(C, h, w)``, in float64, and NaN where it has no valid pixel.
+        corners: Where each begins, along the axes of space.
+        fill_values: The declared ones, and those that the windows show.
+    """
+
+    def __init__(
+        self,
+        image: Array,
+        device: torch.device | None = None,
+        mask: Array | None = None,
+        fill_values: FillValues = (),
+    ) -> None:
         self._image = image
         self._device = device
         self._mask = mask
-        found = _with_data(image, device, mask)
-        self._corners = list(found)
-        self.windows = list(found.values())
+        self.fill_values = fill_values
+        found = self._with_data()
+        self.corners = list(found)
+        windows = _without_empty_planes(list(found.values()))
+        if shown := validity.find_fill_values(windows, image.dtype):
+            self.fill_values += shown
+            windows = [window.where(validity.is_valid(window, shown), torch.nan) for window in windows]
+        self.windows = windows
+
+    def _at(self, image: Array, corners: list[tuple]) -> list[Tensor]:
+        boxes = [_box(corner, _side(image.shape)) for corner in corners]
+        found = [piece.double() for piece in _read(image, boxes, self._device)]
+        masks = [None] * len(boxes) if self._mask is None else _read(self._mask, boxes, self._device)
+        return [
+            window.where(validity.is_valid(window, self.fill_values, mask), torch.nan)
+            for window, mask in zip(found, masks, strict=True)
+        ]
+
+    def _with_data(self) -> dict[tuple, Tensor]:
+        """Return windows by their corners. Where few vary, it looks further; where none does, one is kept."""
+        corners, count = _candidates(self._image.shape)
+        found: dict[tuple, Tensor] = {}
+        for start in range(0, len(corners), count):
+            some = corners[start : start + count]
+            read = self._at(self._image, some)
+            found |= {corner: one for corner, one in zip(some, read, strict=True) if _varies(one).any()}
+            if len(found) >= _ENOUGH * count:
+                break
+        return {corner: found[corner] for corner in sorted(found)} or {some[0]: read[0]}
 
     def of(self, other: Array) -> list[Tensor]:
-        """From another image of the same shape."""
-        return _at(other, self._corners, self._device, self._mask)
+        """Return the same windows of another image of the same shape."""
+        return self._at(other, self.corners)
 
     def beside(self) -> list[Tensor] | None:
-        """From the next frame or slice, or the last but one. None if the image has no other."""
+        """Return those of the next frame or slice, or of the last but one. None if the image has no other."""
         if self._image.ndim == 3 or self._image.shape[1] == 1:
             return None
         last = self._image.shape[1] - 1
-        corners = [(plane + 1 if plane < last else last - 1, *rest) for plane, *rest in self._corners]
-        return _at(self._image, corners, self._device, self._mask)
+        corners = [(plane + 1 if plane < last else last - 1, *rest) for plane, *rest in self.corners]
+        return _without_empty_planes(self._at(self._image, corners))
+
+
+def windows(image: Array) -> list[Tensor]:
+    """Return the windows of the image's `Sample`."""
+    return Sample(image).windows

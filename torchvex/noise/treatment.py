@@ -40,6 +40,10 @@ class Treatment:
         """The mean of noisy images whose truth is this."""
         return result
 
+    def keeping_light(self, noisy: Tensor, result: Tensor, known: Tensor) -> "Treatment":
+        """Return it with an inverse that would have left in `result` the light of `noisy`, where `known`."""
+        return self
+
     def is_padding(self, x: Tensor) -> Tensor:
         """If it `rescales`: where pixels cannot be noisy ones, and have to stay as they are."""
         raise NotImplementedError

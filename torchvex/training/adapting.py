@@ -3,38 +3,30 @@
 import math
 from pathlib import Path
 
-from torchvex import io
 from torchvex.core.spec import ModelSpec
-from torchvex.data import listing, stacks
-from torchvex.data.listing import Files
+from torchvex.data import listing, recordings
+from torchvex.inference.planner import Planner
 from torchvex.models.catalogue import default_name
-from torchvex.noise import names
-from torchvex.training import loading
-from torchvex.training.folders import Opener
+from torchvex.training import loading, preparing
 
 _SURVEYED = 8  # files
 
 
-def _is_grey(path: Path) -> bool:
-    stack = stacks.of(path, 3, 2)[0]
-    corner = stack.read(0, (slice(512), slice(512)))
-    return not corner.diff(dim=0).nan_to_num(0).any()
-
-
-def start(folder: Path, is_repeated: bool, noise: str | None) -> str:
-    """The name of that model. If the files differ, it is one that can take them all."""
-    paths = io.find(folder)
-    paths = paths[:: math.ceil(len(paths) / _SURVEYED)]
-    forms = [listing.form_of(path, folder, is_repeated) for path in paths]
+def start(folder: Path, is_repeated: bool, noise: str | None, mask: Path | None) -> str:
+    """Return the name of that model. If the files differ, it is one that can take them all."""
+    scenes = listing.of_noisy(folder)
+    scenes = scenes[:: math.ceil(len(scenes) / _SURVEYED)]
+    forms = [listing.form_of(files, folder, is_repeated) for files in scenes]
     channels, dimensions = map(min, zip(*forms, strict=True))
     if dimensions == 3:
         return default_name(False, 3, False, True)
-    channels = 1 if channels == 3 and all(map(_is_grey, paths)) else channels
-    if noise is not None:
-        return default_name(names.resolve(noise).is_white, 2, channels == 3, True)
-    scenes = [Files(noisy=(path,)) for path in paths]
-    recordings = [one for files in scenes for one in Opener(channels, 2)(files)]
-    return default_name(loading.is_white(recordings), 2, channels == 3, True)
+    if mask is not None:
+        scenes = listing.with_masks(scenes, mask, folder, are_repeats=is_repeated)
+    planner = Planner(noise=noise or "auto", device="cpu")
+    opened = [one for files in scenes for one in recordings.of(files, channels, dimensions)]
+    plans = [preparing.plan_for(planner, one) for one in loading.some_of(opened)]
+    is_color = 2 * sum(plan.runner.spec.color for plan in plans) > len(plans)
+    return default_name(loading.are_white(plans), 2, is_color, isotropic=True)
 
 
 def crops_for(spec: ModelSpec) -> list[str]:

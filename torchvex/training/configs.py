@@ -59,8 +59,12 @@ def _found(word: str) -> list[str]:
     return [word]
 
 
+def _split(words: list[str]) -> list[str]:
+    return [part for word in words for part in word.split("=", 1)]
+
+
 def _given(words: list[str]) -> dict[str, str]:
-    return dict(itertools.pairwise(part for word in words for part in word.split("=", 1)))
+    return dict(itertools.pairwise(_split(words)))
 
 
 def _adapting(given: dict[str, str]) -> list[str]:
@@ -74,18 +78,32 @@ def _adapting(given: dict[str, str]) -> list[str]:
         return [str(CONFIGS / f"{_ADAPT}.yaml"), *limits]
     weights = given.get("--model.weights")
     if weights is None:
-        weights = adapting.start(Path(folder), "--data.repeats" in given, given.get("--data.noise"))
+        mask = Path(given["--data.mask"]) if "--data.mask" in given else None
+        weights = adapting.start(Path(folder), "--data.repeats" in given, given.get("--data.noise"), mask)
     crops = adapting.crops_for(spec_of(resolve(weights)))
     return [str(CONFIGS / f"{_ADAPT}.yaml"), "--model.weights", weights, *crops, *limits]
 
 
+def _describes_a_model(given: dict[str, str]) -> bool:
+    described = ("--model.name", "--model.options", "--model.network", "--model.weights")
+    return any(word.startswith(described) for word in given)
+
+
 def _wants_adapting(given: dict[str, str], name: str | None) -> bool:
-    """Noisy images alone do, unless a model is described. Any noisy data does with a VexNet's weights."""
+    """A lab's noisy images do, unless a model is described by more than a VexNet's weights."""
+    if not any(flag in given for flag in ("--data.noisy", "--data.repeats")):
+        return False
     if "--model.weights" in given:
-        is_noisy = any(flag in given for flag in ("--data.noisy", "--data.repeats"))
-        return is_noisy and "--data.root" not in given and str(name).startswith("vexnet")
-    described = ("--model.name", "--model.options", "--model.network", "--data.clean", "--data.root")
-    return "--data.noisy" in given and not any(word.startswith(described) for word in given)
+        return "--data.root" not in given and str(name).startswith("vexnet")
+    return not _describes_a_model(given)
+
+
+def names_no_model(arguments: list[str]) -> bool:
+    """Return whether the fit adapts the default model by our choice, and so has to beat it."""
+    given = _given(arguments)
+    configs = {word for flag, word in itertools.pairwise(_split(arguments)) if flag in FLAGS}
+    is_adapting = configs == {_ADAPT} if configs else _wants_adapting(given, None)
+    return is_adapting and not _describes_a_model(given)
 
 
 def _default(given: dict[str, str]) -> list[str]:

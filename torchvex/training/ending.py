@@ -1,6 +1,7 @@
 """What ``torchvex fit`` says about its result."""
 
 import warnings
+from pathlib import Path
 
 from torch import nn
 
@@ -45,23 +46,24 @@ def _views(data: Images, model: nn.Module) -> list[View]:
     return found
 
 
-def judge(model: nn.Module, data: Images) -> None:
+def judge(model: nn.Module, data: Images) -> bool:
+    """Print the verdict, and return whether the model has been shown to beat the default."""
     keywords = data._in_every_batch["keywords"]
     if "operator" in keywords:
         print("No verdict: the default does not undo a blur, so compare with `torchvex.restore` yourself.")
-        return
+        return False
     found = verdict.of(model, _views(data, model), keywords.get("spacing"))
     if found is None:
         warnings.warn(
             "no verdict: the default finds no noise in the held-out images, so look at the result",
             stacklevel=1,
         )
-        return
+        return False
     print(found)
     if not found.is_better():
         warnings.warn(
             "the fitted model did not beat the default, so for quality use `torchvex denoise` with no "
-            "--model; or fit for longer, on more images, or with --config adapt",
+            "--model; or fit for longer, on more images, or with no model named",
             stacklevel=1,
         )
     elif found.is_estimated():
@@ -70,3 +72,12 @@ def judge(model: nn.Module, data: Images) -> None:
             "repeats, and run `torchvex evaluate auto MODEL --repeats DIR`."
         )
     print("assess, on the first held-out image:", "; ".join(found.problems) or "no problems.")
+    return found.is_better()
+
+
+def without_a_model(steps: int, checkpoint: Path) -> None:
+    print(
+        f"No model was saved: after {steps:,} steps, the fit has not been shown to beat `torchvex denoise` "
+        f"with no settings, so use that. To go on from {checkpoint}, add --resume and a higher "
+        "--trainer.max_steps or --trainer.max_time."
+    )

@@ -31,6 +31,7 @@ from torchvex.training.best import KeepBest
 from torchvex.training.data import Images
 from torchvex.training.module import Denoiser
 
+_MODEL = "model.safetensors"
 _TRAINER: dict[str, Any] = {
     "max_epochs": -1,
     "gradient_clip_val": 1.0,
@@ -80,7 +81,7 @@ class _Cli(LightningCLI):
         if (
             _is_first_rank()  # later ones start when it has already written here
             and not (self.config.resume or self.config.overwrite)
-            and (self.checkpoint.exists() or (self.out / "model.safetensors").exists())
+            and (self.checkpoint.exists() or (self.out / _MODEL).exists())
         ):
             raise FileExistsError(
                 f"{self.out} holds an earlier fit; pass --resume, --overwrite or another --out"
@@ -172,18 +173,21 @@ def _go_back_to_the_best(cli: _Cli, last: dict[str, float]) -> bool:
         print(f"Kept the weights of step {cli.best.step}, which validated better than the last.")
     else:
         warnings.warn(
-            "the model ended worse than before the fit, so it is saved as it began; "
+            "the model ended worse than before the fit, so it is taken as it began; "
             "lower --model.lr, or fit for longer",
             stacklevel=1,
         )
     return True
 
 
-def _save(cli: _Cli) -> Path:
-    model = cli.model.model
+def _check_finite(model: nn.Module) -> None:
     if not all(parameter.isfinite().all() for parameter in model.parameters()):
         raise ValueError("the fit ended with NaN weights, so no model was saved; lower --model.lr")
-    path = cli.out / "model.safetensors"
+
+
+def _save(cli: _Cli) -> Path:
+    model = cli.model.model
+    path = cli.out / _MODEL
     if network := cli.config.model.network:
         save_network(model, path, cli.model.spec, network.class_path, network.as_dict().get("init_args", {}))
     else:
@@ -199,10 +203,10 @@ def fit(arguments: list[str]) -> None:
     cli = _parsed(arguments)
     with claimed(cli.out) if _is_first_rank() else nullcontext():
         cli.check_out()  # again, since a fit may have ended there while the data was read
-        _fit(cli)
+        _fit(cli, must_beat_the_default=configs.names_no_model(arguments))
 
 
-def _fit(cli: _Cli) -> None:
+def _fit(cli: _Cli, must_beat_the_default: bool) -> None:
     if cli.config.resume:
         resuming.check(cli.checkpoint, cli.model)
     model = cli.model.model
@@ -223,13 +227,22 @@ def _fit(cli: _Cli) -> None:
         after = _scores(cli)
     if not cli.trainer.is_global_zero:
         return
-    path = _save(cli)
+    _check_finite(model)
+    # A model that the user has named is saved before the verdict, which takes a while.
+    is_on_trial = must_beat_the_default and cli.config.verdict
+    path = None if is_on_trial else _save(cli)
     if first_table:
         print(f"Before:\n{first_table}\nAfter:\n{parameter_table(model)}")
     ending.scores(before, after)
-    print(f"Saved {path}", flush=True)
-    if cli.config.verdict:
-        ending.judge(model, cli.datamodule)
+    if path:
+        print(f"Saved {path}", flush=True)
+    is_better = cli.config.verdict and ending.judge(model, cli.datamodule)
+    if is_on_trial and is_better:
+        print(f"Saved {_save(cli)}")
+    elif is_on_trial:
+        if cli.config.overwrite:  # an earlier fit's model would pass for this one's
+            (cli.out / _MODEL).unlink(missing_ok=True)
+        ending.without_a_model(cli.trainer.global_step, cli.checkpoint)
 
 
 def _settle(model: nn.Module) -> None:

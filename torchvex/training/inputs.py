@@ -101,7 +101,7 @@ def read(given: object, made_for: Noise) -> Batch:
     return Batch(
         noisy,
         clean,
-        noise_level(sigma, at_least_float32(noisy), default=0),
+        noise_level(sigma, at_least_float32(noisy)),
         fields.get("probe"),
         fields.get("known"),
         fields.get("keywords", {}),

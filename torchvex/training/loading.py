@@ -8,6 +8,7 @@ import numpy as np
 from tqdm import tqdm
 
 from torchvex.data.recordings import Recording, View
+from torchvex.inference.plan import Plan
 from torchvex.inference.planner import Planner
 from torchvex.training import preparing
 from torchvex.training.crops import Example, around_data
@@ -35,11 +36,15 @@ def some_of(recordings: Sequence[Recording]) -> list[Recording]:
     return list(recordings[:: math.ceil(len(recordings) / _SURVEYED)])
 
 
+def are_white(plans: Sequence[Plan]) -> bool:
+    """Return whether nearly all of them take a model for white noise."""
+    return sum(not plan.is_white for plan in plans) < _CORRELATED * len(plans)
+
+
 def is_white(recordings: Sequence[Recording]) -> bool:
-    """Whether `denoise` takes a model for white noise for nearly all of them."""
+    """Return whether `denoise` takes a model for white noise for nearly all of them."""
     planner = Planner(device="cpu")
-    votes = [not preparing.plan_for(planner, one).is_white for one in some_of(recordings)]
-    return sum(votes) < _CORRELATED * len(votes)
+    return are_white([preparing.plan_for(planner, one) for one in some_of(recordings)])
 
 
 def _whole(recordings: list[Recording], preparer: Preparer, crop: Sequence[int]) -> list[Example]:

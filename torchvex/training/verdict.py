@@ -119,9 +119,7 @@ def _by_stein(noisy: Tensor, planners: Sequence[Planner], spacing: Sequence[floa
 
 
 def _denoised(planner: Planner, noisy: Tensor, spacing: Sequence[float] | None) -> Tensor:
-    pipeline = Pipeline(planner)
-    (result,) = pipeline.run([pipeline.plan(Request(noisy[None], spacing=spacing))])
-    return torch.as_tensor(result)[0]
+    return torch.as_tensor(Pipeline(planner).denoised(Request(noisy[None], spacing=spacing)))[0]
 
 
 def _errors(view: View, planners: Sequence[Planner], spacing: Sequence[float] | None) -> _Errors | None:

@@ -27,7 +27,8 @@ def _ladders(source: images.Source, first: int) -> list[Ladder]:
     if not path.exists():
         torch.set_num_threads(1)
         cases = (images.draw(source, index) for index in range(first, first + _AT_ONCE))
-        found = list(filter(None, map(ladders.of_case, cases)))
+        tried = (ladders.of_case(case, images.GROWTH.get(source, 0.0)) for case in cases)
+        found = list(filter(None, tried))
         with atomic(path) as temporary:
             temporary.write_bytes(pickle.dumps(found))
     return pickle.loads(path.read_bytes())

@@ -18,6 +18,7 @@ from benchmarks.corpus.shapes import Shape, along, log_uniform, stretched
 from torchvex import io
 from torchvex.noise.kinds import Correlated
 from torchvex.training import bsds, camera
+from train.recognition import textures
 
 FIRST_SEED = 1000  # the benchmark's cases lie below it
 _SIDES = (24, 32, 40, *cases.SIDES)
@@ -65,6 +66,50 @@ _FAMILIES = [
 
 def _generated(random: Generator, seed: int) -> Case:
     return cases.case(_one_of(random, _FAMILIES), _one_of(random, _NOISES), seed, _SIDES)
+
+
+def _texture(random: Generator, shape: Shape) -> np.ndarray:
+    """It fills the image, or the bodies of another scene."""
+    fine = stretched(_one_of(random, textures.SCENES)(random, shape))
+    bodies = stretched(_one_of(random, [tuning.cells, tuning.discs, tuning.ramp, tuning.scan])(random, shape))
+    return _one_of(random, [fine, fine, fine * bodies, fine + random.uniform(0.3, 3) * bodies])
+
+
+def _textured(random: Generator, seed: int) -> Case:
+    noise = _one_of(random, [*_NOISES, noises.none])
+    return cases.case(Family("texture", _texture), noise, seed, _SIDES)
+
+
+def _radar(random: Generator, seed: int) -> Case:
+    """Speckle, in intensity or in amplitude, over regions that lie up to 30 dB apart."""
+    clean = 10 ** (random.uniform(0.5, 3) * _lit(random))
+    if random.random() < 0.15:
+        return Case(f"radar none {seed}", clean, clean)
+    factor = noises.speckle(random, np.ones_like(clean), 0) ** random.choice([1, 2])
+    return Case(f"radar speckle {seed}", clean * factor / factor.mean(), clean)
+
+
+def _dim_beside_bright(random: Generator, seed: int) -> Case:
+    """Photons, on plateaus that lie 10 to 25 dB apart."""
+    scene = _lit(random)
+    clean = np.where(scene > np.quantile(scene, random.uniform(0.1, 0.8)), 1, log_uniform(random, 0.003, 0.1))
+    noise = _one_of(random, [noises.photons, noises.photons, noises.pulses])
+    return Case(
+        f"plateaus {noise.__name__} {seed}", noise(random, clean, log_uniform(random, 0.02, 0.3)), clean
+    )
+
+
+def _magnitudes(random: Generator, seed: int) -> Case:
+    """A body in air, through one coil or several. The truth is the magnitude's mean."""
+    side = int(random.choice([48, 64, 96, 128]))
+    shape = (side, side) if random.random() < 0.6 else (8, min(side, 64), min(side, 64))
+    is_body = np.hypot(*(np.indices(shape)[-2:] - shape[-1] / 2)) < random.uniform(0.25, 0.45) * shape[-1]
+    scene = _one_of(random, [tuning.discs, tuning.cells, tuning.grains, tuning.clouds])(random, shape)
+    signal = log_uniform(random, 4, 40) * is_body * (random.uniform(0.3, 1) + stretched(scene))
+    parts = 2 * random.choice([1, 1, 4, 12])
+    noisy = np.sqrt(random.noncentral_chisquare(parts, signal**2 + 1e-9))
+    clean = np.sqrt(signal**2 + parts - 0.5 - 0.5 * signal**2 / (signal**2 + parts))
+    return Case(f"magnitudes {seed}", noisy[None], clean[None])
 
 
 def _microscope(random: Generator, seed: int) -> Case:
@@ -171,6 +216,18 @@ def _real_camera(random: Generator, seed: int) -> Case:
     return Case(f"photograph real {seed}", noisy[box], clean[box])
 
 
+def _real_noise_on_detail(random: Generator, seed: int) -> Case:
+    """A real camera's noise lies on scenes that are plainer than most photographs, so it is moved."""
+    shot = _real_camera(random, seed)
+    scene = _pixels(_one_of(random, _photographs()), "RGB")
+    scene = ndimage.gaussian_filter(scene, random.uniform(0.3, 1), axes=(1, 2))
+    height, width = np.minimum(shot.clean.shape[1:], random.choice([128, 256, 320]))
+    clean = scene[:, :height, :width]
+    noise = random.choice([0, 1, 1, 1, 1, 1.5]) * (shot.noisy - shot.clean)[:, :height, :width]
+    channels = slice(None) if random.random() < 0.8 else slice(1, 2)
+    return Case(f"photograph moved {seed}", (clean + noise)[channels], clean[channels])
+
+
 def _stored(random: Generator, case: Case) -> Case:
     """In 8 bits, and at times clipped."""
     low, high = np.quantile(case.noisy, [random.choice([0, 0, 0.05]), random.choice([1, 1, 0.995])])
@@ -184,22 +241,29 @@ def _stored(random: Generator, case: Case) -> Case:
 
 Source = Callable[[Generator, int], Case]
 COUNTS: dict[Source, int] = {
-    _generated: 7500,
+    _generated: 5500,
+    _textured: 3000,
+    _radar: 500,
+    _dim_beside_bright: 250,
+    _magnitudes: 250,
     _microscope: 500,
     _dim: 750,
     _few_pulses: 250,
     _crowded: 750,
     _wide_range: 500,
     _beside_bone: 500,
-    _photograph: 2000,
+    _photograph: 1750,
     _simulated_camera: 250,
     _real_camera: 250,
+    _real_noise_on_detail: 750,
 }
+# Where dark regions count as much as bright ones: the power of the brightness by which the noise grows.
+GROWTH: dict[Source, float] = {_radar: 1.0, _dim_beside_bright: 0.5}
 
 
 def draw(source: Source, index: int) -> Case:
     seed = FIRST_SEED + index
     random = np.random.default_rng([zlib.crc32(source.__name__.encode()), seed])
     case = source(random, seed)
-    may_be_stored = source not in (_real_camera, _wide_range, _beside_bone)
+    may_be_stored = source not in (_real_camera, _wide_range, _beside_bone, *GROWTH)
     return _stored(random, case) if may_be_stored and random.random() < 0.25 else case

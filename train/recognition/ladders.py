@@ -40,22 +40,24 @@ class _Told(Planner):
 
 def _error_of_volume(case: Case, explanation: Explanation) -> float:
     """A volume gets another model than the trials do, which takes some noise far less well."""
-    pipeline = Pipeline(_Told(explanation))
-    (result,) = pipeline.run(
-        [pipeline.plan(Request(case.noisy[None], temporal="time_axis" in case.keywords))]
-    )
+    pipeline = Pipeline(_Told(explanation), preserve=False)
+    result = pipeline.denoised(Request(case.noisy[None], temporal="time_axis" in case.keywords))
     return error(result[0], case.clean)
 
 
-def _errors(case: Case, sample: Sample, tried: Patches, outcomes: list[Outcome]) -> list[float]:
+def _errors(
+    case: Case, sample: Sample, tried: Patches, outcomes: list[Outcome], growth: float
+) -> list[float]:
     if case.noisy.ndim == 4:
         bolder = [_error_of_volume(case, trial.corrected(outcome, tried)) for outcome in outcomes[1:]]
         return [error(case.noisy, case.clean), *bolder]
     truth = patches.cut(sample.of(case.clean), tried.places)[tried.known].numpy()
-    return [error(outcome.result[tried.known].numpy(), truth) for outcome in outcomes]
+    unit = truth**growth
+    return [error(outcome.result[tried.known].numpy() / unit, truth / unit) for outcome in outcomes]
 
 
-def of_case(case: Case) -> Ladder | None:
+def of_case(case: Case, growth: float = 0.0) -> Ladder | None:
+    """Try every explanation. A plane's errors count in units of its brightness to the power `growth`."""
     sample = Sample(case.noisy)
     subject = Subject.of(sample.windows, sample.beside())
     if subject.patches is None:
@@ -63,7 +65,7 @@ def of_case(case: Case) -> Ladder | None:
     rungs = [explanations.nothing(len(case.noisy)), *explanations.candidates(subject, kind=None)]
     rungs[1:] = [rung for rung in rungs[1:] if rung.sigma > 0]
     outcomes = [trial.outcome(rung, subject.patches, torch.device("cpu")) for rung in rungs]
-    errors = _errors(case, sample, subject.patches, outcomes)
+    errors = _errors(case, sample, subject.patches, outcomes, growth)
     pairs = itertools.combinations(range(len(rungs)), 2)
     found = {(a, b): evidence.gather(subject, outcomes[a], outcomes[b]) for a, b in pairs}
     return Ladder(case.name, [rung.story.name for rung in rungs], errors, found)

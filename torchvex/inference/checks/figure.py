@@ -10,6 +10,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from scipy import ndimage
 
+from torchvex._arrays import Array
 from torchvex.inference import boxes
 from torchvex.inference.boxes import Box
 from torchvex.inference.checks import losses, yardstick
@@ -31,7 +32,7 @@ class _Plane(NamedTuple):
 
 def _shown(checked: Checked) -> tuple[int, Box]:
     """A channel, and the part of one plane that has the worst loss, or else lies in the middle."""
-    channels, *space = checked.image.shape
+    channels, *space = checked.job.images.shape[1:]
     worst = None if checked.threshold is None else checked.tally.worst
     *plane, y, x = worst.position if worst else [length // 2 for length in space]
     corner = [
@@ -41,11 +42,11 @@ def _shown(checked: Checked) -> tuple[int, Box]:
     return worst.channel if worst else (channels - 1) // 2, (slice(0, channels), *sides)
 
 
-def _plane(checked: Checked, channel: int, core: Box) -> _Plane:
+def _plane(checked: Checked, results: Array, channel: int, core: Box) -> _Plane:
     stick = checked.yardstick
     gauge = stick.gauges[channel]
     box = boxes.grown(core, bands.REACH[1 - len(core) :])
-    piece = yardstick.piece(stick.plan, checked.image, checked.result, box)
+    piece = yardstick.piece(checked.plan, checked.job.images[checked.index], results[checked.index], box)
     removal = stick.removal(piece, channel).removal
     residual = removal.residual / gauge.sigma(removal) / gauge.pixel
     errors = losses.missing(gauge, removal)
@@ -64,8 +65,8 @@ def _grey_scale(plane: _Plane) -> dict[str, Any]:
 
 def _caption(inspection: Inspection, channel: int, core: Box, notes: Sequence[str]) -> str:
     checked = inspection.worst()
-    parts = [f"image {checked.index}"] * (inspection.images > 1)
-    parts += [f"channel {channel}"] * (len(checked.image) > 1)
+    parts = [f"image {checked.index}"] * (len(inspection.results) > 1)
+    parts += [f"channel {channel}"] * (len(checked.tallies) > 1)
     parts += [f"plane {side.start}" for side in core[1:-2]]
     shown = f" Shown: {', '.join(parts)}." if parts else ""
     sentences = [f"{note[0].upper()}{note[1:]}." for note in notes] or ["No problem was found."]
@@ -77,7 +78,7 @@ def draw(inspection: Inspection, notes: Sequence[str]) -> Figure:
     """Of the image that is most worth a look. `notes` are the sentences below it."""
     checked = inspection.worst()
     channel, core = _shown(checked)
-    plane = _plane(checked, channel, core)
+    plane = _plane(checked, inspection.results, channel, core)
     height, width = plane.noisy.shape
     visible = ndimage.maximum_filter(plane.lost, 1 + 2 * (max(height, width) // 200))  # a pixel may not show
     grey = _grey_scale(plane)

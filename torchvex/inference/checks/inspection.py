@@ -1,55 +1,96 @@
-"""The check of a job's result, image by image."""
+"""What the check has found in a job's result, image by image."""
 
-import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
-import torch
 
-from torchvex._arrays import Array, is_lazy
+from torchvex._arrays import Array
 from torchvex.inference import boxes, conversion
-from torchvex.inference.checks import losses, preserving, problems, yardstick
+from torchvex.inference.checks import losses, problems, yardstick
 from torchvex.inference.checks.losses import Tally
-from torchvex.inference.checks.yardstick import Piece, Yardstick
-from torchvex.inference.job import Job, View
+from torchvex.inference.checks.yardstick import Yardstick
+from torchvex.inference.finishing import Findings
+from torchvex.inference.job import Job
 from torchvex.inference.plan import Plan
-from torchvex.noise.gauge import Removal
 
 MISSING = "missing"  # the keys of these problems
-BRIGHTNESS = "brightness"
-_MOST_LAZY = 4  # images of a lazy result that are checked
+VOID = "void"
+TOO_MUCH = "too much"
+PATTERN = "pattern"
 
 
 @dataclass(frozen=True)
 class Checked:
-    """One image ``(C, *space)`` and its result.
+    """The findings in one of a job's images.
 
     Attributes:
         index: Among the job's images.
-        threshold: In standard errors, from which signal counts as missing; None if none is.
-        problems: Sentences, by a key for each kind.
+        tallies: One for each channel.
+        patterns: For each channel, the power of a regular pattern in what was removed, in units of σ².
+        noise_left: A sentence, if another denoiser's result has kept noise.
     """
 
+    job: Job = field(repr=False)
     index: int
-    image: Array
-    result: Array
     yardstick: Yardstick
-    tally: Tally
-    threshold: float | None
-    problems: dict[str, str]
+    tallies: list[Tally]
+    patterns: list[float]
+    noise_left: str | None = None
+
+    @classmethod
+    def of(cls, job: Job, index: int, findings: Findings) -> Self:
+        return cls(job, index, findings.finisher.yardstick, findings.tallies, findings.finisher.patterns)
+
+    @property
+    def plan(self) -> Plan:
+        return self.job.plans[self.index]
+
+    @cached_property
+    def tally(self) -> Tally:
+        return sum(self.tallies, Tally())
+
+    @cached_property
+    def threshold(self) -> float | None:
+        """In standard errors, from which signal counts as missing; None if none is."""
+        return self.tally.threshold(len(self.job.plans))
+
+    def _where(self) -> str:
+        worst = self.tally.worst
+        if worst is None:
+            return ""
+        channel = f" of channel {worst.channel}" if len(self.tallies) > 1 else ""
+        return f"{self.job.view.position(worst.position)}{channel}"
+
+    def problems(self) -> dict[str, str]:
+        """Return sentences, by a key for each kind."""
+        tally = self.tally
+        found = {
+            VOID: problems.pixels_are_void(tally),
+            MISSING: problems.signal_is_missing(tally, self.threshold, self._where()),
+            TOO_MUCH: problems.too_much_is_removed(tally),
+            "brightness": problems.brightness_has_changed(tally),
+            PATTERN: problems.a_pattern_is_removed(float(np.mean(self.patterns)), tally),
+            "left": self.noise_left,
+        }
+        return {key: sentence for key, sentence in found.items() if sentence}
+
+    def condemned_channels(self) -> list[int]:
+        pairs = zip(self.tallies, self.patterns, strict=True)
+        return [index for index, (tally, pattern) in enumerate(pairs) if problems.condemn(tally, pattern)]
 
     def gravity(self) -> tuple[int, float]:
-        return len(self.problems), self.tally.worst.errors if self.tally.worst else 0.0
+        return len(self.problems()), self.tally.worst.errors if self.tally.worst else 0.0
 
-    def fill_lost(self, out: Array) -> None:
-        """Write the missing signal into zeros that are shaped like the image."""
+    def fill_lost(self, result: Array, out: Array) -> None:
+        """Write the signal that is missing from the image's `result` into zeros of its shape."""
         if self.threshold is None:
             return
-        for core, box in losses.tiles(self.image.shape):
-            piece = yardstick.piece(self.yardstick.plan, self.image, self.result, box)
+        image = self.job.images[self.index]
+        for core, box in losses.tiles(boxes.whole(image.shape)):
+            piece = yardstick.piece(self.plan, image, result, box)
             for channel, gauge in enumerate(self.yardstick.gauges):
                 errors = losses.missing(gauge, self.yardstick.removal(piece, channel).removal)
                 inner = errors[boxes.within(core, box)[1:]]
@@ -57,48 +98,31 @@ class Checked:
                     conversion.store(inner.where(inner >= self.threshold, 0), out[channel][core[1:]])
 
 
-def _removals(stick: Yardstick, pieces: Sequence[Piece]) -> list[Removal]:
-    return [stick.removal(one, channel).removal for one in pieces for channel in range(len(stick.gauges))]
+def _seeing_hot_pixels(plan: Plan) -> Plan:
+    """We leave them as they are, but another denoiser may have removed them, and they may be signal."""
+    return replace(plan, channels=[replace(channel, hot_above=None) for channel in plan.channels])
 
 
-def _where(tally: Tally, view: View, channels: int) -> str:
-    if tally.worst is None:
-        return ""
-    channel = f" of channel {tally.worst.channel}" if channels > 1 else ""
-    return f"{view.position(tally.worst.position)}{channel}"
-
-
-def _whole(plan: Plan, image: Array, result: Array) -> Iterator[tuple[Piece, boxes.Box]]:
-    for core, box in losses.tiles(image.shape):
-        yield yardstick.piece(plan, image, result, box), core
-
-
-def _check(job: Job, index: int, result: Array, is_ours: bool) -> Checked:
+def _check(job: Job, index: int, result: Array) -> Checked:
     plan = job.plans[index]
     image = job.images[index]
-    is_sampled = is_ours and is_lazy(result)
-    is_reference = is_ours and plan.strength == 1
-    pieces = yardstick.pieces(plan, image, None if is_sampled else result)
-    good = pieces if is_reference else yardstick.pieces(plan.at_full_strength(), image)
-    stick = Yardstick.of(plan.at_full_strength(), good)
-    if is_sampled and job.preserves:
-        pieces = [one._replace(result=preserving.restored(stick, one, torch.float64)) for one in pieces]
+    ours = yardstick.denoised(yardstick.excerpts(plan, image))
+    stick = Yardstick.of(plan, ours)
+    theirs = [
+        yardstick.piece(plan, image, result, boxes.at(one.plan.origin, one.noisy.shape)) for one in ours
+    ]
+    channels = range(len(plan.channels))
 
-    tally = Tally()
-    for piece, core in [(one, one.box) for one in pieces] if is_sampled else _whole(plan, image, result):
-        tally.add(stick, piece, core)
-    threshold = tally.threshold(len(job.plans))
-    removals = _removals(stick, pieces)
-    found = {
-        "void": problems.pixels_are_void(tally),
-        MISSING: problems.signal_is_missing(tally, threshold, _where(tally, job.view, len(image))),
-        "too much": problems.too_much_is_removed(tally),
-        BRIGHTNESS: problems.brightness_has_changed(tally),
-        "pattern": problems.a_pattern_is_removed(removals, tally.removed()),
-        "left": None if is_ours else problems.noise_is_left(removals, _removals(stick, good)),
-    }
-    sentences = {key: sentence for key, sentence in found.items() if sentence}
-    return Checked(index, image, result, stick, tally, threshold, sentences)
+    by_tile = []
+    for core, box in losses.tiles(boxes.whole(image.shape)):
+        piece = yardstick.piece(plan, image, result, box)
+        inner = boxes.within(core, box)
+        removals = [stick.removal(piece, channel).removal for channel in channels]
+        by_tile.append([losses.tally(stick.gauges[i], removals[i], piece, i, inner) for i in channels])
+    removals = stick.removals(theirs)
+    patterns = [problems.power_of_pattern(removals[channel :: len(channels)]) for channel in channels]
+    noise_left = problems.noise_is_left(removals, stick.removals(ours))
+    return Checked(job, index, stick, losses.by_channel(by_tile, len(channels)), patterns, noise_left)
 
 
 def merged(said: dict[int, dict[str, str]], images: int) -> dict[str, str]:
@@ -114,26 +138,24 @@ def merged(said: dict[int, dict[str, str]], images: int) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Inspection:
+    """`results` are shaped like the job's images. Of a lazy result, only some may have been `checked`."""
+
     checked: list[Checked]
-    images: int  # of the job, checked or not
+    results: Array
 
     @classmethod
-    def of(cls, job: Job, result: Array, is_ours: bool) -> Self:
-        """`result` is laid out like the request. If it `is_ours` and lazy, a few pieces stand for it."""
+    def of(cls, job: Job, result: Array) -> Self:
+        """Check any denoiser's result, which is laid out like the request."""
+        job = replace(job, plans=list(map(_seeing_hot_pixels, job.plans)))
         results = job.view.enter(result)
-        count = len(job.plans)
-        step = math.ceil(count / _MOST_LAZY) if is_ours and is_lazy(result) else 1
-        return cls([_check(job, i, results[i], is_ours) for i in range(step // 2, count, step)], count)
+        return cls([_check(job, index, results[index]) for index in range(len(job.plans))], results)
 
     def removed(self) -> float:
-        tallies = [one.tally for one in self.checked]
-        return float(
-            np.sqrt(sum(one.squares for one in tallies) / max(sum(one.pixels for one in tallies), 1))
-        )
+        return sum((one.tally for one in self.checked), Tally()).removed()
 
     def problems(self) -> dict[str, str]:
-        return merged({one.index: one.problems for one in self.checked}, self.images)
+        return merged({one.index: one.problems() for one in self.checked}, len(self.results))
 
     def worst(self) -> Checked:
-        """The image that is most worth a look."""
+        """Return the image that is most worth a look."""
         return max(self.checked, key=Checked.gravity)

@@ -1,6 +1,6 @@
 """Where what was removed stands out of the noise, and whether chance could account for that."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchvex.inference import boxes
 from torchvex.inference.boxes import Box
-from torchvex.inference.checks.yardstick import Piece, Yardstick
+from torchvex.inference.checks.yardstick import Piece
 from torchvex.noise import bands
 from torchvex.noise.gauge import Gauge, Removal
 
@@ -21,10 +21,11 @@ _ONE_PLACE = 2  # pixels, within which two peaks are one
 _CORES = {2: (768, 768), 3: (48, 192, 192)}
 
 
-def tiles(shape: Sequence[int]) -> Iterator[tuple[Box, Box]]:
-    """Cores that cover an image ``(C, *space)``, each with the box that its bands read."""
-    dimensions = len(shape) - 1
-    for core in boxes.cores(shape, _CORES[dimensions]):
+def tiles(region: Box) -> Iterator[tuple[Box, Box]]:
+    """Yield cores that cover a region of an image ``(C, *space)``, each with the box that its bands read."""
+    dimensions = len(region) - 1
+    for inner in boxes.cores(boxes.shape_of(region), _CORES[dimensions]):
+        core = boxes.moved(inner, region)
         yield core, boxes.grown(core, bands.REACH[-dimensions:])
 
 
@@ -33,7 +34,7 @@ def missing(gauge: Gauge, removal: Removal) -> Tensor:
     sigma = gauge.sigma(removal)
     found = torch.zeros_like(removal.residual)
     for band in gauge.spreads:
-        errors = gauge.errors(band, band.of(removal.residual), sigma)
+        errors = gauge.errors(band, removal.in_band(band).detail, sigma)
         where = ((errors.abs() >= _THRESHOLDS[0]) & removal.known).nonzero(as_tuple=True)
         found[where] = found[where].maximum(gauge.surprise(band, errors[where], removal.skew[where]))
     return found.where(found >= _THRESHOLDS[0], 0)
@@ -45,9 +46,9 @@ class Place(NamedTuple):
     position: tuple[int, ...]
 
 
-@dataclass
+@dataclass(frozen=True)
 class Tally:
-    """Sums over an image. The residual is in units of the noise's standard deviation."""
+    """Sums over a part of an image. The residual is in units of the noise's standard deviation."""
 
     pixels: int = 0
     residual: float = 0.0
@@ -57,29 +58,16 @@ class Tally:
     passing: np.ndarray = field(default_factory=lambda: np.zeros(len(_THRESHOLDS), int))  # places
     worst: Place | None = None
 
-    def add(self, yardstick: Yardstick, piece: Piece, core: Box) -> None:
-        inner = boxes.within(core, piece.box)[1:]
-        for channel, gauge in enumerate(yardstick.gauges):
-            removal = yardstick.removal(piece, channel).removal
-            residual = (removal.residual / gauge.sigma(removal))[inner] / gauge.pixel
-            pixels = int(removal.known[inner].sum())
-            self.pixels += pixels
-            self.residual += float(residual.sum())
-            self.squares += float(residual.square().sum())
-            self.tests += pixels * len(gauge.spreads)
-            self._add_places(missing(gauge, removal)[inner], channel, [side.start for side in core[1:]])
-        is_void = piece.noisy.double().isfinite() & ~piece.result.double().isfinite()
-        self.voids += int(is_void[:, *inner].sum())
-
-    def _add_places(self, errors: Tensor, channel: int, corner: list[int]) -> None:
-        places = bands.peaks(errors, _THRESHOLDS[0], _ONE_PLACE)
-        if not len(places):
-            return
-        heights = errors[places.unbind(1)]
-        self.passing += (heights[:, None] >= heights.new_tensor(_THRESHOLDS)).sum(0).tolist()
-        if self.worst is None or heights.max() > self.worst.errors:
-            position = np.add(places[heights.argmax()].tolist(), corner).tolist()
-            self.worst = Place(float(heights.max()), channel, tuple(position))
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(
+            pixels=self.pixels + other.pixels,
+            residual=self.residual + other.residual,
+            squares=self.squares + other.squares,
+            voids=self.voids + other.voids,
+            tests=self.tests + other.tests,
+            passing=self.passing + other.passing,
+            worst=max(filter(None, [self.worst, other.worst]), default=None),
+        )
 
     def removed(self) -> float:
         return (self.squares / max(self.pixels, 1)) ** 0.5
@@ -95,3 +83,39 @@ class Tally:
 
     def places(self, threshold: float) -> int:
         return int(self.passing[np.searchsorted(_THRESHOLDS, threshold)])
+
+
+def tally(gauge: Gauge, removal: Removal, piece: Piece, channel: int, core: Box) -> Tally:
+    """Sum up one channel's `removal` over the `core` of its piece."""
+    inner = core[1:]
+    residual = (removal.residual / gauge.sigma(removal))[inner] / gauge.pixel
+    pixels = int(removal.known[inner].sum())
+    is_void = (
+        piece.noisy[channel][inner].double().isfinite() & ~piece.result[channel][inner].double().isfinite()
+    )
+
+    errors = missing(gauge, removal)[inner]
+    places = bands.peaks(errors, _THRESHOLDS[0], _ONE_PLACE)
+    heights = errors[places.unbind(1)]
+    worst = None
+    if len(places):
+        corner = piece.plan.within(core).origin[-len(inner) :]
+        position = np.add(places[heights.argmax()].tolist(), corner).tolist()
+        worst = Place(float(heights.max()), channel, tuple(position))
+    return Tally(
+        pixels=pixels,
+        residual=float(residual.sum()),
+        squares=float(residual.square().sum()),
+        voids=int(is_void.sum()),
+        tests=pixels * len(gauge.spreads),
+        passing=(heights[:, None] >= heights.new_tensor(_THRESHOLDS)).sum(0).numpy(force=True),
+        worst=worst,
+    )
+
+
+def by_channel(parts: Iterable[Sequence[Tally]], channels: int) -> list[Tally]:
+    """Add up the tallies of several parts of an image, each of which has one for each channel."""
+    totals = [Tally()] * channels
+    for part in parts:
+        totals = [total + own for total, own in zip(totals, part, strict=True)]
+    return totals

@@ -1,28 +1,28 @@
-"""Putting back what stands out of the noise in the input, and is missing from the result."""
+"""Putting back the light of isolated peaks, which any denoiser that minimises a squared error takes some of.
 
-from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING
+A peak counts if it stands out of the noise in the input, or in what was removed. It also has to stand above
+all its surroundings, since the peaks of a texture, a line or an edge would bring only their noise back.
+"""
 
-import numpy as np
+import math
+
 import torch
 from torch import Tensor
 
-from torchvex._arrays import Array, Dtype
-from torchvex.inference import boxes, conversion
-from torchvex.inference.checks import losses, yardstick
-from torchvex.inference.checks.yardstick import Piece, Yardstick
-from torchvex.inference.plan import Plan
 from torchvex.noise import bands
-from torchvex.noise.bands import Band
+from torchvex.noise.bands import Band, Filtered
 from torchvex.noise.gauge import Gauge, Removal
 
-if TYPE_CHECKING:
-    import dask.array
-
-# In standard errors, and set on BSDS500's validation images. Between each pair, more and more is put back.
-_STANDS_OUT = (4.5, 5.0)  # noise alone does at about 7 pixels in a million
-_IS_MISSING = (1.3, 2.0)  # from the result
+# These were set on BSDS500's validation images, PolyU's training pairs and generated spots. Between the two
+# values of each, more and more is put back.
+_STANDS_OUT = (4.5, 5.0)  # standard errors; noise alone does at about 7 pixels in a million
+_CAUTION = 1.2  # by which the gauge of correlated noise overstates it, for fear of false alarms
+# A peak's least height above its surroundings, as a share of its mean height above them.
+_OVER_BOTH_SIDES = (0.7, 0.8)
+_OVER_EACH_SIDE = (0.55, 0.7)
+_RING = 3.0  # the radius of those surroundings, in widths of the band,
+_LEAST_RING = 3.0  # and in pixels at least
+_DIRECTIONS = 6  # in which they are looked at, each to both sides
 
 
 def _share(values: Tensor, ramp: tuple[float, float]) -> Tensor:
@@ -30,71 +30,59 @@ def _share(values: Tensor, ramp: tuple[float, float]) -> Tensor:
     return ((values - none) / (whole - none)).clamp(0, 1)
 
 
+def _is_isolated(band: Band, smoothed: Tensor, places: Tensor, signs: Tensor) -> Tensor:
+    """Return 1 for a peak on a plane, and 0 for one on a line, at an edge or in a texture."""
+    radius = max(_RING * band.width, _LEAST_RING)
+    angles = torch.arange(2 * _DIRECTIONS, device=places.device) * math.pi / _DIRECTIONS
+    offsets = places.new_zeros(len(angles), places.shape[1])
+    offsets[:, -2:] = (radius * torch.stack([angles.sin(), angles.cos()], 1)).round()
+    ring = (places[:, None] + offsets).clamp(min=0).minimum(places.new_tensor(smoothed.shape) - 1)
+    heights = signs[:, None] * (smoothed[places.unbind(1)][:, None] - smoothed[ring.unbind(2)])
+    heights = heights / heights.mean(1, keepdim=True).clamp(min=1e-6)
+    # Opposite sides are averaged, which cancels a slope.
+    over_both_sides = heights.view(-1, 2, _DIRECTIONS).mean(1)
+    return _share(over_both_sides.amin(1), _OVER_BOTH_SIDES) * _share(heights.amin(1), _OVER_EACH_SIDE)
+
+
 class _Peaks:
-    """Those of one band of `image`, which is the removal's input or its residual."""
+    """The isolated ones in one band of the removal's input, or of its residual."""
 
-    def __init__(self, band: Band, image: Tensor, gauge: Gauge, removal: Removal, sigma: Tensor) -> None:
-        self._band = band
-        values = band.of(image)
-        errors = gauge.errors(band, values, sigma).where(removal.known, 0)
-        self._where = bands.peaks(errors.abs(), _STANDS_OUT[0], round(2 * band.width)).unbind(1)
-        # Signed, so that what is missing is positive.
-        self._to_errors = errors[self._where].abs() / values[self._where]
-        surprise = gauge.surprise(band, errors[self._where], removal.skew[self._where])
-        self._sure = _share(surprise, _STANDS_OUT)
+    def __init__(self, band: Band, filtered: Filtered, gauge: Gauge, removal: Removal, sigma: Tensor) -> None:
+        self.band = band
+        errors = gauge.errors(band, filtered.detail, sigma).where(removal.known, 0)
+        if not gauge.is_white:
+            errors = errors.where(errors < 0, _CAUTION * errors)
+        places = bands.peaks(errors.abs(), _STANDS_OUT[0], round(2 * band.width))
+        heights = errors[places.unbind(1)]
+        stands_out = _share(gauge.surprise(band, heights, removal.skew[places.unbind(1)]), _STANDS_OUT)
+        is_isolated = _is_isolated(band, filtered.smoothed, places, heights.sign())
+        shares = stands_out * is_isolated
+        counts = shares > 0
+        self.places = places[counts]
+        self._shares = shares[counts]
+        self._signs = heights[counts].sign()
 
-    def missing_from(self, residual: Tensor) -> Tensor | float:
-        if not len(self._sure):
-            return 0.0
-        gone = self._band.of(residual)[self._where]
-        amounts = torch.zeros_like(residual)
-        amounts[self._where] = self._sure * _share(gone * self._to_errors, _IS_MISSING) * gone
-        return self._band.spots(amounts) / self._band.response().to_spot
+    def missing(self, detail: Tensor) -> Tensor:
+        """Return the spots that make up for what this band of a residual holds at the peaks."""
+        where = self.places.unbind(1)
+        gone = self._signs * (self._signs * detail[where]).clamp(min=0)
+        amounts = torch.zeros_like(detail)
+        amounts[where] = self._shares * gone
+        return self.band.spots(amounts) / self.band.response().to_spot
 
 
-def _correction(gauge: Gauge, removal: Removal) -> Tensor:
+def correction(gauge: Gauge, removal: Removal) -> Tensor | None:
+    """Return what to add to the result, in the removal's unit; None if it has lost no peak."""
     sigma = gauge.sigma(removal)
     # Beside an edge a spot is no peak of the input, but it is one of the residual.
-    images = removal.noisy, removal.residual
-    all_peaks = [_Peaks(band, image, gauge, removal, sigma) for image in images for band in gauge.spreads]
-    correction = torch.zeros_like(removal.residual)
+    all_peaks = [_Peaks(band, band.split(removal.noisy), gauge, removal, sigma) for band in gauge.spreads]
+    all_peaks += [_Peaks(band, removal.in_band(band), gauge, removal, sigma) for band in gauge.spreads]
+    found = None
     for peaks in all_peaks:
-        correction += peaks.missing_from(removal.residual - correction) * removal.known
-    return correction
-
-
-def restored(stick: Yardstick, piece: Piece, dtype: Dtype) -> Tensor:
-    values = piece.result.to(torch.float64, copy=True)
-    for channel, gauge in enumerate(stick.gauges):
-        removal, unit = stick.removal(piece, channel)
-        values[channel] += unit * _correction(gauge, removal).double()
-    return conversion.from_values(stick.plan.within(piece.box), values, piece.noisy, dtype)
-
-
-def _fill(stick: Yardstick, image: Array, result: Array, out: Array) -> None:
-    for core, box in losses.tiles(image.shape):
-        values = restored(stick, yardstick.piece(stick.plan, image, result, box), out.dtype)
-        conversion.store(values[boxes.within(core, box)], out[core])
-
-
-def _measured(plan: Plan, image: Array) -> Yardstick:
-    plan = plan.at_full_strength()
-    return Yardstick.of(plan, yardstick.pieces(plan, image))
-
-
-def fill(plan: Plan, image: Array, result: Array, out: Array) -> None:
-    """Write to `out` the `result`, in floating point, with what it lacks. All are ``(C, *space)``."""
-    _fill(_measured(plan, image), image, result, out)
-
-
-def _one_chunk(stick: Yardstick, plan: Plan, out: Array, image: Array, result: Array) -> None:
-    _fill(replace(stick, plan=plan), image, result, out)
-
-
-def lazily(plan: Plan, image: "dask.array.Array", result: "dask.array.Array", dtype: np.dtype) -> Array:
-    """The same for Dask arrays."""
-    from torchvex.inference import chunks
-
-    stick = _measured(plan, image)
-    work = partial(_one_chunk, replace(stick, plan=chunks.without_maps(stick.plan)))
-    return chunks.mapped(work, stick.plan, [image, result], dtype, None, bands.REACH[1 - image.ndim :])
+        if not len(peaks.places):
+            continue
+        if found is None:
+            found = peaks.missing(removal.in_band(peaks.band).detail) * removal.known
+        else:
+            found += peaks.missing(peaks.band.of(removal.residual - found)) * removal.known
+    return found

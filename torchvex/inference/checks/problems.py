@@ -61,11 +61,21 @@ def _in_peaks(removal: Removal) -> float:
     return float((power * is_peak).mean())
 
 
-def a_pattern_is_removed(removals: Sequence[Removal], removed: float) -> str | None:
+def power_of_pattern(removals: Sequence[Removal]) -> float:
+    """Return the mean of that power over pieces of one channel."""
     powers = [_in_peaks(one) for one in removals if min(one.residual.shape[-2:]) >= _SMALLEST_SPECTRUM]
-    if not powers or np.mean(powers) < _PATTERN * max(removed, 1) ** 2:
+    return float(np.mean(powers)) if powers else 0.0
+
+
+def a_pattern_is_removed(power: float, tally: Tally) -> str | None:
+    if power < _PATTERN * max(tally.removed(), 1) ** 2:
         return None
     return "a regular pattern, such as a lattice or stripes, was removed"
+
+
+def condemn(tally: Tally, pattern: float) -> bool:
+    """Return whether one channel's result has lost so much that a gentler one is likely to be better."""
+    return False
 
 
 def _where_flat(good: Removal, values: Tensor) -> Tensor:

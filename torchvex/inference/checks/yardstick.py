@@ -1,8 +1,8 @@
 """The noise of one image ``(C, *space)`` in standard errors, measured once on a few of its pieces."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -19,6 +19,7 @@ from torchvex.noise.statistics import quantile
 
 _SIDES = {2: (128, 128), 3: (12, 64, 64)}  # of a piece, at most
 _PIXELS = {2: 4 * 128**2, 3: 2 * 12 * 64**2}  # of all pieces
+_WIDEST_MARGINS = {2: (64, 64), 3: (4, 16, 16)}  # that a piece is denoised with; a volume's are dear
 _MOST_TRIES = 32
 _UNSEEN = 5e-4  # of the contrast; the noise counts as no fainter than this
 _ROUNDING = 1 / 12**0.5  # the deviation that rounding to whole numbers adds
@@ -26,65 +27,97 @@ _MOST_SAMPLED = 5000
 
 
 class Piece(NamedTuple):
-    """A box of an image, with the image's values in it and those of a result."""
+    """A part of an image, with the plan for just that part, its stored values, and those of a result."""
 
-    box: Box
+    plan: Plan
     noisy: Tensor
     result: Tensor
 
+    def within(self, box: Box) -> "Piece":
+        return Piece(self.plan.within(box), self.noisy[box], self.result[box])
+
 
 def piece(plan: Plan, image: Array, result: Array, box: Box) -> Piece:
-    return Piece(box, conversion.load(plan, image[box]), conversion.load(plan, result[box]))
+    return Piece(plan.within(box), conversion.load(plan, image[box]), conversion.load(plan, result[box]))
 
 
-def _scattered(plan: Plan, image: Array) -> Iterator[tuple[Box, Tensor]]:
-    """Boxes with something in them and their values, always in the same order."""
-    space = image.shape[1:]
+def scattered(shape: Sequence[int]) -> list[Box]:
+    """Return the boxes among which an image's pieces are chosen, always in the same order."""
+    space = shape[1:]
     sides = [
         math.ceil(length / math.ceil(length / most))
         for length, most in zip(space, _SIDES[len(space)], strict=True)
     ]
-    everywhere = list(boxes.cores(image.shape, sides))
-    for index in np.random.default_rng(0).permutation(len(everywhere))[:_MOST_TRIES]:
-        box = everywhere[index]
-        stored = conversion.load(plan, image[box])
-        values = _known_values(plan.within(box), stored)
-        if len(values) and values.min() < values.max():
-            yield box, stored
+    everywhere = list(boxes.cores(shape, sides))
+    return [
+        everywhere[index] for index in np.random.default_rng(0).permutation(len(everywhere))[:_MOST_TRIES]
+    ]
 
 
-def _known_values(plan: Plan, stored: Tensor) -> Tensor:
+def known_values(plan: Plan, stored: Tensor) -> Tensor:
     missing = conversion.holes_in(plan, stored)
     return stored.double().flatten() if missing is None else stored.double()[~missing]
 
 
-def pieces(plan: Plan, image: Array, result: Array | None = None) -> list[Piece]:
-    """Spread over the image. Without a `result`, the plan is run on them."""
+def _varies(plan: Plan, stored: Tensor) -> bool:
+    values = known_values(plan, stored)
+    return bool(len(values) and values.min() < values.max())
+
+
+def enough(candidates: Iterable[Piece]) -> list[Piece]:
+    """Return the first of them that have something in them, and take no more than are needed."""
     found: list[Piece] = []
-    for box, stored in _scattered(plan, image):
-        if result is None:
-            (denoised,) = passes.run([plan.within(box)], [stored], [torch.float64], memory.CPU_SLAB)
-        else:
-            denoised = conversion.load(plan, result[box])
-        found.append(Piece(box, stored, denoised))
-        if sum(one.noisy[0].numel() for one in found) >= _PIXELS[image.ndim - 1]:
+    for one in candidates:
+        if _varies(one.plan, one.noisy):
+            found.append(one)
+        if sum(each.noisy[0].numel() for each in found) >= _PIXELS[one.noisy.ndim - 1]:
             break
     return found
 
 
-def _faintest(plan: Plan, some: Sequence[Piece]) -> float:
+class Excerpt(NamedTuple):
+    """What it takes to denoise a piece by itself: `core` lies in `noisy`, and `plan` is for all of that."""
+
+    plan: Plan
+    noisy: Array
+    core: Box
+
+
+def excerpts(plan: Plan, image: Array, margins: Sequence[int] | None = None) -> Iterator[Excerpt]:
+    """Yield one for each of the `scattered` boxes, with these margins as far as they are cheap."""
+    dimensions = image.ndim - 1
+    affordable = list(map(min, margins or [0] * dimensions, _WIDEST_MARGINS[dimensions]))
+    for core in scattered(image.shape):
+        box = boxes.from_stride(boxes.grown(core, affordable), plan.stride)
+        yield Excerpt(plan.within(box), image[box], boxes.within(core, box))
+
+
+def denoised(some: Iterable[Excerpt]) -> list[Piece]:
+    """Run the plan on as many of them as are needed."""
+
+    def pieces() -> Iterator[Piece]:
+        for plan, noisy, core in some:
+            stored = conversion.load(plan, noisy)
+            if _varies(plan.within(core), stored[core]):
+                (result,) = passes.run([plan], [stored], memory.CPU_SLAB)
+                yield Piece(plan, stored, conversion.in_own_units(plan, result, stored)).within(core)
+
+    return enough(pieces())
+
+
+def _faintest(some: Sequence[Piece]) -> float:
     if not some:
         return 0.0
-    values = torch.cat([_known_values(plan.within(one.box), one.noisy) for one in some])
+    values = torch.cat([known_values(one.plan, one.noisy) for one in some])
     values = values[:: 1 + len(values) // _MOST_SAMPLED]
     contrast = quantile(values, 0.99) - quantile(values, 0.01)
     return _UNSEEN * (contrast or float(values.max() - values.min()))
 
 
 def _claimed(plan: Plan, index: int, noisy: Tensor) -> Tensor:
-    """σ at each pixel of one channel, in the image's units."""
+    """Return the noise's σ at each pixel of one channel, in the image's units, whatever the strength."""
     channel = plan.channels[index]
-    level = noisy.new_tensor(plan.sigma[index % len(plan.sigma)]) * channel.scale
+    level = noisy.new_tensor(plan.sigma[index % len(plan.sigma)]) * channel.scale / plan.excess
     if plan.runner.is_relative():
         return level * bands.in_planes(noisy, 2.0).abs()
     return level * channel.treatment.spread(noisy)
@@ -97,16 +130,15 @@ class Scaled(NamedTuple):
     unit: float
 
 
-def _removal(plan: Plan, one: Piece, index: int, faintest: float) -> Scaled:
-    """`plan` is for just this piece."""
-    channel = slice(index, index + 1)
+def _removal(one: Piece, index: int, faintest: float) -> Scaled:
+    plan = one.plan
     treatment = plan.channels[index].treatment
-    stored = one.noisy[channel]
-    own = plan.within((channel, *[slice(None)] * (stored.ndim - 1)))
+    stored = one.noisy[index : index + 1]
+    own = plan.within((slice(index, index + 1), *[slice(None)] * (stored.ndim - 1)))
     result = one.result[index].double()
     known = ~conversion.left_alone(own, plan.channels[index], stored)[0] & result.isfinite()
     noisy = stored[0].double()
-    if (missing := conversion.holes_in(own, stored)) is not None:
+    if (missing := conversion.unseen(own, plan.channels[index], stored)) is not None:
         noisy = holes.filled(noisy.masked_fill(missing[0], torch.nan)[None, None])[0, 0]
     residual = (noisy - treatment.expected(result)).where(known, 0)
     sigma = _claimed(plan, index, noisy).clamp(min=faintest)
@@ -121,22 +153,24 @@ def _removal(plan: Plan, one: Piece, index: int, faintest: float) -> Scaled:
 
 @dataclass(frozen=True)
 class Yardstick:
-    """`plan` has the strength 1, so that its σ is the noise's. There is a gauge for each channel."""
+    """There is a gauge for each channel. No σ counts as less than `faintest`."""
 
-    plan: Plan
     faintest: float
     gauges: list[Gauge]
 
     @classmethod
     def of(cls, plan: Plan, some: Sequence[Piece]) -> Self:
-        """From pieces with the results of this plan."""
-        rough = cls(plan, _faintest(plan, some), [])
+        """Measure it on pieces that this plan has denoised at its full strength."""
+        faintest = _faintest(some)
         dimensions = plan.sigma.ndim - 1
         gauges = [
-            Gauge.of([rough.removal(one, index).removal for one in some], dimensions, plan.is_white)
+            Gauge.of([_removal(one, index, faintest).removal for one in some], dimensions, plan.is_white)
             for index in range(len(plan.channels))
         ]
-        return replace(rough, gauges=gauges)
+        return cls(faintest, gauges)
 
     def removal(self, one: Piece, channel: int) -> Scaled:
-        return _removal(self.plan.within(one.box), one, channel, self.faintest)
+        return _removal(one, channel, self.faintest)
+
+    def removals(self, some: Sequence[Piece]) -> list[Removal]:
+        return [self.removal(one, channel).removal for one in some for channel in range(len(self.gauges))]

@@ -15,6 +15,7 @@ from torchvex.io.on_demand import OnDemand
 from torchvex.io.picture import Alpha, Color, Notes, Picture, check_size
 from torchvex.io.tiff import imagej, ome
 from torchvex.io.tiff.native import NO_DATA, ORIENTATION, PHOTOMETRICS, Native, toggled_signs
+from torchvex.noise import validity
 
 _LOSSLESS = ("NONE", "LZW", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "ZSTD", "LZMA")
 _JPEGS = (COMPRESSION.JPEG, COMPRESSION.OJPEG)  # whose decoders give RGB
@@ -187,7 +188,7 @@ def picture_of(file: Any, series: Any, index: int, limit: int, in_file: OnDemand
         color,
         _ALPHAS.get(page.extrasamples[-1], Alpha.NONE) if page.extrasamples else Alpha.NONE,
         orientation=int(page.tags.valueof(ORIENTATION, 1)),
-        no_data=float(page.tags[NO_DATA].value) if NO_DATA in page.tags else None,
+        no_data=validity.number(page.tags[NO_DATA].value) if NO_DATA in page.tags else None,
         anchor="place on the map" if any(code in page.tags for code in _GEO_TAGS) else None,
         notes=_notes(page),
         native=native,

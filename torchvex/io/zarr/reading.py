@@ -1,8 +1,10 @@
 """From a store to lazy pictures. Of an OME-Zarr image, that is the finest level."""
 
+import base64
 import math
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +14,7 @@ from torchvex._files import require
 from torchvex.io import axes
 from torchvex.io.axes import Axis
 from torchvex.io.picture import Color, Picture, Scale
+from torchvex.noise import validity
 
 METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 _SMALL = 20_000_000  # samples; fewer are read at once, so that small frames share passes
@@ -120,11 +123,23 @@ def _axes_of(array: Any) -> tuple[Axis, ...]:
     )
 
 
+def _fill_values(array: Any) -> tuple[float, ...]:
+    """Return those that its attributes declare, as xarray reads them."""
+    attributes = dict(array.attrs)
+    if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attributes:
+        attributes.setdefault("_FillValue", array.fill_value)
+    encoded = attributes.get("_FillValue")
+    if isinstance(encoded, str) and encoded.endswith("="):  # a float's eight bytes, in Base64
+        attributes["_FillValue"] = np.frombuffer(base64.b64decode(encoded), "<f8")
+    return validity.in_attributes(attributes, array.dtype)
+
+
 def read(path: Path, limit: int) -> list[Picture]:
     """A large one is lazy, so `limit` does not apply."""
     if is_array(root := open_node(path)):
         scale = Scale(root.attrs.get("scale_factor", 1.0), root.attrs.get("add_offset", 0.0))  # xarray's
-        return [Picture(_data(root), _axes_of(root), Color.UNSTATED, scale=scale, native=Native(path, [""]))]
+        picture = Picture(_data(root), _axes_of(root), Color.UNSTATED, scale=scale, native=Native(path, [""]))
+        return [replace(picture, native_no_data=_fill_values(root))]
     _check_version(root)
     pictures = [_image(path, folder, pyramid) for folder, pyramid in pyramids(path)]
     if not pictures:
