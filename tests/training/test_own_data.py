@@ -15,6 +15,7 @@ from PIL import Image
 from scipy import ndimage
 
 import torchvex as vx
+from torchvex.data import listing, recordings
 from torchvex.data.recordings import View
 from torchvex.io import on_demand
 from torchvex.training import Denoiser, Images, configs, folders, inputs, verdict
@@ -59,10 +60,94 @@ def test_one_command_adapts_the_model_that_denoise_would_choose(cli, random, noi
     status, out, error = cli("fit", "--data.noisy", noisy, "--trainer.max_steps", 3, *SMALL)
     assert status == 0, error
     assert all(words in out for words in ("Scaling: ", "the default", "Stein", "assess"))
-    x = noise(CLEAN[0], random)
-    assert rms(vx.denoise(x, model=f"runs/{start}/model.safetensors"), CLEAN[0]) < 1.05 * rms(
-        vx.denoise(x), CLEAN[0]
-    )
+    assert Path(f"runs/{start}/last.ckpt").exists()
+    assert Path(f"runs/{start}/model.safetensors").exists() == ("The fitted model beat" in out)
+
+
+def test_pairs_and_repeats_adapt_the_default_too(cli, random):
+    folder("long", CLEAN)
+    for half in ("even", "odd"):
+        folder(f"shots/{half}", [white(x, random) for x in CLEAN])
+    for data in (["--data.noisy", "shots/even", "--data.clean", "long"], ["--data.repeats", "shots"]):
+        assert "vexnet2" in configs.completed(data)
+        assert configs.names_no_model(data)
+        assert configs.names_no_model(["--config=adapt", *data])
+        for named in (["--config", "dmttv"], ["--model.weights", "vexnet2"], ["--model.name=tv"]):
+            assert not configs.names_no_model([*named, *data])
+
+
+def test_a_fit_that_does_not_beat_the_default_saves_no_model(cli, random):
+    folder("long", CLEAN), folder("short", [white(x, random) for x in CLEAN])
+    Path("run").mkdir()
+    Path("run/model.safetensors").write_text("of an earlier fit")
+    words = "--data.noisy", "short", "--data.clean", "long", "--out", "run", "--overwrite", *SMALL
+    status, out, _ = cli("fit", *words, "--trainer.max_steps", 3, "--model.lr", 0.5)
+    assert (status, "did not beat" in out, "No model was saved: after 3 steps" in out) == (0, True, True)
+    assert not Path("run/model.safetensors").exists()
+
+
+@pytest.mark.slow
+def test_a_fit_that_beats_the_default_saves_a_better_model(cli, random):
+    def striped(x):
+        return white(x, random) + random.normal(0, 150, (len(x), 1)) * np.cos(np.pi * np.arange(96) / 2)
+
+    folder("long", CLEAN), folder("short", list(map(striped, CLEAN)), np.float32)
+    words = "--data.noisy", "short", "--data.clean", "long", "--out", "run", *SMALL
+    status, out, error = cli("fit", *words, "--trainer.max_steps", 150)
+    assert (status, "The fitted model beat" in out) == (0, True), out + error
+    x = striped(CLEAN[0])
+    assert rms(vx.denoise(x, model="run/model.safetensors"), CLEAN[0]) < rms(vx.denoise(x), CLEAN[0])
+
+
+def test_masked_pixels_do_not_choose_the_model(cli, random):
+    inside = np.indices((96, 96))[1] < 40
+    folder("noisy", [np.where(inside, white(x, random), blotchy(x, random)) for x in CLEAN], np.float32)
+    folder("masks", [inside] * 4, np.uint8)
+    assert "vexnet2-any" in configs.completed(["--data.noisy", "noisy"])
+    assert "vexnet2" in configs.completed(["--data.noisy", "noisy", "--data.mask", "masks"])
+
+
+def test_stains_in_colours_are_learned_each_alone(cli, random):
+    stains = np.stack([white(x, random) for x in CLEAN[:3]], -1)
+    Path("merged").mkdir()
+    tifffile.imwrite("merged/a.tif", stains.astype(np.float32), photometric="rgb")
+    assert "vexnet2" in configs.completed(["--data.noisy", "merged"])
+    (files,) = listing.of_noisy(Path("merged"))
+    found = [one.view(0).noisy[0] for one in recordings.of(files, channels=1, dimensions=2)]
+    np.testing.assert_allclose(np.stack(found, -1), stains, rtol=1e-6)
+
+
+def test_a_detectors_gaps_are_not_learned_from(cli, random):
+    x = random.poisson(CLEAN[0] / 100)
+    x[40:44] = 2**32 - 1
+    (files,) = listing.of_noisy(Path(folder("noisy", [x], np.uint32)))
+    (recording,) = recordings.of(files, channels=1, dimensions=2)
+    np.testing.assert_array_equal(recording.view(0).known()[0], x < 2**32 - 1)
+
+
+def test_a_dicom_series_is_a_volume(cli, random):
+    simple_itk = pytest.importorskip("SimpleITK")
+    Path("series").mkdir()
+    writer = simple_itk.ImageFileWriter()
+    writer.KeepOriginalImageUIDOn()
+    for index, plane in enumerate(white(np.stack([CLEAN[0]] * 12), random).astype(np.int16)):
+        image = simple_itk.GetImageFromArray(plane[None])
+        image.SetOrigin((0, 0, index))
+        for tag, value in {"0008|0060": "CT", "0020|000e": "1.2.3.4", "0020|0032": f"0\\0\\{index}"}.items():
+            image.SetMetaData(tag, value)
+        writer.SetFileName(f"series/{index}.dcm")
+        writer.Execute(image)
+    assert "vexnet2-3d" in configs.completed(["--data.noisy", "series"])
+    assert batches(Images(noisy="series", crop=(8, 32, 32)))[0]["noisy"].shape[2:] == (8, 32, 32)
+
+
+def test_the_verdict_claims_no_gain_from_the_skew_of_photon_noise(random):
+    photons = (CLEAN[0] - 900) / 700
+    x = torch.tensor(random.gamma(2 * random.poisson(photons) + 1e-9, 0.5)).float()[None]
+    found = verdict.of(vx.create_model("vexnet2-any", pretrained=True), [View(x, None)])
+    true = verdict.of(vx.create_model("vexnet2-any", pretrained=True), [View(x, torch.tensor(photons)[None])])
+    assert found.error >= 0.5
+    assert found.gain < true.gain + found.error
 
 
 def test_colours_and_volumes_start_from_their_own_models(cli, random):

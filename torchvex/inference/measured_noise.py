@@ -75,6 +75,10 @@ class MeasuredNoise:
         claimed = spread_of(self.plan, noisy)
         return claimed if self.growth is None else claimed * self.growth.at(noisy)
 
+    def deviation(self, noisy: Tensor) -> Tensor:
+        """Return the noise's standard deviation at each pixel."""
+        return self.spread(noisy) * self.kernel.flatten(1).norm(dim=1).view(-1, *[1] * (noisy.ndim - 1))
+
     def draw(self, noisy: Tensor, generator: torch.Generator) -> Tensor:
         """Other noise like that of `noisy`."""
         return self.spread(noisy) * covariance.draw(noisy[None], self.kernel[None], generator)[0]

@@ -26,7 +26,7 @@ _DARK = 0.02  # the quantile of brightness down to which the line has to hold
 _PADDING = 5  # photons below the dark level, beyond which a pixel is padding or a mask
 _SMOOTHING = 3.0  # pixels; the width of the Gaussian that gives a pixel's light
 _LEAST_LIGHT = 0.02  # photons; two under that Gaussian
-_UNEVEN_PULSES = 1.5  # the skew of exponential pulses, over that of equal ones with the same variance
+UNEVEN_PULSES = 1.5  # the skew of exponential pulses, over that of equal ones with the same variance
 _NO_SHIFT = 0.03  # of what is removed
 _MOST_LIGHT = 1.25  # the largest factor by which the light is corrected
 _ROOT = 1.5**0.5  # the transform of no light
@@ -65,7 +65,7 @@ class VarianceLine(Treatment):
         return self.gain * photons.clamp(min=_LEAST_LIGHT).sqrt().to(x.dtype)
 
     def skew(self, sigma: Tensor) -> Tensor:
-        return _UNEVEN_PULSES * self.gain / sigma
+        return UNEVEN_PULSES * self.gain / sigma
 
     def keeping_light(self, noisy: Tensor, result: Tensor, known: Tensor) -> Self:
         """The transform loses light if the noise is only nearly that of photons, as uneven pulses are."""

@@ -68,8 +68,8 @@ def judge(model: nn.Module, data: Images) -> bool:
         )
     elif found.is_estimated():
         print(
-            "On real microscopes, that estimate has been up to 0.75 dB too high. To be sure, record a few "
-            "repeats, and run `torchvex evaluate auto MODEL --repeats DIR`."
+            "That is an estimate from noisy images alone. To be sure, record a few repeats, and run "
+            "`torchvex evaluate auto MODEL --repeats DIR`."
         )
     print("assess, on the first held-out image:", "; ".join(found.problems) or "no problems.")
     return found.is_better()

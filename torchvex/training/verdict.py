@@ -19,6 +19,7 @@ from torchvex.inference.measured_noise import Frozen, MeasuredNoise
 from torchvex.inference.pipeline import Pipeline, Request
 from torchvex.inference.planner import Planner
 from torchvex.noise.covariance import NUDGE, probing
+from torchvex.noise.photons import UNEVEN_PULSES
 
 _PROBES = 2
 _BLOCK = 32  # pixels; the errors of such blocks are taken to be independent
@@ -28,6 +29,8 @@ _LEAST_LEFT = 0.1  # of the default's error; an estimate below that is chance
 _BY_WHAT_IS_REMOVED = "by how much it removes; Stein's estimate is higher, but this noise may mislead it"
 _TOO_GOOD = 2.0  # dB; far more than clean pairs gain over a default that has found the noise
 _NOT_BELIEVED = "since Stein's estimate is too high to be true: the noise is not as it was measured"
+_SKEWED = 0.1  # noise with more skew is not Gaussian
+_OF_SKEWED_NOISE = 0.5  # dB, by which Stein's estimate has still been too high on FMD's confocal frames
 _DB = 10 / math.log(10)
 
 
@@ -42,6 +45,7 @@ class _Errors(NamedTuple):
     of_fitted: Tensor
     size: float  # the default's mean, by a steadier estimate than the mean of the first
     credible: float = math.inf  # the most that the fitted model can have saved of that
+    skew: float = 0.0  # of the noise, where Stein's estimate depends on it
 
     def saved(self) -> float:
         return float((self.of_default - self.of_fitted).nanmean()) / self.size
@@ -92,6 +96,24 @@ def _against_target(view: View, results: list[Tensor]) -> _Errors:
     return _Errors(of_default, of_fitted, max(float(of_default.nanmean()), floor, 1e-30))
 
 
+def _for_skew(default: Frozen, result: Tensor, deviation: Tensor) -> Tensor:
+    """Return the weight that corrects Stein's estimate at each pixel, if the noise is that of photons.
+
+    Stein's lemma holds for Gaussian noise. Skewed noise n adds a term, so that a denoiser f has
+    E[n f] = E[(σ² + κ₃ n / 2σ²) f′], with the third cumulant κ₃. Without it, a model that keeps more of the
+    brightest noise than another seems to gain by that. For photons, κ₃/σ² follows from how σ² grows.
+    """
+    removed = default.noisy - result
+    weights = torch.ones_like(removed)
+    for channel, known in enumerate(default.changed):
+        brightness = result[channel][known] - result[channel][known].mean()
+        variance = deviation[channel].square()
+        growth = (brightness * variance[known]).sum() / brightness.square().sum()
+        third_over_second = UNEVEN_PULSES * growth.nan_to_num(0).clamp(min=0)
+        weights[channel] += (third_over_second / 2 * removed[channel] / variance).where(known, 0)
+    return weights
+
+
 def _by_stein(noisy: Tensor, planners: Sequence[Planner], spacing: Sequence[float] | None) -> _Errors | None:
     """None if the default finds no noise.
 
@@ -108,14 +130,18 @@ def _by_stein(noisy: Tensor, planners: Sequence[Planner], spacing: Sequence[floa
     probes = [noise.draw(default.noisy, generator) * default.changed for _ in range(_PROBES)]
     removed = []
     kept = []
-    for one in (default, fitted):
-        result = one.denoised(one.noisy)
+    results = [one.denoised(one.noisy) for one in (default, fitted)]
+    deviation = noise.deviation(default.noisy).clamp(min=1e-15)
+    weights = _for_skew(default, results[0], deviation)
+    for one, result in zip((default, fitted), results, strict=True):
         moves = [probe * (one.denoised(one.noisy + NUDGE * probe) - result) / NUDGE for probe in probes]
-        kept.append(torch.stack(moves).mean(0).where(default.changed, torch.nan))
+        kept.append((weights * torch.stack(moves).mean(0)).where(default.changed, torch.nan))
         removed.append((result - one.noisy).square().where(default.changed, torch.nan))
     size = max(float(kept[0].nanmean()), 1e-30)
     credible = math.inf if plans[0].is_white else float((removed[1] - removed[0]).nanmean()) / size
-    return _Errors(removed[0] + 2 * kept[0], removed[1] + 2 * kept[1], size, credible)
+    standardised = ((default.noisy - results[0]) / deviation)[default.changed]
+    skew = float(standardised.pow(3).mean() / standardised.square().mean() ** 1.5)
+    return _Errors(removed[0] + 2 * kept[0], removed[1] + 2 * kept[1], size, credible, skew)
 
 
 def _denoised(planner: Planner, noisy: Tensor, spacing: Sequence[float] | None) -> Tensor:
@@ -135,6 +161,15 @@ def _method(view: View) -> str:
     return "against their repeats" if view.target_noise else "against the clean ones"
 
 
+def _standard_error(found: Sequence[_Errors]) -> float:
+    """Return that of the mean gain: from the pixels, or from how the images differ, whichever is more."""
+    of_pixels = math.sqrt(sum(one.variance() for one in found)) / len(found)
+    gains = [one.gain() for one in found if math.isfinite(one.gain())]
+    of_images = statistics.stdev(gains) / math.sqrt(len(gains)) if len(gains) > 1 else 0.0
+    is_skewed = abs(statistics.fmean(one.skew for one in found)) > _SKEWED
+    return math.hypot(max(of_pixels, of_images), _OF_SKEWED_NOISE if is_skewed else 0.0)
+
+
 @torch.no_grad()
 def of(model: nn.Module, views: Sequence[View], spacing: Sequence[float] | None = None) -> Verdict | None:
     """`views` are in the units that the model takes through `denoise`. None if none of them can tell."""
@@ -146,7 +181,7 @@ def of(model: nn.Module, views: Sequence[View], spacing: Sequence[float] | None 
     assert first is not None
     problems = assess(first, _denoised(planners[1], first, spacing), channel_axis=0, spacing=spacing).problems
     gain = statistics.fmean(one.gain() for one in found)
-    error = math.sqrt(sum(one.variance() for one in found)) / len(found)
+    error = _standard_error(found)
     if views[0].target is None and gain > _TOO_GOOD:
         return Verdict(0.0, gain, len(found), _NOT_BELIEVED, problems)
     credible = statistics.fmean(one.credible for one in found)
