@@ -90,8 +90,8 @@ def preserve():
     noisy = clean + 10 * blotches / blotches.std()
     results = {
         "noisy": noisy,
+        "preserve=False": vx.denoise(noisy, preserve=False),
         "no settings": vx.denoise(noisy),
-        "preserve=True": vx.denoise(noisy, preserve=True),
         "without noise": clean,
     }
     figure = Figure((12, 2.4), dpi=90, layout="constrained")

@@ -4,8 +4,10 @@ import contextlib
 import io
 import re
 from typing import NamedTuple
+from unittest import mock
 
 from torchvex import cli
+from torchvex.training import configs
 
 
 class Fitted(NamedTuple):
@@ -17,7 +19,9 @@ class Fitted(NamedTuple):
 def fit(out, *words):
     said = io.StringIO()
     options = *words, "--out", out, "--overwrite", "--trainer.enable_progress_bar=false"
-    with contextlib.redirect_stdout(said):
+    # A model that does not beat the default is saved here all the same, so that its true gain can be scored.
+    always_saving = mock.patch.object(configs, "names_no_model", return_value=False)
+    with contextlib.redirect_stdout(said), always_saving:
         status = cli.main(["fit", *map(str, options)])
     print(said.getvalue()[-500:], flush=True)
     if status:

@@ -161,3 +161,12 @@ def test_hot_pixels_are_named_and_the_noise_around_them_goes(random, noise):
     is_beside = ndimage.binary_dilation(is_hot, iterations=3) & ~is_hot
     for region in (is_beside, ~is_hot):
         assert rmse(result[region], clean[region]) < 1.25 * rmse(without[region], clean[region])
+
+
+@pytest.mark.parametrize("photons", [0.08, 0.12, 0.2])
+def test_single_photons_are_not_hot_pixels(random, photons):
+    rate = 2 * photons * np.linspace(0, 1, 128) * np.ones((128, 1))
+    x = random.normal(random.gamma(2 * random.poisson(rate) + 1e-9, 1 / 2), 0.03)
+    result, said = denoised(x)
+    assert "hot pixels" not in said
+    assert gain(result, x, rate) > 18

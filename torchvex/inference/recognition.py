@@ -19,11 +19,14 @@ from torchvex.noise.evidence import Evidence
 from torchvex.noise.explanations import Explanation, Story, Subject
 from torchvex.noise.patches import has_room
 
-# Set on the images that `train.recognition` holds back. The first three are log-odds.
-_PLAUSIBLE = -2.2  # a bolder explanation that is turned down above this is mentioned,
-_SURE = 1.8  # and so is the gentler if the bolder is taken below this
+# Set on the images that `train.recognition` holds back. The first six are log-odds.
+_PLAUSIBLE = -2.2  # a bolder explanation of a kind that was named is taken above this,
+_SURE = 1.8  # and any other if there is next to nothing to gain
+_NEARLY_TAKEN = -0.5  # a bolder one that is turned down above this is mentioned,
+_BARELY_TAKEN = 0.25  # and so is the gentler if the bolder is taken below this
 _TO_REFINE = -1.0  # enough for a bolder one that has little at stake
-_AT_STAKE = 0.4  # much is, if the gentler removes less than this share of what the bolder does
+_FOR_SPECKLE = -3.0  # the same for speckle, whose gain in dark regions the evidence hardly sees
+_AT_STAKE = 0.4  # much is at stake if the gentler removes less than this share of what the bolder does
 _TIE = 0.01  # with less of that between them, the gentler stays unless the other is sure
 _VISIBLE = 0.025  # of the scene's deviation; a smaller difference is not worth a warning
 _NO_SCENE = 3.0  # the same; with a larger one, next to nothing is left
@@ -61,11 +64,13 @@ def _matters(found: Evidence, bolder: Explanation) -> bool:
 
 def _is_sure(found: Evidence, odds: float) -> bool:
     """It takes twice the odds to remove an image's all."""
-    return odds > _SURE * (2 if evidence.visibility(found) > _NO_SCENE else 1)
+    return odds > _BARELY_TAKEN * (2 if evidence.visibility(found) > _NO_SCENE else 1)
 
 
-def _enough(found: Evidence) -> float:
+def _enough(found: Evidence, bolder: Explanation) -> float:
     """The odds above which the bolder explanation is taken."""
+    if bolder.story is Story.SPECKLE and evidence.gentle_share(found) >= _AT_STAKE:
+        return _FOR_SPECKLE
     if evidence.extra_share(found) < _TIE:
         return _SURE
     return 0.0 if evidence.gentle_share(found) < _AT_STAKE else _TO_REFINE
@@ -100,7 +105,7 @@ def _choose(subject: Subject, kind: kinds.Noise | None, device: torch.device) ->
         tried = trial.outcome(rung, patches, device)
         found = evidence.gather(subject, taken, tried)
         odds = verdict.fitted().odds(found)
-        if odds > (_PLAUSIBLE if is_settled else _enough(found)):
+        if odds > (_PLAUSIBLE if is_settled else _enough(found, rung)):
             if _is_sure(found, odds) or is_settled:  # which also speaks for what the gentler ones removed
                 may_be_signal = None
             elif _matters(found, rung):
@@ -108,7 +113,7 @@ def _choose(subject: Subject, kind: kinds.Noise | None, device: torch.device) ->
             may_be_noise = {}
             passed.append(taken)
             taken = tried
-        elif odds > _PLAUSIBLE and _matters(found, rung):
+        elif odds > _NEARLY_TAKEN and _matters(found, rung):
             may_be_noise[odds] = _may_be_noise(rung)
     choice = None
     for count, outcome in enumerate([*passed, taken]):

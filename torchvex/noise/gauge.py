@@ -115,13 +115,18 @@ class Gauge:
     is_white: bool = True
 
     @classmethod
-    def of(cls, removals: list[Removal], dimensions: int, is_white: bool) -> Self:
-        """From what a good denoiser removes from some pieces."""
+    def of(cls, removals: list[Removal], dimensions: int, is_white: bool, may_find_more: bool) -> Self:
+        """Measure it on what a good denoiser removes from some pieces.
+
+        One that `may_find_more` also removes correlated noise that a white σ does not tell of.
+        """
         all_bands = bands.for_dimensions(dimensions)
         if sum(int(one.known.sum()) for one in removals) < _FEWEST_PIXELS:
             return cls({band: Spread(band.response().deviation, 0.0) for band in all_bands})
-        spreads = {band: _of_band(band, removals, is_white) for band in all_bands}
         removed = root_mean_square(_pooled(removals, [one.residual for one in removals]))
+        if may_find_more and removed > _CHANCE:
+            is_white = False
+        spreads = {band: _of_band(band, removals, is_white) for band in all_bands}
         roughness = _pooled(removals, [one.roughness * one.sigma for one in removals])
         pixel = 1.0 if is_white else max(removed / _REMOVED, 1 / _LEFT_IN)
         return cls(spreads, pixel, _CHANCE * float(roughness.median()) or math.inf, is_white)

@@ -15,6 +15,8 @@ _HEIGHT = 8.0  # standard deviations of the noise; photon noise stays below that
 _FLANK = 0.1  # of its height, that a pixel's four neighbours may share; any optics spread more
 _MOST = 0.02  # of all pixels; any more are a pattern, or noise
 _MOST_WITHOUT_A_SCENE = 0.005  # there, any more are single photons
+_AMONG_SPIKES = 0.2  # their least share of all pixels that stand out half as far; fewer are the noise's tail
+_LONG_TAIL = 3.0  # by which such noise, as of single photons, counts as stronger
 _SCENE = 4.0  # standard deviations between the pixels' first and last deciles; noise alone has 2.6
 _STEP_SHARE = 0.9  # of the steps between neighbours, whose size gives the noise;
 _STEP_TO_DEVIATION = 1 / (1.645 * 2**0.5)  # for Gaussian noise it is this many standard deviations
@@ -28,6 +30,7 @@ class HotPixels(NamedTuple):
     places: Tensor  # (count, 2): rows and columns
     heights: Tensor  # (count,), in standard deviations of the noise around each
     noise: float  # the plane's typical standard deviation
+    spikes: int  # the number of pixels that stand out at least half as far as a hot one has to
 
 
 def _noise(plane: Tensor) -> float:
@@ -66,7 +69,7 @@ def _outliers(plane: Tensor, noise: float) -> HotPixels:
     heights = above_ground.abs() / local_noise.clamp(min=noise)
     flanks = around[:, [1, 2, 2, 3], [2, 1, 3, 2]].nanmedian(1).values
     is_hot = (heights > _HEIGHT) & (flanks / above_ground < _FLANK)
-    return HotPixels(places[is_hot], heights[is_hot], noise)
+    return HotPixels(places[is_hot], heights[is_hot], noise, len(places))
 
 
 def _has_a_scene(plane: Tensor, noise: float) -> bool:
@@ -77,9 +80,11 @@ def _has_a_scene(plane: Tensor, noise: float) -> bool:
 def find(plane: Tensor) -> HotPixels:
     """Return those of a plane ``(h, w)``, which is NaN where it has no data; none, if there are too many."""
     found = _outliers(plane, _noise(plane))
+    if 0 < len(found.places) < _AMONG_SPIKES * found.spikes:
+        found = _outliers(plane, _LONG_TAIL * found.noise)
     share = len(found.places) / plane.numel()
     are_few = share <= _MOST_WITHOUT_A_SCENE or (share <= _MOST and _has_a_scene(plane, found.noise))
-    return found if are_few else HotPixels(found.places[:0], found.heights[:0], found.noise)
+    return found if are_few else found._replace(places=found.places[:0], heights=found.heights[:0])
 
 
 def without(window: Tensor) -> Tensor:

@@ -56,9 +56,14 @@ def main() -> None:
     ]
     shares.sort(key=lambda share: share[1])  # each source starts early, so that a fault in one shows soon
     with multiprocessing.Pool() as pool:
-        everything = [one for some in pool.starmap(_ladders, shares, 1) for one in some]
-    scales = fitting.fit([one for index, one in enumerate(everything) if index % _HELD_BACK])
-    _report(everything[::_HELD_BACK], scales)
+        by_share = zip(shares, pool.starmap(_ladders, shares, 1), strict=True)
+    everything = [(source, ladder) for (source, _), found in by_share for ladder in found]
+    to_fit = []
+    for index, (source, ladder) in enumerate(everything):
+        if index % _HELD_BACK:
+            to_fit += [ladder] * images.REPEATS.get(source, 1)
+    scales = fitting.fit(to_fit)
+    _report([ladder for _, ladder in everything[::_HELD_BACK]], scales)
     safetensors.torch.save_file(scales.state_dict(), verdict.WEIGHTS, {"names": "\n".join(scales.names)})
 
 

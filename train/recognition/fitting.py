@@ -16,9 +16,9 @@ _MOST_COST = 6.0  # dB
 _HARM = 3.0  # a loss counts this many times as much as a missed gain,
 _WORSE_THAN_INPUT = 12.0  # and this many dB more if the result is worse than no denoising
 _ASTRAY = 0.25  # the weight of a pair that is reached only after a wrong choice
-_EPOCHS = 40
-_BATCH = 256
-_JITTER = 0.02  # of each piece of evidence's range; other scenes will give other values
+_EPOCHS = 120
+_BATCH = 512
+_JITTER = 0.04  # of each piece of evidence's range; other scenes will give other values
 
 
 class Pairs(NamedTuple):
@@ -57,7 +57,7 @@ def fit(ladders: list[Ladder]) -> Scales:
     scales.low.copy_(torch.tensor(low))
     scales.high.copy_(torch.tensor(np.where(high > low, high, low + 1)))
     steps = _EPOCHS * math.ceil(len(pairs.evidence) / _BATCH)
-    optimizer = torch.optim.AdamW(scales.parameters(), weight_decay=0.1)
+    optimizer = torch.optim.AdamW(scales.parameters(), weight_decay=0.03, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 5e-3, total_steps=steps)
     for _ in range(_EPOCHS):
         for batch in torch.randperm(len(pairs.evidence)).split(_BATCH):

@@ -257,6 +257,8 @@ COUNTS: dict[Source, int] = {
     _real_camera: 250,
     _real_noise_on_detail: 750,
 }
+# Real noise is scarce, and matters most, so these sources count several times in the fit.
+REPEATS: dict[Source, int] = {_real_camera: 3, _real_noise_on_detail: 3}
 # Where dark regions count as much as bright ones: the power of the brightness by which the noise grows.
 GROWTH: dict[Source, float] = {_radar: 1.0, _dim_beside_bright: 0.5}
 

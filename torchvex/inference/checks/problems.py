@@ -15,8 +15,10 @@ from torchvex.noise.statistics import periodogram, root_mean_square
 
 _TOO_MUCH = 1.25  # of the noise; an estimate of σ may be a fifth too low
 _SHIFT = 0.2  # σ; a smaller change of the mean is far below the noise
+_GROSS_SHIFT = 0.5  # σ, from which the result is given up
 _SHIFT_BY_CHANCE = 15  # standard errors of white noise; five of correlated noise
 _PATTERN = 0.05  # the share of the removed power in peaks that is worth a word
+_MOSTLY_PATTERN = 0.33  # the same share, from which the result is given up
 _SMALLEST_SPECTRUM = 16  # pixels
 _GEOMETRIC_TO_MEAN = math.exp(np.euler_gamma)  # of a periodogram
 _VISIBLE = 0.5  # σ; a good denoiser removes more than this, unless there is no noise to speak of
@@ -74,8 +76,14 @@ def a_pattern_is_removed(power: float, tally: Tally) -> str | None:
 
 
 def condemn(tally: Tally, pattern: float) -> bool:
-    """Return whether one channel's result has lost so much that a gentler one is likely to be better."""
-    return False
+    """Return whether one channel's result has lost so much that a gentler one is likely to be better.
+
+    Signal that is missing in places does not count. On the corpus's tuning families, the gentler result was
+    then nearly always the worse one.
+    """
+    is_mostly_pattern = pattern > _MOSTLY_PATTERN * max(tally.removed(), 1) ** 2
+    is_shifted = abs(tally.residual) > _GROSS_SHIFT * tally.pixels
+    return is_mostly_pattern or is_shifted
 
 
 def _where_flat(good: Removal, values: Tensor) -> Tensor:

@@ -163,10 +163,11 @@ class Yardstick:
         """Measure it on pieces that this plan has denoised at its full strength."""
         faintest = _faintest(some)
         dimensions = plan.sigma.ndim - 1
-        gauges = [
-            Gauge.of([_removal(one, index, faintest).removal for one in some], dimensions, plan.is_white)
-            for index in range(len(plan.channels))
-        ]
+        may_find_more = dimensions == 3 and plan.excess <= 1  # the model for volumes takes any noise
+        gauges = []
+        for index in range(len(plan.channels)):
+            removals = [_removal(one, index, faintest).removal for one in some]
+            gauges.append(Gauge.of(removals, dimensions, plan.is_white, may_find_more))
         return cls(faintest, gauges)
 
     def removal(self, one: Piece, channel: int) -> Scaled:
