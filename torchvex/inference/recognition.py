@@ -19,10 +19,11 @@ from torchvex.noise.evidence import Evidence
 from torchvex.noise.explanations import Explanation, Story, Subject
 from torchvex.noise.patches import has_room
 
-# Set on the images that `train.recognition` holds back. The first six are log-odds.
+# Set on the images that `train.recognition` holds back. The first seven are log-odds.
 _PLAUSIBLE = -2.2  # a bolder explanation of a kind that was named is taken above this,
 _SURE = 1.8  # and any other if there is next to nothing to gain
 _NEARLY_TAKEN = -0.5  # a bolder one that is turned down above this is mentioned,
+_WORTH_A_WORD = -1.7  # or above this if nothing at all is removed,
 _BARELY_TAKEN = 0.25  # and so is the gentler if the bolder is taken below this
 _TO_REFINE = -1.0  # enough for a bolder one that has little at stake
 _FOR_SPECKLE = -3.0  # the same for speckle, whose gain in dark regions the evidence hardly sees
@@ -63,8 +64,12 @@ def _matters(found: Evidence, bolder: Explanation) -> bool:
 
 
 def _is_sure(found: Evidence, odds: float) -> bool:
-    """It takes twice the odds to remove an image's all."""
+    """Return whether it can be taken without a warning. Removing all of an image takes twice the odds."""
     return odds > _BARELY_TAKEN * (2 if evidence.visibility(found) > _NO_SCENE else 1)
+
+
+def _is_nearly_taken(odds: float, instead: Explanation) -> bool:
+    return odds > (_NEARLY_TAKEN if instead.sigma else _WORTH_A_WORD)
 
 
 def _enough(found: Evidence, bolder: Explanation) -> float:
@@ -113,7 +118,7 @@ def _choose(subject: Subject, kind: kinds.Noise | None, device: torch.device) ->
             may_be_noise = {}
             passed.append(taken)
             taken = tried
-        elif odds > _NEARLY_TAKEN and _matters(found, rung):
+        elif _is_nearly_taken(odds, taken.explanation) and _matters(found, rung):
             may_be_noise[odds] = _may_be_noise(rung)
     choice = None
     for count, outcome in enumerate([*passed, taken]):

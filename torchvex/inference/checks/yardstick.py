@@ -144,6 +144,8 @@ def _removal(one: Piece, index: int, faintest: float) -> Scaled:
     sigma = _claimed(plan, index, noisy).clamp(min=faintest)
     if not one.result.is_floating_point():
         sigma = (sigma.square() + _ROUNDING**2).sqrt()
+    elif not stored.is_floating_point():
+        sigma = sigma.clamp(min=_ROUNDING)  # which the input has had already
     unit = float(sigma.mean()) or 1.0
     relative = (sigma / unit).float().clamp(min=1e-6)
     centred = noisy - noisy.flatten()[:: 1 + noisy.numel() // _MOST_SAMPLED].median()
