@@ -26,7 +26,7 @@ def test_half_sets_are_repeats_even_if_they_are_volumes(names, tmp_path):
         save(tmp_path / f"{name}.npy", np.zeros((8, 8, 8)))
     (files,) = listing.of_repeats(tmp_path, 2)
     assert (len(files.noisy), files.is_stacked) == (2, False)
-    assert listing.form_of(files.noisy[0], tmp_path, is_repeated=True) == (1, 3)
+    assert listing.form_of(files, tmp_path, is_repeated=True) == (1, 3)
 
 
 def test_half_sets_that_are_given_as_pairs_are_both_noisy(tmp_path):

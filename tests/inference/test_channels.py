@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 import tifffile
+import torch
 from helpers import rmse
 from pictures import denoised, discs, spots
 from skimage import data as samples
 
 import torchvex as vx
+from torchvex.inference.photographs import is_photograph
 
 PLACES = np.mgrid[8:120:14, 8:120:14].reshape(2, -1).T
 
@@ -97,3 +99,12 @@ def test_the_command_agrees_with_python(cli, random, flag, content):
     assert cli("denoise", "in.tif", "-o", "out.tif", *filter(None, [flag]))[0] == 0
     wanted, _ = denoised(x, channel_axis=-1, joint=None if flag is None else flag == "--joint")
     np.testing.assert_allclose(tifffile.imread("out.tif"), wanted, atol=1e-3)
+
+
+def test_a_colourful_scene_is_a_photograph_if_its_colours_share_their_noise(random):
+    scene = np.stack([np.roll(discs(128, 128), 20 * index, 1) for index in range(3)]) / 2
+    scene = np.stack([scene[0], -scene[1], scene[2]])
+    own = random.normal(scene, 2)
+    shared = own + random.normal(0, 5, scene.shape[1:])
+    assert is_photograph([torch.tensor(shared)])
+    assert not is_photograph([torch.tensor(own)])

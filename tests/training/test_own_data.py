@@ -100,8 +100,9 @@ def test_a_fit_that_beats_the_default_saves_a_better_model(cli, random):
 
 
 def test_masked_pixels_do_not_choose_the_model(cli, random):
-    inside = np.indices((96, 96))[1] < 40
-    folder("noisy", [np.where(inside, white(x, random), blotchy(x, random)) for x in CLEAN], np.float32)
+    inside = np.indices((192, 192))[1] < 40
+    large = [np.kron(x, np.ones((2, 2))) for x in CLEAN]
+    folder("noisy", [np.where(inside, white(x, random), blotchy(x, random)) for x in large], np.float32)
     folder("masks", [inside] * 4, np.uint8)
     assert "vexnet2-any" in configs.completed(["--data.noisy", "noisy"])
     assert "vexnet2" in configs.completed(["--data.noisy", "noisy", "--data.mask", "masks"])

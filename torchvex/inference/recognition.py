@@ -19,14 +19,15 @@ from torchvex.noise.evidence import Evidence
 from torchvex.noise.explanations import Explanation, Story, Subject
 from torchvex.noise.patches import has_room
 
-# Set on the images that `train.recognition` holds back. The first seven are log-odds.
+# Set on the images that `train.recognition` holds back. The first eight are log-odds.
 _PLAUSIBLE = -2.2  # a bolder explanation of a kind that was named is taken above this,
 _SURE = 1.8  # and any other if there is next to nothing to gain
 _NEARLY_TAKEN = -0.5  # a bolder one that is turned down above this is mentioned,
 _WORTH_A_WORD = -1.7  # or above this if nothing at all is removed,
 _BARELY_TAKEN = 0.25  # and so is the gentler if the bolder is taken below this
 _TO_REFINE = -1.0  # enough for a bolder one that has little at stake
-_FOR_SPECKLE = -3.0  # the same for speckle, whose gain in dark regions the evidence hardly sees
+_FOR_WHITE = -0.75  # and for white noise, which is seldom structure
+_FOR_SPECKLE = -3.0  # and for speckle, whose gain in dark regions the evidence hardly sees
 _AT_STAKE = 0.4  # much is at stake if the gentler removes less than this share of what the bolder does
 _TIE = 0.01  # with less of that between them, the gentler stays unless the other is sure
 _VISIBLE = 0.025  # of the scene's deviation; a smaller difference is not worth a warning
@@ -74,11 +75,14 @@ def _is_nearly_taken(odds: float, instead: Explanation) -> bool:
 
 def _enough(found: Evidence, bolder: Explanation) -> float:
     """The odds above which the bolder explanation is taken."""
-    if bolder.story is Story.SPECKLE and evidence.gentle_share(found) >= _AT_STAKE:
+    is_refinement = evidence.gentle_share(found) >= _AT_STAKE
+    if is_refinement and bolder.story is Story.SPECKLE:
         return _FOR_SPECKLE
     if evidence.extra_share(found) < _TIE:
         return _SURE
-    return 0.0 if evidence.gentle_share(found) < _AT_STAKE else _TO_REFINE
+    if is_refinement:
+        return 0.0 if bolder.story is Story.UNEVEN else _TO_REFINE
+    return _FOR_WHITE if bolder.story is Story.WHITE else 0.0
 
 
 def _untried(subject: Subject, usual: Explanation, is_settled: bool) -> Choice:

@@ -14,7 +14,7 @@ _WIDTHS = (0.6, 1.2, 2.4)  # pixels; between two of them a spot loses under a te
 _DEPTHS = (0.0, 1.0, 2.5)  # slices or frames
 _SURROUND = 3  # widths
 _GRAIN = 0.5  # the squared width that correlated noise adds to a filter's
-REACH = (8, 24, 24)  # along each axis, beyond which the filters are negligible
+REACH = (16, 24, 24)  # along each axis, beyond which finding a spot and putting it back read next to nothing
 
 
 def _across_planes(x: Tensor, width: float) -> Tensor:
