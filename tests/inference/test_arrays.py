@@ -16,6 +16,7 @@ import torchvex as vx
 from torchvex import scenes
 from torchvex.inference import memory, overlap, passes
 from torchvex.inference.planner import Planner
+from torchvex.inference.checks import yardstick
 from torchvex.ops import bank
 
 
@@ -274,6 +275,15 @@ def test_a_large_volume_streams_in_few_tiles(monkeypatch, capsys, noise):
         "run",
         lambda plans, pieces, *rest: shapes.append(pieces[0].shape) or run(plans, pieces, *rest),
     )
+    denoised = yardstick.denoised
+
+    def uncounted(excerpts):
+        """The check's few small pieces come first, and are no tiles."""
+        pieces = denoised(excerpts)
+        shapes.clear()
+        return pieces
+
+    monkeypatch.setattr(yardstick, "denoised", uncounted)
     np.testing.assert_allclose(vx.denoise(x, noise=noise, progress=True), whole, atol=0.01 * 0.1)
     assert {shape[1] for shape in shapes} == {100}  # the depth is never cut
     assert 1 < len(shapes) <= 3

@@ -19,7 +19,7 @@ from torchvex.noise.statistics import quantile
 
 _SIDES = {2: (128, 128), 3: (12, 64, 64)}  # of a piece, at most
 _PIXELS = {2: 4 * 128**2, 3: 2 * 12 * 64**2}  # of all pieces
-_WIDEST_MARGINS = {2: (64, 64), 3: (4, 16, 16)}  # that a piece is denoised with; a volume's are dear
+_WIDEST_MARGINS = {2: (64, 64), 3: (8, 24, 24)}  # that a piece is denoised with; a volume's are dear
 _MOST_TRIES = 32
 _UNSEEN = 5e-4  # of the contrast; the noise counts as no fainter than this
 _ROUNDING = 1 / 12**0.5  # the deviation that rounding to whole numbers adds
