@@ -15,8 +15,8 @@ from scipy import ndimage
 import torchvex as vx
 from torchvex import scenes
 from torchvex.inference import memory, overlap, passes
-from torchvex.inference.planner import Planner
 from torchvex.inference.checks import yardstick
+from torchvex.inference.planner import Planner
 from torchvex.ops import bank
 
 
