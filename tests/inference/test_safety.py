@@ -146,7 +146,7 @@ def test_the_ground_of_a_stripped_scan_stays_zero(random):
 
 def test_a_doubt_names_the_setting_that_gives_the_other(random, monkeypatch):
     x = discs(128, 128) + 15 * blurred_noise(random, (128, 128), 1.0)
-    monkeypatch.setattr("torchvex.noise.verdict.Scales.odds", lambda self, evidence: -0.1)
+    monkeypatch.setattr("torchvex.noise.verdict.Scales.odds", lambda self, evidence: -1.0)
     out, said = denoised(x)
     np.testing.assert_array_equal(out, x)
     assert "if it is noise, set noise to 'correlated'" in said
