@@ -19,7 +19,7 @@ from torchvex.noise.evidence import Evidence
 from torchvex.noise.explanations import Explanation, Story, Subject
 from torchvex.noise.patches import has_room
 
-# Set on the images that `train.recognition` holds back. The first eight are log-odds.
+# Checked on the images that `train.recognition` holds back. The first eight are log-odds.
 _PLAUSIBLE = -2.2  # a bolder explanation of a kind that was named is taken above this,
 _SURE = 1.8  # and any other if there is next to nothing to gain
 _NEARLY_TAKEN = -0.5  # a bolder one that is turned down above this is mentioned,
