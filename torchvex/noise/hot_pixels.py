@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchvex.noise.statistics import quantile
 
-_HEIGHT = 8.0  # standard deviations of the noise; photon noise stays below that, even where it is sparse
+_HEIGHT = 8.0  # standard deviations of the noise
 _FLANK = 0.1  # of its height, that a pixel's four neighbours may share; any optics spread more
 _MOST = 0.02  # of all pixels; any more are a pattern, or noise
 _MOST_WITHOUT_A_SCENE = 0.005  # there, any more are single photons

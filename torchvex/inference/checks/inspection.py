@@ -18,8 +18,6 @@ from torchvex.inference.plan import Plan
 
 MISSING = "missing"  # the keys of these problems
 VOID = "void"
-TOO_MUCH = "too much"
-PATTERN = "pattern"
 
 
 @dataclass(frozen=True)
@@ -70,9 +68,9 @@ class Checked:
         found = {
             VOID: problems.pixels_are_void(tally),
             MISSING: problems.signal_is_missing(tally, self.threshold, self._where()),
-            TOO_MUCH: problems.too_much_is_removed(tally),
+            "too much": problems.too_much_is_removed(tally),
             "brightness": problems.brightness_has_changed(tally),
-            PATTERN: problems.a_pattern_is_removed(float(np.mean(self.patterns)), tally),
+            "pattern": problems.a_pattern_is_removed(float(np.mean(self.patterns)), tally),
             "left": self.noise_left,
         }
         return {key: sentence for key, sentence in found.items() if sentence}

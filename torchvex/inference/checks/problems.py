@@ -69,8 +69,13 @@ def power_of_pattern(removals: Sequence[Removal]) -> float:
     return float(np.mean(powers)) if powers else 0.0
 
 
+def _share_of_pattern(power: float, tally: Tally) -> float:
+    """Return a pattern's share of the removed power, which counts as no less than the noise's."""
+    return power / max(tally.removed(), 1) ** 2
+
+
 def a_pattern_is_removed(power: float, tally: Tally) -> str | None:
-    if power < _PATTERN * max(tally.removed(), 1) ** 2:
+    if _share_of_pattern(power, tally) < _PATTERN:
         return None
     return "a regular pattern, such as a lattice or stripes, was removed"
 
@@ -81,7 +86,7 @@ def condemn(tally: Tally, pattern: float) -> bool:
     Signal that is missing in places does not count. On the corpus's tuning families, the gentler result was
     then nearly always the worse one.
     """
-    is_mostly_pattern = pattern > _MOSTLY_PATTERN * max(tally.removed(), 1) ** 2
+    is_mostly_pattern = _share_of_pattern(pattern, tally) > _MOSTLY_PATTERN
     is_shifted = abs(tally.residual) > _GROSS_SHIFT * tally.pixels
     return is_mostly_pattern or is_shifted
 
