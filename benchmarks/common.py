@@ -13,8 +13,8 @@ from skimage.restoration import denoise_tv_chambolle
 import torchvex as vx
 from benchmarks.tables import ROOT
 from torchvex import io
-from torchvex.inference.evaluation import score
-from torchvex.training import bsds, folders
+from torchvex.data import bsds, folders
+from torchvex.evaluation.added_noise import score
 
 DATA = Path(os.environ.get("TORCHVEX_DATA", ROOT / "data"))
 PICTURES = ROOT / "docs" / "pictures"

@@ -19,12 +19,10 @@ MODELS = [
     "pq-laplace",
     "kirchhoff",
     "vexnet-small",
-    "vexnet",
-    "vexnet-color",
     "vexnet2",
     "vexnet2-color",
 ]
-FITS = {"dmttv": 6, "vexnet": 4}  # the batch sizes of their configs
+FITS = {"dmttv": 6, "vexnet2": 8}  # the batch sizes of their configs
 SIGMA = 0.1
 
 

@@ -12,7 +12,6 @@ import torchvex as vx
 from benchmarks.common import DATA, SIGMA, array_psnr, images, main
 from benchmarks.tables import publish
 from torchvex import io
-from torchvex.inference.planner import Planner
 
 TV_WEIGHTS = 0.01, 0.02, 0.035, 0.06, 0.1, 0.16, 0.25, 0.4
 
@@ -26,7 +25,7 @@ def _microscope(noisy, clean):
 def fmd():
     noisy, clean = ([x[0].numpy() for x in images(f"FMD/{side}")] for side in ("raw", "gt"))
     scores = np.array(list(map(_microscope, noisy, clean)))
-    kinds = np.array([Planner().plan(x[None]).noise for x in noisy])
+    kinds = np.array([vx.estimate_noise(x).kind for x in noisy])
     instruments = np.array([path.name.split("_")[0] for path in io.find(DATA / "FMD/raw")])
     groups = {"confocal": "Confocal", "two-photon": "TwoPhoton", "widefield": "WideField", "all": instruments}
     rows = []
@@ -60,9 +59,9 @@ def scans():
     for name, stored in np.load(DATA / "volumes/test.npz").items():
         clean = stored / 255
         noisy = np.float32(clean + np.random.default_rng(0).normal(0, SIGMA, clean.shape))
-        choices = [(SIGMA, "dmttv-3d"), (SIGMA, "vexnet"), (SIGMA, None), (None, None)]
+        choices = [(SIGMA, "dmttv-3d"), (SIGMA, "vexnet2"), (SIGMA, None), (None, None)]
         rows.append([f"`{name}`", *(array_psnr(vx.denoise(noisy, *c).clip(0, 1), clean) for c in choices)])
-    header = ["80³, σ = 25", "`dmttv-3d`", "`vexnet` on three sets of planes", "`vexnet2-3d`", "no settings"]
+    header = ["80³, σ = 25", "`dmttv-3d`", "`vexnet2` on three sets of planes", "`vexnet2-3d`", "no settings"]
     publish("scans", header, rows)
 
 

@@ -41,13 +41,13 @@ def restoration():
     kernel = vx.Blur.gaussian(1.5).kernel[None, None]
     physics = deepinv.physics.BlurFFT((1, 256, 256), kernel, noise_model=deepinv.physics.GaussianNoise(0.03))
     blurred = physics(torch.cat(small)).split(1)
-    dpir = deepinv.optim.DPIR(0.03, denoiser=fitted("vexnet"))
+    dpir = deepinv.optim.DPIR(0.03, denoiser=fitted("vexnet2"))
     rows = [
         _row("half of the pixels missing", "biharmonic", _biharmonic, masks, holed, 0, clean),
         _row("2× super-resolution", "bicubic", _bicubic, [halving] * 12, list(map(halving, clean)), 0, clean),
         _row(
             "blur of 1.5, σ = 0.03; the seven 256² images",
-            "DPIR, `vexnet`",
+            "DPIR, `vexnet2`",
             dpir,
             [physics] * 7,
             blurred,

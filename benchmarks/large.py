@@ -37,7 +37,7 @@ def _measure(shape, model):
 
 
 def large():
-    cases = [((3162, 3162), None), ((256, 256, 256), None), ((256, 256, 256), "vexnet")]
+    cases = [((3162, 3162), None), ((256, 256, 256), None), ((256, 256, 256), "vexnet2")]
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         rows = list(pool.map(_measure, *zip(*cases, strict=True)))
     header = ["uint16 data", "model given", "seconds", "ns per pixel", "MB beyond input, output and imports"]

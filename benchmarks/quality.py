@@ -9,9 +9,8 @@ import torchvex as vx
 from benchmarks.common import SIGMA, array_psnr, fitted, images, main, psnr, race, size
 from benchmarks.dncnn import DnCNN
 from benchmarks.tables import publish
-from torchvex.inference.evaluation import corrupt
-from torchvex.inference.planner import Planner
-from torchvex.training.camera import jpeg
+from torchvex.data.synthetic.camera import jpeg
+from torchvex.evaluation.added_noise import corrupt
 
 
 def _vexnets(table, cases):
@@ -54,9 +53,7 @@ def distant():
 
 def first_vexnets():
     both = "BSD68", "Set12"
-    _vexnets(
-        "first-vexnets", [("vexnet", both, 1), ("vexnet-small", both, 1), ("vexnet-color", ["CBSD68"], 3)]
-    )
+    _vexnets("first-vexnets", [("vexnet-small", both, 1)])
 
 
 def blind():
@@ -71,7 +68,7 @@ def blind():
             np.mean([array_psnr(vx.denoise(x, s).clip(0, 1), c) for x, c in zip(noisy, clean, strict=True)])
             for s in (sigma, None)
         )
-        kinds = sum(Planner().plan(x[None]).noise != "white" for x in noisy)
+        kinds = sum(vx.estimate_noise(x).kind != "white" for x in noisy)
         rows.append(
             [
                 level,
@@ -101,7 +98,7 @@ def _against_tv(name, noisy, clean, weights):
         return float(np.mean([array_psnr(y, c) for y, c in zip(results, clean, strict=True)]))
 
     best = max(mean(denoise_tv_chambolle(x, weight=w, channel_axis=0) for x in noisy) for w in weights)
-    chosen = sum(Planner().plan(x).noise == "camera" for x in noisy)
+    chosen = sum(vx.estimate_noise(x, channel_axis=0).kind == "camera" for x in noisy)
     return [
         name,
         mean(noisy),

@@ -12,7 +12,7 @@ import torch
 import torchvex as vx
 from benchmarks.common import SIGMA, fitted, images, kept, main, psnr, race, tv
 from benchmarks.tables import publish
-from torchvex.inference.evaluation import corrupt
+from torchvex.evaluation.added_noise import corrupt
 from torchvex.ops import blur, lines
 from torchvex.ops.bank import FLOW
 from torchvex.ops.cpu import products, runtime, simd
@@ -99,7 +99,7 @@ def limits():
         for _ in range(2000):
             mix(w, bias, src, 0, offsets, dst, 0)
 
-    x, dmttv, bank = photograph(), vx.create_model("dmttv"), fitted("vexnet").layers[1]
+    x, dmttv, bank = photograph(), vx.create_model("dmttv"), fitted("vexnet2").layers[1]
     one, y, g, src = torch.ones(1, 1, 1, 1), torch.empty_like(x), torch.rand_like(x), simd.scratch(1024)
     src[:] = 1
     operands = (
@@ -148,7 +148,7 @@ def limits():
 def serial():
     """On one thread, with the work cut as for sixteen. Whatever runs outside the pieces counts as serial."""
     x, rows = torch.rand(1, 1, 2048, 2048), []
-    for name in ("dmttv", "vexnet"):
+    for name in ("dmttv", "vexnet2"):
         model, runs = fitted(name), []
         for _ in range(4 if name == "dmttv" else 2):
             launches = []

@@ -13,7 +13,7 @@ import torchvex as vx
 from benchmarks import releases
 from benchmarks.common import SIGMA, array_psnr, images, main
 from benchmarks.tables import ROOT, publish
-from torchvex.inference.evaluation import corrupt
+from torchvex.evaluation.added_noise import corrupt
 
 UNCHECKED_RELEASE = "2e84ddd"
 SPOT_WIDTHS = 0.6, 1.2, 2.5

@@ -1,4 +1,4 @@
-# With a learned k or a smaller ε, the fitted flow amplifies rounding errors.
+# With a learned k or a smaller eps, the fitted flow amplifies rounding errors.
 model:
   name: atvdc
   lr: 0.1

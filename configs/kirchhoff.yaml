@@ -1,4 +1,4 @@
-# ε is that of the paper's Figure 4. With its usual 1e-5, a long fit ends where some solves no longer converge.
+# eps is that of the paper's Figure 4. With its usual 1e-5, a long fit ends where some solves no longer converge.
 model:
   name: kirchhoff
   lr: 0.1

@@ -3,13 +3,14 @@ model: {name: vexnet2-3d, lr: 0.005, weight_decay: 0.01}
 data:
   noise: correlated
   sigma: [2.8, 56]
-  by_ratio: true
-  white: 0.6
-  floor: 0.03
-  scenery: instruments
   generated: 3200
   crop: [24, 64, 64]
   steps_per_epoch: 2000
-  noise_maps: 0.1
   batch_size: 2
+  recipe:
+    by_ratio: true
+    white: 0.6
+    floor: 0.03
+    scenery: instruments
+    noise_maps: 0.1
 trainer: {max_steps: 42700}

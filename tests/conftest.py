@@ -59,7 +59,7 @@ def cli(capsys, tmp_path, monkeypatch):
     from torchvex.cli import main
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("torchvex.cli.denoise._BAR_AFTER", 1e9)  # a first call's compiling would show a bar
+    monkeypatch.setattr("torchvex.api.files._BAR_AFTER", 1e9)  # a first call's compiling would show a bar
 
     def run(*words):
         try:

@@ -8,15 +8,31 @@ import torch
 
 import torchvex as vx
 from torchvex import scenes
-from torchvex.models.catalogue import BUILDERS
+from torchvex.models.catalogue import BUILDERS, SUCCESSORS
 from torchvex.ops.kernel import Kernel
+from torchvex.pipeline.estimation import Image
+from torchvex.pipeline.job import Settings
+from torchvex.pipeline.planning import plan_image
 
 ROOT = Path(__file__).parents[1]
 FORMATS = ROOT / "tests/formats"
-NAMES = list(BUILDERS)
+NAMES = [name for name in BUILDERS if name not in SUCCESSORS]
 BANKS = [name for name in NAMES if name.startswith("vexnet")]
 PHYSICAL = [name for name in NAMES if name not in BANKS]
 COLOUR = [name for name in BANKS if name.endswith(("-color", "-camera"))]
+# These differ from another name only in their weights, or in their numbers of steps and filters.
+_VARIANTS = {
+    "cmttv",
+    "dmttv-3d",
+    "bfb",
+    "igedv",
+    "tv2-4",
+    "vexnet-small",
+    "vexnet2-large",
+    "vexnet2-any",
+    "vexnet2-camera",
+}
+ARCHITECTURES = [name for name in NAMES if name not in _VARIANTS]
 VOLUMES_ONLY = ["vexnet2-3d"]
 
 
@@ -195,3 +211,8 @@ def ok(cli, *words):
     unexpected = [line for line in error.splitlines() if "signal is missing" not in line]
     assert (status, unexpected) == (0, []), error
     return out
+
+
+def plan_of(image, sigma=None, mask=None, **settings):
+    """The plan that `denoise` makes for one image ``(C, *space)``."""
+    return plan_image(Image(image, image.ndim - 1, sigma, mask), Settings.create(**settings))

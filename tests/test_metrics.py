@@ -6,7 +6,7 @@ from scipy import ndimage
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from torchvex import metrics
-from torchvex.inference.evaluation import score
+from torchvex.evaluation.added_noise import score
 from torchvex.noise import Gamma
 
 

@@ -6,17 +6,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import BANKS, COLOUR, NAMES, fitted
+from helpers import BANKS, COLOUR, NAMES, fitted, plan_of
 
 import torchvex as vx
-from torchvex.inference.planner import Planner
 from torchvex.models.spec import spec_of
-from torchvex.noise.kinds import LoudCamera
 from torchvex.ops.bank.layout import Footprint
 
 NOISES = {
     "mttv-gamma": vx.noise.Gamma(),
-    "vexnet-camera": LoudCamera(),
     "vexnet2-camera": vx.noise.Camera(),
     "vexnet2-any": vx.noise.Correlated(),
     "vexnet2-3d": vx.noise.Auto(),
@@ -58,11 +55,11 @@ def test_the_spec_of_each_name(name):
 
 
 def test_a_model_means_the_same_by_name_as_a_module_and_as_a_file(tmp_path):
-    image, model = np.random.default_rng(0).normal(size=(3, 64, 64)), fitted("vexnet-camera")
+    image, model = np.random.default_rng(0).normal(size=(3, 64, 64)), fitted("vexnet2-camera")
     vx.save(model, tmp_path / "m.safetensors")
-    assert {Planner(m).plan(image).noise for m in ("vexnet-camera", model, tmp_path / "m.safetensors")} == {
-        "camera"
-    }
+    assert {
+        plan_of(image, model=m).noise.kind for m in ("vexnet2-camera", model, tmp_path / "m.safetensors")
+    } == {"camera"}
 
 
 def test_a_plain_part_can_refuse_tiles():

@@ -4,11 +4,14 @@ import importlib
 import pkgutil
 from typing import Any
 
+__version__ = "0.1.0"
+
 # Names load on first use, so that `torchvex --help` does not wait for PyTorch. Type checkers read
 # `__init__.pyi`.
 _HOMES = {
+    "Assessment": "api.assessment",
     "Blur": "core.operators",
-    "Denoise": "inference.transform",
+    "Denoise": "api.torchvision",
     "DiffusionBlock": "models.blocks",
     "Downsample": "core.operators",
     "HybridDiffusion": "models.hybrid",
@@ -16,26 +19,30 @@ _HOMES = {
     "MTTV": "models.mttv",
     "Mask": "core.operators",
     "ModelSpec": "core.spec",
+    "NoiseEstimate": "noise.estimate",
     "NonstandardDiffusion": "models.nonstandard",
     "Operator": "core.operators",
     "PQLaplace": "models.pq_laplace",
     "Prefiltered": "models.prefiltered",
     "Refine": "models.blocks",
+    "Result": "api.result",
     "State": "core.state",
     "SteeredDiffusion": "models.steered",
     "Unrolled": "core.unrolled",
     "VexNet": "models.vexnet",
-    "assess": "inference.assessment",
+    "assess": "api.assessment",
     "backend": "ops.switch",
     "create_model": "models.storage",
-    "denoise": "inference.arrays",
-    "estimate_sigma": "inference.arrays",
-    "exponent_map": "inference.exponents",
+    "denoise": "api.arrays",
+    "denoise_file": "api.files",
+    "estimate_noise": "api.arrays",
+    "estimate_sigma": "api.arrays",
+    "exponent_map": "api.exponent_map",
     "list_models": "models.registry",
     "list_pretrained": "models.registry",
     "load": "models.storage",
     "register_model": "models.registry",
-    "restore": "inference.inverse",
+    "restore": "inverse",
     "save": "models.storage",
 }
 __all__ = list(_HOMES)

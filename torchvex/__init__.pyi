@@ -3,6 +3,15 @@ from . import fem as fem
 from . import metrics as metrics
 from . import noise as noise
 from . import parts as parts
+from .api.arrays import denoise as denoise
+from .api.arrays import estimate_noise as estimate_noise
+from .api.arrays import estimate_sigma as estimate_sigma
+from .api.assessment import Assessment as Assessment
+from .api.assessment import assess as assess
+from .api.exponent_map import exponent_map as exponent_map
+from .api.files import denoise_file as denoise_file
+from .api.result import Result as Result
+from .api.torchvision import Denoise as Denoise
 from .core.operators import Blur as Blur
 from .core.operators import Downsample as Downsample
 from .core.operators import Mask as Mask
@@ -10,12 +19,7 @@ from .core.operators import Operator as Operator
 from .core.spec import ModelSpec as ModelSpec
 from .core.state import State as State
 from .core.unrolled import Unrolled as Unrolled
-from .inference.arrays import denoise as denoise
-from .inference.arrays import estimate_sigma as estimate_sigma
-from .inference.assessment import assess as assess
-from .inference.exponents import exponent_map as exponent_map
-from .inference.inverse import restore as restore
-from .inference.transform import Denoise as Denoise
+from .inverse import restore as restore
 from .models.blocks import DiffusionBlock as DiffusionBlock
 from .models.blocks import Refine as Refine
 from .models.hybrid import HybridDiffusion as HybridDiffusion
@@ -32,4 +36,7 @@ from .models.storage import create_model as create_model
 from .models.storage import load as load
 from .models.storage import save as save
 from .models.vexnet import VexNet as VexNet
+from .noise.estimate import NoiseEstimate as NoiseEstimate
 from .ops.switch import backend as backend
+
+__version__: str

@@ -16,24 +16,24 @@ Dtype: TypeAlias = np.dtype | torch.dtype
 
 
 def is_lazy(array: object) -> TypeGuard["dask.array.Array"]:
-    """Whether it is a Dask array, found out without importing Dask."""
+    """Return whether it is a Dask array, without importing Dask."""
     dask_array = sys.modules.get("dask.array")
     return dask_array is not None and isinstance(array, dask_array.Array)
 
 
 def is_labelled(array: object) -> bool:
-    """Whether it is xarray's."""
+    """Return whether it is an xarray, without importing that."""
     xarray = sys.modules.get("xarray")
     return xarray is not None and isinstance(array, xarray.DataArray)
 
 
 def _native(dtype: np.dtype) -> np.dtype:
-    """In this machine's byte order, and no wider than PyTorch's."""
+    """Return the type in this machine's byte order, and no wider than PyTorch's."""
     return np.dtype(f"{dtype.kind}{min(dtype.itemsize, 8)}")
 
 
 def as_tensor(array: Array | ArrayLike) -> Tensor:
-    """The same values in the same type; a copy, where PyTorch cannot use the array's memory."""
+    """Return the same values in the same type. They are copied if PyTorch cannot use their memory."""
     if isinstance(array, Tensor):
         return array
     array = np.asarray(array)
@@ -53,3 +53,17 @@ def broadcast(array: Array, shape: tuple[int, ...]) -> Array:
 
 def permuted(array: Array, order: list[int]) -> Array:
     return array.permute(order) if isinstance(array, Tensor) else array.transpose(order)
+
+
+def copy_into(out: Array, values: Tensor) -> None:
+    if isinstance(out, Tensor):
+        out.copy_(values)
+    else:
+        out[...] = values.numpy(force=True)
+
+
+def centre_crop(image: Array, side: int = 96) -> Tensor:
+    """Return the middle of the middle plane of ``(C, *space)``, in float64."""
+    *depth, height, width = image.shape[1:]
+    box = [slice(max(length - side, 0) // 2, (length + side) // 2) for length in (height, width)]
+    return as_tensor(image[:, *(length // 2 for length in depth), *box]).cpu().double()

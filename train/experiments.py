@@ -12,8 +12,8 @@ import torchvex as vx
 from benchmarks.common import DATA, SIGMA, fitted, images, main, psnr
 from benchmarks.tables import publish
 from torchvex import cli
-from torchvex.inference.evaluation import corrupt
-from torchvex.training import bsds, folders
+from torchvex.data import bsds, folders
+from torchvex.evaluation.added_noise import corrupt
 from torchvex.training.fit import quieten
 
 BSDS = "--data.root", DATA / "BSDS500"

@@ -19,7 +19,7 @@ import torchvex as vx
 from benchmarks.common import DATA, SIGMA, fitted, images, kept, main, psnr, race, size
 from benchmarks.dncnn import DnCNN
 from benchmarks.tables import publish
-from torchvex.training import bsds, folders
+from torchvex.data import bsds, folders
 from train import networks
 
 RUNS = Path("runs/in-network")

@@ -10,6 +10,7 @@ from torch import nn
 import torchvex as vx
 from benchmarks.common import DATA, SIGMA, fitted, images, main, psnr
 from benchmarks.tables import publish
+from torchvex.data.scene_recipe import SceneRecipe
 from torchvex.ops.patches import SEARCH
 from torchvex.ops.patches.layout import Groups
 from torchvex.parts import Bounded, NonLocal, Positive, Step
@@ -89,7 +90,13 @@ def _gains(model):
 def forms():
     torch.manual_seed(0)
     wide, narrow = (
-        Images(DATA / "BSDS500", sigma=[10, 55], crop=(side, side), repetition=0.3, batch_size=batch)
+        Images(
+            DATA / "BSDS500",
+            sigma=[10, 55],
+            crop=(side, side),
+            recipe=SceneRecipe(repetition=0.3),
+            batch_size=batch,
+        )
         for side, batch in ((128, 3), (64, 2))
     )
     cases = {

@@ -13,7 +13,7 @@ import torchvex as vx
 from benchmarks.common import DATA, SIGMA, images, main, psnr
 from benchmarks.tables import publish
 from torchvex import scenes
-from torchvex.inference.evaluation import corrupt
+from torchvex.evaluation.added_noise import corrupt
 from torchvex.models.intervals import attached_to
 from torchvex.training import Denoiser, Images, Interval
 from train.experiments import BSDS, briefly, fit

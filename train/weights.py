@@ -27,16 +27,14 @@ def _sources(name):
     if name.endswith("-camera"):
         sources += ["--data.clean", DATA / "PolyU/train/clean", "--data.noisy", DATA / "PolyU/train/noisy"]
     if name == "vexnet2-3d":
-        sources += ["--data.scans", _scans()]
+        sources += ["--data.recipe.scans", _scans()]
     return sources
 
 
 def _fit(config):
     out = RUNS / config
-    name, _, steps = config.partition("-steps")
-    depth = ["--model.options.steps", steps] if steps else []
     unfinished = (out / "last.ckpt").exists() and not (out / "model.safetensors").exists()
-    words = ["fit", "--config", name, *depth, "--out", out, "--resume" if unfinished else "--overwrite"]
+    words = ["fit", "--config", config, "--out", out, "--resume" if unfinished else "--overwrite"]
     if main([str(word) for word in words + _sources(config)]):
         sys.exit(1)
     return out / "model.safetensors"

@@ -7,7 +7,6 @@ from typing import NamedTuple
 from unittest import mock
 
 from torchvex import cli
-from torchvex.training import configs
 
 
 class Fitted(NamedTuple):
@@ -20,7 +19,7 @@ def fit(out, *words):
     said = io.StringIO()
     options = *words, "--out", out, "--overwrite", "--trainer.enable_progress_bar=false"
     # A model that does not beat the default is saved here all the same, so that its true gain can be scored.
-    always_saving = mock.patch.object(configs, "names_no_model", return_value=False)
+    always_saving = mock.patch("torchvex.training.fit._has_to_beat_the_default", return_value=False)
     with contextlib.redirect_stdout(said), always_saving:
         status = cli.main(["fit", *map(str, options)])
     print(said.getvalue()[-500:], flush=True)

@@ -14,8 +14,8 @@ from benchmarks.own_data import noise2void
 from benchmarks.own_data.command import fit
 from benchmarks.tables import publish
 from torchvex import io
+from torchvex.data import folders
 from torchvex.io import pairs
-from torchvex.training import folders
 
 MINUTES = 10
 INSTRUMENTS = {"widefield": "WideField", "confocal": "Confocal", "two-photon": "TwoPhoton"}

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 import torchvex as vx
 from benchmarks.common import array_psnr, images
-from torchvex.training import volumes
+from torchvex.data.synthetic import volumes
 
 SIDE = 256
 
@@ -18,7 +18,7 @@ SIDE = 256
 @cache
 def cells(count):
     """Planes through generated volumes, which no 2-D model was fitted on."""
-    maker = volumes.Maker((6, SIDE, SIDE), torch.Generator().manual_seed(7))
+    maker = volumes.VolumeMaker((6, SIDE, SIDE), torch.Generator().manual_seed(7))
     grown = (ndimage.gaussian_filter(maker.grown()[0, 3].numpy(), 0.7) for _ in itertools.count())
     planes = itertools.islice((x for x in grown if x.std() > 0.02), count)
     return [0.05 + 0.8 * (x - x.min()) / np.ptp(x) for x in planes]

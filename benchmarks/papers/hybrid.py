@@ -8,7 +8,7 @@ import torchvex as vx
 from benchmarks.common import array_psnr, images
 from benchmarks.papers.scans import Trial, small_images
 from benchmarks.tables import publish
-from torchvex.inference.evaluation import corrupt
+from torchvex.evaluation.added_noise import corrupt
 
 
 def hybrid() -> None:

@@ -18,8 +18,8 @@ from benchmarks.common import PICTURES, SIGMA, array_psnr, fitted, images
 from benchmarks.papers import filters, shapes
 from benchmarks.papers.scans import Trial, clipped_psnr
 from benchmarks.tables import publish
+from torchvex.evaluation.added_noise import corrupt, score
 from torchvex.fem.morley import Morley
-from torchvex.inference.evaluation import corrupt, score
 
 # Its Table 2: the biharmonic model, p = q = 1.2, TV, and the adaptive model.
 _KIRCHHOFF_TABLE = {

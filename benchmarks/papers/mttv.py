@@ -13,7 +13,7 @@ from benchmarks.common import PICTURES, SIGMA, images
 from benchmarks.papers import filters, shapes
 from benchmarks.papers.scans import Trial, small_images
 from benchmarks.tables import publish
-from torchvex.inference.scoring import scores_of
+from torchvex.evaluation.scores import scores_of
 
 AS_PUBLISHED = {"normalize": "minmax", "temperature": 0}
 # The flows with a variable exponent, at their own constants. Short steps make a stop precise.

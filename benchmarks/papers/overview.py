@@ -9,7 +9,7 @@ import torchvex as vx
 from benchmarks.common import PICTURES, SIGMA, fitted, images, psnr, size, tv
 from benchmarks.papers.scans import Trial
 from benchmarks.tables import publish
-from torchvex.inference.evaluation import score
+from torchvex.evaluation.added_noise import score
 
 
 def comparison():

@@ -6,7 +6,7 @@ import torchvex as vx
 from benchmarks.common import DATA
 from benchmarks.papers.scans import Trial
 from benchmarks.tables import publish
-from torchvex.training import folders
+from torchvex.data import folders
 
 # Its PSNR and SSIM.
 _CONSTANT_Q = {1: (27.5, 0.68), 0.75: (27.9, 0.76), 0.5: (28.2, 0.83), 0.25: (28.9, 0.86)}

@@ -8,7 +8,7 @@ from torch import Tensor
 
 import torchvex as vx
 from benchmarks.common import SIGMA, images, tv
-from torchvex.inference.evaluation import corrupt
+from torchvex.evaluation.added_noise import corrupt
 
 Score = Callable[[Tensor, Tensor], Tensor]
 

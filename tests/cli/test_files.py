@@ -230,7 +230,9 @@ def test_the_pixel_limit(cli):
 @pytest.mark.parametrize("shape", [(40, 48), (6, 20, 24)])
 def test_flags_and_compare(cli, shape):
     np.save("in.npy", x := pixels(shape=shape))
-    assert "σ 18" in ok(cli, "in.npy", "-o", "out.npy", "--sigma", 9, "--strength", 2, "--compare")
+    out = ok(cli, "in.npy", "-o", "out.npy", "--sigma", 9, "--strength", 2, "--compare")
+    assert "σ 9;" in out
+    assert "strength 2" in out
     np.testing.assert_array_equal(np.load("out.npy"), vx.denoise(x, 18))
     assert Image.open("out.npy.compare.png").width > 900
 

@@ -215,7 +215,7 @@ def test_older_tracers_get_the_remedy(convert, make):
 )
 @torch.no_grad()
 def test_dmttv_is_one_operation_only_with_its_usual_parts(law):
-    model, x = vx.MTTV(dynamic=True, steps=2, diffusivity=parts.PowerLaw(1.0, **law)), noisy("vexnet-color")
+    model, x = vx.MTTV(dynamic=True, steps=2, diffusivity=parts.PowerLaw(1.0, **law)), noisy("vexnet2-color")
     with kernels_run() as ran:
         result = model(x, 0.1)
     assert ("mttv.cpu" in ran) == (set(law) <= {"contrast"})

@@ -10,7 +10,7 @@ from helpers import scene
 from scipy import ndimage
 
 import torchvex as vx
-from torchvex.data import likeness, listing
+from torchvex.data import exposure_matching, listing
 
 
 def save(name, x=None):
@@ -54,7 +54,7 @@ def test_masks_match_by_name(tmp_path):
 def test_the_exposure_is_found_whatever_the_targets_noise(gain, offset, of_target):
     clean = scene(256, 256)
     noisy = gain * (clean + 0.2 * torch.randn_like(clean)) + offset
-    found = likeness.exposure([(noisy, clean + of_target * torch.randn_like(clean))])
+    found = exposure_matching.exposure([(noisy, clean + of_target * torch.randn_like(clean))])
     assert found.gain == pytest.approx(gain, rel=0.06)
     assert found.gain * 0.5 + found.offset == pytest.approx(gain * 0.5 + offset, abs=0.01 * gain)
 
@@ -71,13 +71,13 @@ def test_matched_pairs_are_left_alone(seed, side, random):
         (clean + 0.1 * torch.randn_like(clean)).clamp(0, 1),
         torch.poisson(3 * clean) / 3,
     ):
-        assert likeness.exposure([(noisy, clean)]) == (1, 0)
+        assert exposure_matching.exposure([(noisy, clean)]) == (1, 0)
 
 
 @pytest.mark.parametrize("sigma", [0.05, 3, 30])
 def test_repeats_show_one_scene_however_faint(sigma):
     first, second = scene(128, 128) + sigma * torch.randn(2, 1, 128, 128)
-    assert likeness.show_one_scene([(first, second)])
+    assert exposure_matching.show_one_scene([(first, second)])
 
 
 def test_repeats_score_as_the_truth_does(cli, random):

@@ -42,8 +42,8 @@ def sides(length):
 @pytest.mark.parametrize("name", WRITERS)
 def test_any_box_is_read_from_the_file(name, tmp_path):
     WRITERS[name](path := tmp_path / name)
-    (planes,) = stacks.of(path, 1, 2)
-    (volume,) = stacks.of(path, 1, 3)
+    (planes,) = stacks.open_file(path, 1, 2)
+    (volume,) = stacks.open_file(path, 1, 3)
     assert not isinstance(planes.picture.data, np.ndarray)
     assert (planes.shape, volume.shape) == ((1, 6, 40, 50), (1, 1, 6, 40, 50))
 
@@ -60,20 +60,20 @@ def test_a_file_that_is_cut_short_is_refused_at_once(name, tmp_path):
     WRITERS[name](path := tmp_path / name)
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 3 // 4])
     with pytest.raises(ValueError, match="cannot read"):
-        stacks.of(path, 1, 2)
+        stacks.open_file(path, 1, 2)
 
 
 def test_channels_frames_and_colours_keep_apart(tmp_path, random):
     movie = random.integers(0, 999, (2, 3, 2, 8, 9), np.uint16)
     tifffile.imwrite(tmp_path / "movie.tif", movie, imagej=True, metadata={"axes": "TZCYX"})
-    _, second = stacks.of(tmp_path / "movie.tif", 1, 2)
+    _, second = stacks.open_file(tmp_path / "movie.tif", 1, 2)
     np.testing.assert_array_equal(second.read(4)[0], movie[1, 1, 1])
     photo = random.integers(0, 255, (8, 9, 3), np.uint8)
     tifffile.imwrite(tmp_path / "photo.tif", photo)
     np.testing.assert_array_equal(
-        stacks.of(tmp_path / "photo.tif", 3, 2)[0].read(0), photo.transpose(2, 0, 1)
+        stacks.open_file(tmp_path / "photo.tif", 3, 2)[0].read(0), photo.transpose(2, 0, 1)
     )
-    grey = stacks.of(tmp_path / "photo.tif", 1, 2)[0].read(0)[0]
+    grey = stacks.open_file(tmp_path / "photo.tif", 1, 2)[0].read(0)[0]
     np.testing.assert_allclose(grey, photo @ [0.299, 0.587, 0.114], rtol=1e-5)
 
 
@@ -82,7 +82,7 @@ def test_no_data_and_what_is_outside_a_mask_are_nan(tmp_path):
     image[0, :3] = -9999, np.nan, -3.4e38
     tifffile.imwrite(tmp_path / "a.tif", image, extratags=[(42113, "s", 0, "-9999")])
     np.save(tmp_path / "mask.npy", np.arange(20).reshape(4, 5) < 15)
-    (stack,) = stacks.of(tmp_path / "a.tif", 1, 2)
+    (stack,) = stacks.open_file(tmp_path / "a.tif", 1, 2)
     known = stack.masked(tmp_path / "mask.npy").read(0).isfinite().flatten()
     assert known.nonzero().flatten().tolist() == list(range(3, 15))
     np.save(tmp_path / "mask.npy", np.ones((5, 5)))

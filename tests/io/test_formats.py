@@ -23,9 +23,10 @@ from PIL import Image
 from tqdm import tqdm
 
 import torchvex as vx
-from torchvex import io
-from torchvex.inference import overlap, passes, placement, progress
+from torchvex import _progress, io
 from torchvex.io.zarr import reading
+from torchvex.models import loading
+from torchvex.pipeline import forward, overlap
 
 
 def without_tag(path, code):
@@ -236,7 +237,7 @@ def test_a_geotiff(cli, dtype, marker):
     np.testing.assert_array_equal(after.asarray()[hole], x[hole])
     assert rmse(after.asarray()[~hole], 40 + 160 * scene(48, 56)[0].numpy()[~hole]) < 6.5
     assert "place on the map" in refused(cli, "in.tif", "out.nrrd")
-    assert "does not keep the" in cli("denoise", "in.tif", "-o", "out.npy", *QUICK)[2]
+    assert "place on the map" in refused(cli, "in.tif", "out.npy")
 
 
 def ome_zarr(path, x, axes, scale=None, version="0.4", level="0", **more):
@@ -376,12 +377,12 @@ def test_many_small_frames_share_a_model_and_a_pass(cli, monkeypatch, either_way
     x, calls = noisy(60, 24, 28), []
     zarr.create_array("in.zarr", data=x, chunks=(1, 24, 28), dimension_names=["time", "y", "x"])
     vx.save(vx.create_model("tv", pretrained=True), "tv.safetensors")
-    for module, name in ((passes, "run"), (placement, "resolve"), (overlap, "measure")):
+    for module, name in ((forward, "denoise"), (loading, "resolve"), (overlap, "measure")):
         real = vars(module)[name]
         monkeypatch.setattr(module, name, lambda *a, f=real, n=name: calls.append(n) or f(*a))
     out = ok(cli, "in.zarr", "-o", "out.zarr", "--model", "tv.safetensors")
-    assert calls[:2] == ["resolve", "run"]
-    assert calls[2:] in ([], ["run"])  # a lazy series is first checked on one frame
+    assert calls[:2] == ["resolve", "denoise"]
+    assert calls[2:] in ([], ["denoise"])  # a lazy series is first checked on one frame
     assert "first of" not in out  # one estimate
 
 
@@ -411,13 +412,13 @@ def test_a_series_gets_one_estimate_and_a_hint(cli):
 
 
 def test_a_long_file_shows_progress(cli, monkeypatch):
-    monkeypatch.setattr("torchvex.cli.denoise._BAR_AFTER", 0)
+    monkeypatch.setattr("torchvex.api.files._BAR_AFTER", 0)
     np.save("in.npy", noisy(5, 24, 28))
     assert "100%" in cli("denoise", "in.npy", "-o", "out.npy", *QUICK)[2]
 
 
 def test_a_notice_does_not_draw_a_bar_that_is_not_due(capsys):
-    with progress.shown(100, after=60):
+    with _progress.shown(100, after=60):
         tqdm.write("compiling")
     assert capsys.readouterr() == ("compiling\n", "")
 

@@ -15,7 +15,7 @@ from files import QUICK, SAME, noisy
 from helpers import ok, rmse
 
 from torchvex import _files, io
-from torchvex.inference.pipeline import Pipeline
+from torchvex.api import files as file_api
 
 WRITTEN = [suffix for one in io.FORMATS if one.write for suffix in one.suffixes[:1]] + [
     ".nii.gz",
@@ -100,14 +100,14 @@ def test_the_later_of_two_runs_is_refused(cli, monkeypatch, suffix):
     """The other run starts after this one has found the name free."""
     np.save("a.npy", noisy(24, 28))
     np.save("b.npy", first := noisy(24, 28, seed=1))
-    real = Pipeline.run
+    real = file_api.run
 
-    def overtaken(*arguments):
-        monkeypatch.setattr(Pipeline, "run", real)
+    def overtaken(*arguments, **keywords):
+        monkeypatch.setattr(file_api, "run", real)
         ok(cli, "b.npy", "-o", f"out.{suffix}", *SAME)
-        return real(*arguments)
+        return real(*arguments, **keywords)
 
-    monkeypatch.setattr(Pipeline, "run", overtaken)
+    monkeypatch.setattr(file_api, "run", overtaken)
     status, _, error = cli("denoise", "a.npy", "-o", f"out.{suffix}", *QUICK)
     assert (status, "exists; pass --overwrite" in error) == (1, True)
     np.testing.assert_array_equal(io.read(Path(f"out.{suffix}")).data, first)

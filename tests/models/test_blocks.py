@@ -116,23 +116,7 @@ def test_refine_learns_the_noise_that_a_frozen_network_leaves():
 
 
 @pytest.mark.parametrize(
-    ("name", "steps"), [*(("dmttv", n) for n in (1, 2, 3, 4, 8)), ("tv", 2), ("mttv", 9)]
-)
-def test_another_depth_starts_from_fitted_values(name, steps):
-    clean = scene(64, 64)[None]
-    x = clean + 0.1 * torch.randn_like(clean)
-    model = vx.DiffusionBlock(1, name, steps=steps).model
-    assert len(model.layers) == model.steps == steps
-    error = relative(model(x, 0.1), clean)
-    unfitted = relative(vx.create_model(name, steps=steps)(x, 0.1), clean)
-    if steps < 4:
-        assert error < 0.9 * unfitted
-    else:  # so many unfitted steps are nearly as good, so it has to match the fitted model too
-        assert error < min(unfitted, 1.02 * relative(vx.create_model(name, pretrained=True)(x, 0.1), clean))
-
-
-@pytest.mark.parametrize(
-    ("name", "options"), [("dmttv", {"k": 0.2}), ("hybrid", {"steps": 2}), ("vexnet2", {"steps": 2})]
+    ("name", "options"), [("dmttv", {"k": 0.2}), ("dmttv", {"steps": 2}), ("vexnet2", {"steps": 2})]
 )
 def test_unfitted_values_come_with_a_warning(name, options, recwarn):
     vx.Refine(nn.Identity(), name, pretrained=False, **options)

@@ -58,6 +58,6 @@ def test_dpir_prefers_vexnet_to_tv():
     clean, physics, y = problem("deblurring")
     ours, tv = (
         dinv.optim.DPIR(0.03, denoiser=d)(y, physics)
-        for d in (fitted("vexnet"), dinv.models.TVDenoiser(n_it_max=100))
+        for d in (fitted("vexnet-small"), dinv.models.TVDenoiser(n_it_max=100))
     )
     assert vx.metrics.psnr(ours, clean) > vx.metrics.psnr(tv, clean) + 0.5

@@ -14,8 +14,8 @@ FAMILIES = [
     "dmttv",
     "mmttv",
     "mttv-gamma",
-    "vexnet-small",
-    "vexnet-color",
+    "vexnet2",
+    "vexnet2-color",
     "vexnet3",
     "nonstandard",
     "hybrid",
@@ -27,8 +27,8 @@ families = pytest.mark.parametrize("name", FAMILIES)
 
 @pytest.mark.parametrize(
     ("name", "backend"),
-    [("dmttv", "inductor"), ("vexnet-small", "inductor")]
-    + [(n, "aot_eager") for n in FAMILIES if n not in ("dmttv", "vexnet-small")],
+    [("dmttv", "inductor"), ("vexnet2", "inductor")]
+    + [(n, "aot_eager") for n in FAMILIES if n not in ("dmttv", "vexnet2")],
 )
 def test_compile(name, backend):
     torch.compiler.reset()
@@ -64,8 +64,8 @@ def test_compile_with_keywords_for_any_size(keyword):
 
 @pytest.mark.parametrize(
     ("name", "suffix"),
-    [(n, ".onnx") for n in ("dmttv", "vexnet-color", "nonstandard", "pq-laplace")]
-    + [(n, ".pt2") for n in ("mmttv", "mttv-gamma", "vexnet-small")],
+    [(n, ".onnx") for n in ("dmttv", "vexnet2-color", "nonstandard", "pq-laplace")]
+    + [(n, ".pt2") for n in ("mmttv", "mttv-gamma", "vexnet2")],
 )
 def test_export_for_any_size(name, suffix, cli):
     model = short(name, steps=2 if "vexnet" in name else 1)
@@ -143,7 +143,7 @@ def test_another_network_steers_the_layer(keyword):
 
 
 def test_torchvision_transform():
-    image = tv_tensors.Image((noisy("vexnet-color")[0].clamp(0, 1) * 255).byte())
+    image = tv_tensors.Image((noisy("vexnet2-color")[0].clamp(0, 1) * 255).byte())
     mask, denoise = tv_tensors.Mask(torch.randint(3, (20, 23))), vx.Denoise("dmttv", 25)
     out = v2.Compose([denoise, v2.RandomHorizontalFlip(1)])({"image": image, "mask": mask, "label": 7})
     wanted = vx.denoise(image.numpy(), 25, "dmttv", channel_axis=0)

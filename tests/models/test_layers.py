@@ -6,15 +6,28 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from helpers import BANKS, COLOUR, NAMES, PHYSICAL, VOLUMES_ONLY, close, fitted, lift, noisy, scene, short
+from helpers import (
+    ARCHITECTURES,
+    BANKS,
+    COLOUR,
+    NAMES,
+    PHYSICAL,
+    VOLUMES_ONLY,
+    close,
+    fitted,
+    lift,
+    noisy,
+    scene,
+    short,
+)
 
 import torchvex as vx
 from torchvex import scenes
 from torchvex.core.state import SIGMA_REF
 
 COUPLED = "mmttv", "vector-tv"
-every = pytest.mark.parametrize("name", NAMES)
-physical = pytest.mark.parametrize("name", PHYSICAL)
+every = pytest.mark.parametrize("name", ARCHITECTURES)
+physical = pytest.mark.parametrize("name", [name for name in ARCHITECTURES if name in PHYSICAL])
 
 
 def learned(model):
@@ -29,7 +42,7 @@ def finite_gradients(model, x, sigma):
     return y.detach()
 
 
-@every
+@pytest.mark.parametrize("name", NAMES)
 def test_fitted_weights_denoise(name):
     clean = lift(name, scene(48, 48, channels=3)[None])
     x = (

@@ -24,7 +24,7 @@ def test_mttvs_diffusivity_is_the_papers_in_grey_levels(p):
     close(state.maps["g"][:, 0, 8, 8], (levels**2 + 1) ** (p / 2 - 1))
 
 
-@pytest.mark.parametrize("name", [*MTTVS[:-1], "dmttv-steps1", "dmttv-steps2", "dmttv-steps3"])
+@pytest.mark.parametrize("name", MTTVS[:-1])
 def test_shipped_weights_are_total_variation_at_p_of_one(name):
     state = next(fitted(name).states(ramps(0.05, 0.5), SIGMA_REF, exponent=torch.ones(1, 1, 1, 1)))
     gentle, steep = state.maps["g"][:, 0, 8, 8].tolist()

@@ -93,7 +93,7 @@ def test_pretrained_refuses_options_that_it_was_not_fitted_with(options):
 
 
 @pytest.mark.parametrize(
-    ("name", "most"), [("vexnet", 55_000), ("vexnet-small", 16_000), ("vexnet-color", 67_000)]
+    ("name", "most"), [("vexnet-small", 16_000), ("vexnet2", 100_000), ("vexnet2-color", 100_000)]
 )
 def test_parameter_budgets(name, most):
     assert sum(p.numel() for p in vx.create_model(name, pretrained=True).parameters()) <= most
@@ -178,3 +178,21 @@ def test_weights_that_give_no_image_are_refused(cli, name, weights):
 def test_many_tied_steps_still_load(tmp_path):
     vx.save(vx.HybridDiffusion(steps=1_000_000, tied=True), tmp_path / "m.safetensors")
     assert vx.load(tmp_path / "m.safetensors").steps == 1_000_000
+
+
+@pytest.mark.parametrize(
+    ("name", "successor"),
+    [("vexnet", "vexnet2"), ("vexnet-color", "vexnet2-color"), ("vexnet-camera", "vexnet2-camera")],
+)
+def test_retired_weights_name_their_successor_and_their_shape_still_loads(name, successor, tmp_path):
+    x = torch.rand(1, 3, 12, 12)
+    for ask in (
+        lambda: vx.create_model(name, pretrained=True),
+        lambda: vx.denoise(x[0, 0], model=name),
+        lambda: vx.Prefiltered(torch.nn.Identity(), name),
+    ):
+        with pytest.raises(ValueError, match=f"successor, '{successor}'"):
+            ask()
+    own = vx.create_model(name, steps=2)
+    vx.save(own, tmp_path / "own.safetensors")
+    assert torch.equal(vx.load(tmp_path / "own.safetensors")(x, 0.1), own(x, 0.1))

@@ -8,9 +8,7 @@ from PIL import Image, ImageDraw
 
 import torchvex as vx
 
-every = pytest.mark.parametrize(
-    "name", ["vexnet", "vexnet-small", "vexnet-color", "vexnet2", "vexnet2-color", "vexnet2-any"]
-)
+every = pytest.mark.parametrize("name", ["vexnet-small", "vexnet2", "vexnet2-color", "vexnet2-any"])
 EXPECTED = np.load(FORMATS / "vexnet2-expected.npz")  # from the trainer's own code
 
 

@@ -6,18 +6,18 @@ import dask.array
 import numpy as np
 import pytest
 import torch
-from helpers import rmse, scene
+from helpers import plan_of, rmse, scene
 from pictures import blurred_noise, cells, discs, gain
 from scipy import ndimage, stats
 from skimage import data as samples
 
 import torchvex as vx
-from torchvex.inference.planner import Planner
-from torchvex.noise import blocks, names, sampling
+from torchvex.noise import names, sampling
+from torchvex.noise.measure import block_dct
 
 
 def choose(image, **options):
-    return Planner(**options).plan(image)
+    return plan_of(image, **options)
 
 
 def test_widefield_noise_leaves_no_worms(random):
@@ -25,7 +25,7 @@ def test_widefield_noise_leaves_no_worms(random):
     noise = 0.8 * blurred_noise(random, clean.shape, 0.9) + 0.3 * random.normal(size=clean.shape)
     x = clean + 0.12 * np.sqrt(clean) * noise
     out = vx.denoise(x)
-    assert choose(x[None]).runner.name == "vexnet2-any"
+    assert choose(x[None]).model.name == "vexnet2-any"
     assert gain(out, x, clean) > 8
     assert rmse(ndimage.laplace(out), ndimage.laplace(clean)) < 0.05 * ndimage.laplace(x).std()
 
@@ -165,14 +165,14 @@ def test_a_raw_bayer_mosaic(random, shape, balance, photons):
     colour = (np.indices(shape) % 2).sum(0)
     clean = photons * np.take_along_axis(light, colour[..., None], 2)[..., 0] + 64
     x = random.poisson(clean - 64) + random.normal(64, 2, shape)
-    assert choose(x[None]).arrangement.mosaic
+    assert choose(x[None]).layout.is_mosaic
     assert gain(vx.denoise(x), x, clean) > (3 if photons == 100 else 0)
 
 
 @pytest.mark.parametrize("name", ["camera", "brick", "text", "coins"])
 def test_an_ordinary_picture_is_no_mosaic(random, name):
     image = getattr(samples, name)()
-    assert not any(choose(x[None]).arrangement.mosaic for x in (image, random.normal(image, 10)))
+    assert not any(choose(x[None]).layout.is_mosaic for x in (image, random.normal(image, 10)))
 
 
 HOLE = np.hypot(*(np.indices((128, 128)) - 64)) > 44  # most of the image
@@ -333,11 +333,11 @@ def test_noise_with_no_single_level_refuses_one(kind):
 @pytest.mark.parametrize("kind", ["white", "poisson", "correlated", "speckle", "rician"])
 def test_each_class_measures_what_it_draws(kind):
     clean = torch.tensor(discs(192, 192) / 255, dtype=torch.float32).expand(24, 1, -1, -1)
-    noisy, told = names.resolve(kind)._corrupt(clean, torch.tensor(0.04), torch.Generator().manual_seed(0))
-    actual = blocks.mean_power(noisy - clean).sqrt().flatten()
+    noisy, told = names.resolve(kind)._simulate(clean, torch.tensor(0.04), torch.Generator().manual_seed(0))
+    actual = block_dct.mean_power(noisy - clean).sqrt().flatten()
     claimed = told.expand_as(clean).square().mean((1, 2, 3)).sqrt()
     measuring = names.resolve("correlated" if kind == "poisson" else kind)
-    measured = torch.tensor([measuring._level(blocks.of_channels(sampling.windows(x))) for x in noisy])
+    measured = torch.tensor([measuring._sigma(block_dct.of_channels(sampling.windows(x))) for x in noisy])
     assert (claimed / actual).median() == pytest.approx(1, abs=0.12)
     assert (measured / actual).median() == pytest.approx(1, abs=0.15)
 
@@ -354,5 +354,5 @@ def test_correlated_noise_between_dense_edges(random, seed):
 def test_a_small_region_of_a_large_image_is_found(random, how):
     x = np.full((1, 4096, 4096), np.nan if how == "nan" else 0, np.float32)
     x[:, 3000:3064, 900:964] = random.normal(100, 5, (64, 64))
-    plan = Planner().plan(x, mask=x != 0 if how == "mask" else None)
+    plan = plan_of(x, mask=x != 0 if how == "mask" else None)
     assert plan.sigma.item() == pytest.approx(5, rel=0.1)

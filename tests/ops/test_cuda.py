@@ -39,7 +39,9 @@ def test_the_second_generation_gives_what_its_trainer_did(name):
     assert relative(found - x, wanted - x) < 5e-3  # half precision
 
 
-@pytest.mark.parametrize("name", ["vexnet", "vexnet2", "vexnet2-color", "vexnet2-3d", "dmttv", "kirchhoff"])
+@pytest.mark.parametrize(
+    "name", ["vexnet-small", "vexnet2", "vexnet2-color", "vexnet2-3d", "dmttv", "kirchhoff"]
+)
 def test_the_same_bits_on_every_run(name):
     model, x = fitted(name).cuda(), noisy(name, 200, 301).cuda().requires_grad_()
 

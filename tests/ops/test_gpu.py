@@ -148,7 +148,7 @@ def test_steps_on_a_volume():
         assert relative(found.cpu(), wanted) < TOLERANCE
 
 
-@pytest.mark.parametrize("name", ["vexnet", "vexnet-color"])
+@pytest.mark.parametrize("name", ["vexnet2", "vexnet2-color"])
 @torch.no_grad()
 def test_shipped_weights(name):
     model, x = fitted(name), 1000 + image(1, 3 if "color" in name else 1, 6, 7)
@@ -396,7 +396,7 @@ def test_what_has_no_kernel_takes_the_reference(make, dtype):
 
 @pytest.mark.parametrize(
     ("name", "training"),
-    [("vexnet", False), ("dmttv", False)]
+    [("vexnet2", False), ("dmttv", False)]
     + [(name, True) for name in ("mttv-gamma", "nonstandard", "hybrid", "pq-laplace", "kirchhoff")],
 )
 def test_auto_tries_each_kernel_once(as_on_a_gpu, monkeypatch, name, training):
@@ -416,7 +416,7 @@ def test_auto_tries_each_kernel_once(as_on_a_gpu, monkeypatch, name, training):
     assert torch.equal(torch.get_rng_state(), random_state)
 
 
-@pytest.mark.parametrize("name", ["vexnet", "dmttv", "biharmonic"])
+@pytest.mark.parametrize("name", ["vexnet2", "dmttv", "biharmonic"])
 @torch.no_grad()
 def test_a_kernel_can_be_tried_while_a_graph_is_traced(as_on_a_gpu, name):
     torch.compiler.reset()

@@ -7,12 +7,13 @@ from collections import Counter
 
 import pytest
 import torch
-from helpers import BANKS, NAMES, PHYSICAL, ROOT, fitted, kernels_of, lift, short
+from helpers import ARCHITECTURES, BANKS, PHYSICAL, ROOT, fitted, kernels_of, lift, short
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchvex as vx
+from torchvex.data.scene_recipe import SceneRecipe
 from torchvex.ops import bank, blur, coherence, conjugate, dispatch, lines, stencil, switch
 from torchvex.ops.kernel import module
 from torchvex.training import Denoiser, Images
@@ -62,7 +63,7 @@ def operators_of(name):
 
 
 @pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="this PyTorch has no CUDA support")
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", ARCHITECTURES)
 def test_a_cuda_tensor_reaches_the_kernels_without_a_host_read(name):
     model = short(name, **{"iterations": 2} if name in ("kirchhoff", "biharmonic") else {})
     shapes = {key: value.shape for key, value in [*model.named_parameters(), *model.named_buffers()]}
@@ -129,15 +130,15 @@ def test_dmttvs_launches(meta_as_gpu, launches):
     assert len(watch.sizes) <= 16  # for σ, and for all the constrained values at once
 
 
-@pytest.mark.parametrize("name", ["dmttv", "vexnet", "kirchhoff"])
+@pytest.mark.parametrize("name", ["dmttv", "vexnet2", "kirchhoff"])
 def test_a_fits_step_reads_no_value(meta_as_gpu, name):
-    data = Images(generated=3, crop=(16, 16), sigma=[5, 50], drawings=0.1, noise_maps=0.1)
+    data = Images(generated=3, crop=(16, 16), sigma=[5, 50], recipe=SceneRecipe(drawings=0.1, noise_maps=0.1))
     data.setup("fit")
-    data._sampler._place_on(torch.device("meta"))
+    data._loaded().sampler._place_on(torch.device("meta"))
     module = Denoiser(network=short(name)).to("meta")
     module.log = lambda *_, **__: None
     optimizer = module.configure_optimizers()
-    batch = data._sampler.draw(2, torch.Generator()) | data._in_every_batch
+    batch = data._loaded().sampler.draw(2, torch.Generator()).tensors() | data._in_every_batch
     module.training_step(batch, 0).backward()
     optimizer.step()
     assert batch["noisy"].is_meta

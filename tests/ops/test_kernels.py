@@ -11,7 +11,18 @@ import numba
 import numpy as np
 import pytest
 import torch
-from helpers import NAMES, agree, both_ways, fitted, kernels_of, kernels_run, lift, non_local, short, vexnet
+from helpers import (
+    ARCHITECTURES,
+    agree,
+    both_ways,
+    fitted,
+    kernels_of,
+    kernels_run,
+    lift,
+    non_local,
+    short,
+    vexnet,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -20,7 +31,7 @@ from torchvex.ops import bank
 from torchvex.ops.cpu import simd, tracing
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", ARCHITECTURES)
 @pytest.mark.parametrize("shape", [(2, 3, 37, 67), (1, 3, 1, 9), (1, 3, 9, 1)])
 def test_every_model_agrees_with_the_reference(name, shape):
     torch.manual_seed(1)  # seed 0 ties two pixels at `hybrid`'s quantile, where there is no derivative
@@ -30,15 +41,15 @@ def test_every_model_agrees_with_the_reference(name, shape):
 
 
 def test_agreement_can_fail(monkeypatch):
-    model, x = short("vexnet"), 0.3 * torch.rand(1, 1, 9, 9)
+    model, x = short("vexnet2"), 0.3 * torch.rand(1, 1, 9, 9)
     with pytest.raises(AssertionError):
-        agree(model, x, 0.1, kernels_of("vexnet"), backend="reference")
+        agree(model, x, 0.1, kernels_of("vexnet2"), backend="reference")
     from torchvex.ops.bank import cpu_backward
 
     right = cpu_backward.backward
     monkeypatch.setattr(cpu_backward, "backward", lambda *a: [*(found := right(*a))[:-1], 1.05 * found[-1]])
     with pytest.raises(AssertionError, match="bias"):
-        agree(model, x, 0.1, kernels_of("vexnet"))
+        agree(model, x, 0.1, kernels_of("vexnet2"))
 
 
 @pytest.mark.slow
@@ -59,7 +70,7 @@ def noise_level(x, is_map):
 
 @pytest.mark.parametrize("context", [73, 80, 300])
 def test_buffers_hold_a_wide_context(context):
-    agree(vx.VexNet(steps=2, context=context), 0.3 * torch.rand(1, 1, 32, 32), 0.1, kernels_of("vexnet"))
+    agree(vx.VexNet(steps=2, context=context), 0.3 * torch.rand(1, 1, 32, 32), 0.1, kernels_of("vexnet2"))
 
 
 @pytest.mark.slow
@@ -82,7 +93,7 @@ def test_buffers_of_any_vexnet(size, is_map, **options):
     if len(size) == 3:  # a wide ring makes the reference's dense kernel huge
         options["rings"] = [min(ring, 4) for ring in options["rings"]]
     agree(
-        vx.VexNet(steps=2, dimensions=len(size), **options), x, noise_level(x, is_map), kernels_of("vexnet")
+        vx.VexNet(steps=2, dimensions=len(size), **options), x, noise_level(x, is_map), kernels_of("vexnet2")
     )
 
 
@@ -178,7 +189,7 @@ def test_no_kernel_leaves_its_arrays(tmp_path):
     assert "skipped" not in done.stdout
 
 
-@pytest.mark.parametrize("name", ["dmttv", "vexnet-small", "vexnet-color"])
+@pytest.mark.parametrize("name", ["dmttv", "vexnet-small", "vexnet2-color"])
 def test_shipped_weights_across_strips(name):
     agree(fitted(name), 0.3 * torch.rand(1, 3, 5, 600), 0.1, kernels_of(name))
 
@@ -207,7 +218,7 @@ def test_dmttvs_steps_together_are_its_steps_one_by_one(shape):
 def test_a_sigma_that_is_learned_takes_vexnets_reference():
     sigma = torch.tensor(0.1, requires_grad=True)
     with kernels_run() as ran:
-        short("vexnet")(torch.rand(1, 1, 8, 8), sigma).square().sum().backward()
+        short("vexnet2")(torch.rand(1, 1, 8, 8), sigma).square().sum().backward()
     assert ran == both_ways("stencil.cpu")
     assert sigma.grad != 0
 

@@ -1,6 +1,6 @@
 import pytest
 import torch
-from helpers import BANKS, NAMES, noisy, short
+from helpers import ARCHITECTURES, BANKS, noisy, short
 from torch.func import functional_call
 
 import torchvex as vx
@@ -20,7 +20,7 @@ VARIANTS = [
 ]
 
 
-@pytest.mark.parametrize(("name", "options"), [(name, {}) for name in NAMES] + VARIANTS)
+@pytest.mark.parametrize(("name", "options"), [(name, {}) for name in ARCHITECTURES] + VARIANTS)
 def test_gradcheck_for_the_input_sigma_and_every_parameter(name, options):
     model = short(name, **options).double()
     x = noisy(name, *(3, 4, 3) if name == "dmttv-3d" else (4, 5), batch=1).double().requires_grad_()

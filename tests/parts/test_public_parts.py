@@ -77,7 +77,7 @@ PAIRS = {
 @pytest.mark.parametrize("name", PAIRS)
 def test_a_papers_model_from_public_names(name):
     ours, rebuilt = PAIRS[name]()
-    x = noisy("vexnet-color")
+    x = noisy("vexnet2-color")
     wanted = ours(x, 0.1)
     close(rebuilt(x, 0.1), wanted, 2e-6)
     assert (wanted - x).abs().max() > 1e-3

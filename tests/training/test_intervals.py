@@ -17,7 +17,7 @@ QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": 
 
 @torch.no_grad()
 def targets(count=16, error=0.005, side=24, seed=0, options=SMALL):
-    """Noisy images, the true model's results for them with an error of measurement, and σ."""
+    """Noisy images, the true model's results for them with an error of preprocessing, and σ."""
     clean = torch.stack([scene(side, side, seed=seed * count + index) for index in range(count)])
     noisy = clean + 0.1 * torch.randn_like(clean)
     results = vx.create_model("dmttv", **options, **TRUTH)(noisy, 0.1)

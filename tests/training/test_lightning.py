@@ -19,8 +19,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader
 
 import torchvex as vx
+from torchvex.data.scene_recipe import SceneRecipe
+from torchvex.data.synthetic import augment, repetition, volumes
 from torchvex.models.spec import spec_of
-from torchvex.training import Denoiser, Images, optics, repetition, volumes
+from torchvex.training import Denoiser, Images
 from torchvex.training.optimizer import Soap
 
 WEAK = {"tau": 0.002, "steps": 2}
@@ -292,8 +294,7 @@ def test_every_noise_is_drawn_with_about_its_sigma(noise):
         sigma=[5, 30],
         crop=(48, 48),
         batch_size=64,
-        softened=0.5,
-        scales={1: 1, 1.5: 1},
+        recipe=SceneRecipe(softened=0.5, scales={1: 1, 1.5: 1}),
     )
     batch = next(iter(data.train_dataloader()))
     ratio = (batch["noisy"] - batch["clean"]).std((1, 2, 3)) / batch["sigma"].square().mean((1, 2, 3)).sqrt()
@@ -302,11 +303,11 @@ def test_every_noise_is_drawn_with_about_its_sigma(noise):
 
 def test_softening_blurs_by_gaussians():
     x = scene(32, 32).expand(200, 1, 32, 32)
-    blurred = optics._blurred(x[:2], torch.tensor([0.0, 1.2]))
+    blurred = augment._blurred(x[:2], torch.tensor([0.0, 1.2]))
     np.testing.assert_allclose(
         blurred[1, 0], ndimage.gaussian_filter(x[0, 0], 1.2, mode="nearest", radius=6), atol=1e-5
     )
-    unchanged = (optics.softened(x, 0.6, torch.Generator().manual_seed(0)) - x).abs().amax((1, 2, 3)) < 1e-4
+    unchanged = (augment.softened(x, 0.6, torch.Generator().manual_seed(0)) - x).abs().amax((1, 2, 3)) < 1e-4
     assert 0.12 < unchanged.float().mean() < 0.4
 
 
@@ -321,7 +322,7 @@ def repeats(image):
 @pytest.mark.parametrize("channels", [1, 3])
 def test_generated_scenes_repeat_more_than_the_pictures_that_they_borrow_from(channels):
     pictures = [scene(64, 64, channels=channels, seed=seed) for seed in range(4)]
-    maker = repetition.Maker(64, pictures, torch.Generator().manual_seed(0))
+    maker = repetition.LatticeMaker(64, pictures, torch.Generator().manual_seed(0))
     made = torch.stack([maker.scene() for _ in range(20)])
     assert made.shape == (20, channels, 64, 64)
     assert 0 <= made.min() < made.max() <= 1
@@ -330,16 +331,18 @@ def test_generated_scenes_repeat_more_than_the_pictures_that_they_borrow_from(ch
 
 
 def test_repetition_takes_its_share_of_the_crops(monkeypatch):
-    monkeypatch.setattr(repetition.Maker, "scene", lambda self: torch.full((1, 24, 24), 0.125))
-    data = Images(generated=3, crop=(16, 16), sigma=(5, 50), repetition=0.3, batch_size=600)
+    monkeypatch.setattr(repetition.LatticeMaker, "scene", lambda self: torch.full((1, 24, 24), 0.125))
+    data = Images(
+        generated=3, crop=(16, 16), sigma=(5, 50), recipe=SceneRecipe(repetition=0.3), batch_size=600
+    )
     clean = next(iter(data.train_dataloader()))["clean"]
     assert (clean == 0.125).flatten(1).all(1).float().mean() == pytest.approx(0.3, abs=0.06)
     with pytest.raises(ValueError, match="crop of 2 sizes"):
-        Images(generated=3, crop=(8, 8, 8), repetition=0.3)
+        Images(generated=3, crop=(8, 8, 8), recipe=SceneRecipe(repetition=0.3))
 
 
 def test_generated_volumes():
-    maker = volumes.Maker((8, 20, 20), torch.Generator().manual_seed(0))
+    maker = volumes.VolumeMaker((8, 20, 20), torch.Generator().manual_seed(0))
     ramp = torch.linspace(0.2, 1, 200).expand(1, 200, 200, 200)
     for volume in (maker.grown(), maker.cut(ramp), maker.drifting(scene(120, 120))):
         assert (volume.shape, bool(volume.std() > 1e-3)) == ((1, 8, 20, 20), True)

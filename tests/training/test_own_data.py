@@ -3,6 +3,7 @@
 import re
 import sys
 from pathlib import Path
+from unittest import mock
 
 import lightning
 import numpy as np
@@ -15,10 +16,12 @@ from PIL import Image
 from scipy import ndimage
 
 import torchvex as vx
-from torchvex.data import listing, recordings
-from torchvex.data.recordings import View
+from torchvex.data import folders, listing, recordings
+from torchvex.evaluation import baseline
+from torchvex.evaluation.baseline import HeldOut
 from torchvex.io import on_demand
-from torchvex.training import Denoiser, Images, configs, folders, inputs, verdict
+from torchvex.noise.select import selection
+from torchvex.training import Denoiser, Images, fit, inputs, losses
 
 QUIET = "--trainer.enable_progress_bar", "false"
 SMALL = "--data.crop", "[32,32]", "--data.batch_size", 2, *QUIET
@@ -50,6 +53,10 @@ def trainer(**options):
     return lightning.Trainer(accelerator="cpu", enable_model_summary=False, **quiet | options)
 
 
+def chosen(words):
+    return fit._parsed(words).config.model.weights
+
+
 def batches(data, count=1):
     return [batch for batch, _ in zip(data.train_dataloader(), range(count), strict=False)]
 
@@ -69,11 +76,11 @@ def test_pairs_and_repeats_adapt_the_default_too(cli, random):
     for half in ("even", "odd"):
         folder(f"shots/{half}", [white(x, random) for x in CLEAN])
     for data in (["--data.noisy", "shots/even", "--data.clean", "long"], ["--data.repeats", "shots"]):
-        assert "vexnet2" in configs.completed(data)
-        assert configs.names_no_model(data)
-        assert configs.names_no_model(["--config=adapt", *data])
+        assert chosen(data) == "vexnet2"
+        assert fit._parsed(data).is_automatic
+        assert fit._parsed(["--config=adapt", *data]).is_automatic
         for named in (["--config", "dmttv"], ["--model.weights", "vexnet2"], ["--model.name=tv"]):
-            assert not configs.names_no_model([*named, *data])
+            assert not fit._parsed([*named, *data]).is_automatic
 
 
 def test_a_fit_that_does_not_beat_the_default_saves_no_model(cli, random):
@@ -104,17 +111,17 @@ def test_masked_pixels_do_not_choose_the_model(cli, random):
     large = [np.kron(x, np.ones((2, 2))) for x in CLEAN]
     folder("noisy", [np.where(inside, white(x, random), blotchy(x, random)) for x in large], np.float32)
     folder("masks", [inside] * 4, np.uint8)
-    assert "vexnet2-any" in configs.completed(["--data.noisy", "noisy"])
-    assert "vexnet2" in configs.completed(["--data.noisy", "noisy", "--data.mask", "masks"])
+    assert chosen(["--data.noisy", "noisy"]) == "vexnet2-any"
+    assert chosen(["--data.noisy", "noisy", "--data.mask", "masks"]) == "vexnet2"
 
 
 def test_stains_in_colours_are_learned_each_alone(cli, random):
     stains = np.stack([white(x, random) for x in CLEAN[:3]], -1)
     Path("merged").mkdir()
     tifffile.imwrite("merged/a.tif", stains.astype(np.float32), photometric="rgb")
-    assert "vexnet2" in configs.completed(["--data.noisy", "merged"])
+    assert chosen(["--data.noisy", "merged"]) == "vexnet2"
     (files,) = listing.of_noisy(Path("merged"))
-    found = [one.view(0).noisy[0] for one in recordings.of(files, channels=1, dimensions=2)]
+    found = [one.view(0).noisy[0] for one in recordings.open_scene(files, channels=1, dimensions=2)]
     np.testing.assert_allclose(np.stack(found, -1), stains, rtol=1e-6)
 
 
@@ -122,7 +129,7 @@ def test_a_detectors_gaps_are_not_learned_from(cli, random):
     x = random.poisson(CLEAN[0] / 100)
     x[40:44] = 2**32 - 1
     (files,) = listing.of_noisy(Path(folder("noisy", [x], np.uint32)))
-    (recording,) = recordings.of(files, channels=1, dimensions=2)
+    (recording,) = recordings.open_scene(files, channels=1, dimensions=2)
     np.testing.assert_array_equal(recording.view(0).known()[0], x < 2**32 - 1)
 
 
@@ -138,15 +145,17 @@ def test_a_dicom_series_is_a_volume(cli, random):
             image.SetMetaData(tag, value)
         writer.SetFileName(f"series/{index}.dcm")
         writer.Execute(image)
-    assert "vexnet2-3d" in configs.completed(["--data.noisy", "series"])
+    assert chosen(["--data.noisy", "series"]) == "vexnet2-3d"
     assert batches(Images(noisy="series", crop=(8, 32, 32)))[0]["noisy"].shape[2:] == (8, 32, 32)
 
 
 def test_the_verdict_claims_no_gain_from_the_skew_of_photon_noise(random):
     photons = (CLEAN[0] - 900) / 700
     x = torch.tensor(random.gamma(2 * random.poisson(photons) + 1e-9, 0.5)).float()[None]
-    found = verdict.of(vx.create_model("vexnet2-any", pretrained=True), [View(x, None)])
-    true = verdict.of(vx.create_model("vexnet2-any", pretrained=True), [View(x, torch.tensor(photons)[None])])
+    found = baseline.compare(vx.create_model("vexnet2-any", pretrained=True), [HeldOut(x, None)])
+    true = baseline.compare(
+        vx.create_model("vexnet2-any", pretrained=True), [HeldOut(x, torch.tensor(photons)[None])]
+    )
     assert found.error >= 0.5
     assert found.gain < true.gain + found.error
 
@@ -157,7 +166,7 @@ def test_colours_and_volumes_start_from_their_own_models(cli, random):
     Image.fromarray(np.uint8(255 * photo.movedim(0, -1))).save("photos/a.png")
     folder("stacks", [white(np.stack([x] * 12), random) for x in CLEAN[:2]])
     for name, start in (("photos", "vexnet2-color"), ("stacks", "vexnet2-3d")):
-        assert start in configs.completed(["--data.noisy", name])
+        assert start == chosen(["--data.noisy", name])
 
 
 @pytest.mark.slow
@@ -200,10 +209,10 @@ def test_the_verdict_is_near_the_true_gain(random, noise, truth):
         clean = 2000 * scene(192, 192, seed=seed).numpy()
         noisy, again = (torch.tensor(noise(clean[0], random))[None].float() for _ in range(2))
         targets = {"clean": (torch.tensor(clean), 0), "repeat": (again, 1), "none": (None, 0)}
-        views.append(View(noisy, *targets[truth]))
+        views.append(HeldOut(noisy, *targets[truth]))
         errors = [rms(vx.denoise(noisy[0], model=one), clean) for one in (None, model)]
         gains.append(20 * np.log10(errors[0] / errors[1]))
-    found = verdict.of(model, views)
+    found = baseline.compare(model, views)
     assert np.mean(gains) < -0.2
     assert not found.is_better()
     assert found.gain == pytest.approx(np.mean(gains), rel=0.02 if truth == "clean" else 0.35)
@@ -212,7 +221,9 @@ def test_the_verdict_is_near_the_true_gain(random, noise, truth):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_probes_do_not_repeat_the_noise_of_a_simulation(seed):
     noisy = scene(96, 96) + 0.1 * torch.randn(1, 96, 96, generator=torch.Generator().manual_seed(seed))
-    assert -3 < verdict.of(vx.create_model("dmttv", pretrained=True), [View(noisy, None)]).gain < -0.3
+    assert (
+        -3 < baseline.compare(vx.create_model("dmttv", pretrained=True), [HeldOut(noisy, None)]).gain < -0.3
+    )
 
 
 def test_a_model_that_only_ignores_the_probes_is_not_believed(random):
@@ -224,7 +235,7 @@ def test_a_model_that_only_ignores_the_probes_is_not_believed(random):
         def forward(self, x, sigma):
             return vx.create_model("vexnet2-any", pretrained=True)(x, sigma).lerp(noisy, 0.02)
 
-    found = verdict.of(Deaf(), [View(noisy, None)])
+    found = baseline.compare(Deaf(), [HeldOut(noisy, None)])
     assert not found.is_better()
     assert "mislead" in str(found)
 
@@ -237,7 +248,7 @@ def test_a_model_that_answers_the_probes_backwards_is_not_believed(random):
         def forward(self, x):
             return smooth - 5 * (x - noisy)
 
-    assert "too high to be true" in str(verdict.of(Contrary(), [View(noisy, None)]))
+    assert "too high to be true" in str(baseline.compare(Contrary(), [HeldOut(noisy, None)]))
 
 
 @pytest.mark.parametrize("noise", [white, blotchy])
@@ -251,7 +262,7 @@ def test_filters_learn_wieners_gain(cli, random, noise):
 
 
 def test_there_is_no_verdict_without_noise():
-    assert verdict.of(vx.create_model("dmttv"), [View(torch.ones(1, 32, 32), None)]) is None
+    assert baseline.compare(vx.create_model("dmttv"), [HeldOut(torch.ones(1, 32, 32), None)]) is None
 
 
 def test_a_fit_that_loses_says_so_and_keeps_its_best_weights(cli, random):
@@ -317,7 +328,7 @@ def test_what_has_no_data_stays_out_of_the_loss(cli, random, source, hole):
     inside[20:60, 30:70] = False
     noisy = [white(x, random) for x in CLEAN]
     mask = folder("masks", [inside] * 4, np.uint8) if hole == "mask" else None
-    losses = []
+    found = []
     for name, junk in (("a", 0), ("b", 60000)):
         spoiled = [[np.where(inside, x, junk if mask else np.nan) for x in some] for some in (noisy, CLEAN)]
         given = {"noisy": folder(f"{name}/noisy", spoiled[0], np.float32), "mask": mask}
@@ -328,9 +339,9 @@ def test_what_has_no_data_stays_out_of_the_loss(cli, random, source, hole):
         loss.backward()
         assert batch.known.mean() == pytest.approx(inside.mean())
         assert not result.grad[batch.known == 0].any()
-        losses.append(loss.item())
-    assert np.isfinite(losses[0])
-    assert losses[0] == losses[1]
+        found.append(loss.item())
+    assert np.isfinite(found[0])
+    assert found[0] == found[1]
 
 
 def test_faint_half_sets_are_fitted(cli, random):
@@ -345,9 +356,7 @@ def test_faint_half_sets_are_fitted(cli, random):
 def test_white_noise_that_is_named_stays_white(cli, random):
     for number in range(2):
         folder(f"shots/{number}", [blotchy(CLEAN[number], random) for _ in range(2)])
-    kinds = [
-        batches(Images(repeats="shots", **named))[0]["noise"].noise for named in ({"noise": "white"}, {})
-    ]
+    kinds = [Images(repeats="shots", **named)._loaded().noise for named in ({"noise": "white"}, {})]
     assert kinds == [vx.noise.White(), vx.noise.Correlated()]
 
 
@@ -493,3 +502,32 @@ def test_noisy_files_are_measured_in_a_worker(cli, random):
     assert (status, "piece by piece" in out) == (0, True), error
     x = blotchy(CLEAN[0], random)
     assert rms(vx.denoise(x, model="runs/tv/model.safetensors"), CLEAN[0]) < 0.7 * rms(x, CLEAN[0])
+
+
+@pytest.mark.parametrize("noise", [white, blotchy])
+def test_each_files_noise_is_recognised_once(cli, random, monkeypatch, noise):
+    calls, select = [], selection.select
+    monkeypatch.setattr(selection, "select", lambda *arguments: calls.append(1) or select(*arguments))
+    folder("noisy", [noise(x, random) for x in CLEAN])
+    status, out, error = cli("fit", "--data.noisy", "noisy", "--trainer.max_steps", 2, *SMALL)
+    assert (status, "the default" in out) == (0, True), error
+    assert len(calls) == len(CLEAN)
+
+
+@pytest.mark.parametrize("loss", ["sure", "r2r", "pseudo-label"])
+def test_a_named_loss_is_the_one_that_is_lowered(cli, random, loss):
+    folder("noisy", [white(x, random) for x in CLEAN])
+    model = vx.create_model("tv", tau=0.001, steps=3)
+    x = white(CLEAN[0], random)
+    before = rms(vx.denoise(x, model=model, full_output=True).image, CLEAN[0])
+    name = f"{loss.replace('-', '_')}_loss"
+    with mock.patch.object(losses, name, wraps=vars(losses)[name]) as named:
+        data = Images(noisy="noisy", crop=(48, 48), batch_size=2)
+        trainer(max_steps=30, limit_val_batches=0).fit(Denoiser(model, loss=loss, lr=0.2), data)
+    assert named.call_count == 30
+    assert rms(vx.denoise(x, model=model, full_output=True).image, CLEAN[0]) < 0.8 * before
+
+
+def test_a_loss_for_noisy_images_alone_refuses_targets():
+    with pytest.raises(ValueError, match="noisy images alone"):
+        trainer(max_steps=1).fit(Denoiser("tv", loss="r2r"), Images(generated=2, crop=(16, 16)))

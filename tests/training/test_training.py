@@ -14,13 +14,17 @@ import numpy as np
 import pytest
 import tifffile
 import torch
+import yaml
 from helpers import FORMATS, NAMES, ROOT, scene
 from PIL import Image
 
 import torchvex as vx
+from torchvex.data import bsds
+from torchvex.data.batches import InMemorySampler, NoiseSimulation
+from torchvex.data.example import Example
+from torchvex.data.scene_recipe import SceneRecipe
 from torchvex.noise.kinds import White
-from torchvex.training import Denoiser, Images, bsds
-from torchvex.training.batches import Corruption, Sampler
+from torchvex.training import Denoiser, Images
 from torchvex.training.optimizer import Soap
 
 SMALL = "--data.crop", "[32,32]", "--data.batch_size", 2, "--trainer.enable_progress_bar", "false"
@@ -43,11 +47,31 @@ def gain(path):
     return vx.metrics.isnr(vx.load(path)(x, 0.1), clean, x).item()
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    "name", sorted({*NAMES, *(path.stem for path in (ROOT / "configs").glob("*.yaml"))} - {"adapt"})
+)
+def test_every_config_is_read(cli, name):
+    status, out, error = cli("fit", "--config", name, "--print_config")
+    assert status == 0, error
+    model = yaml.safe_load(out)["model"]
+    assert model["weights"] or isinstance(
+        vx.create_model(model["name"], **model["options"] or {}), vx.Unrolled
+    )
+
+
+@pytest.mark.parametrize("name", ["dmttv", "kirchhoff", "rad", "vexnet2-color", "vexnet3"])
 @pytest.mark.slow
-def test_every_config_fits(cli, name):
-    crop = "[8,8,8]" if name.endswith("-3d") else "[16,16]"
-    data = ("--data.generated", 2, "--data.crop", crop, "--data.drawings", 0, "--data.batch_size", 2)
+def test_a_config_of_each_kind_fits(cli, name):
+    data = (
+        "--data.generated",
+        2,
+        "--data.crop",
+        "[16,16]",
+        "--data.recipe.drawings",
+        0,
+        "--data.batch_size",
+        2,
+    )
     status, out, error = cli(
         "fit", "--config", f"configs/{name}.yaml", *data, "--trainer.max_steps", 2, "--out", "run"
     )
@@ -197,9 +221,11 @@ def test_the_split_keeps_bsd68_out(data):
 
 def test_a_batch_holds_true_windows_in_all_eight_orientations():
     images = [torch.arange(h * w * 1.0).view(1, h, w) + 1000 * i for i, (h, w) in enumerate([(5, 7), (4, 3)])]
-    pairs = [{"clean": x, "noisy": -x, "sigma": torch.full((1, 1, 1), i + 1.0)} for i, x in enumerate(images)]
-    sampler = Sampler([pairs[:1], pairs[1:]], [0.75, 0.25], (3, 3), Corruption(White(), 1, 1, 0, None))
-    batch = sampler.draw(4000, torch.Generator().manual_seed(0))
+    pairs = [Example(x, -x, torch.full((1, 1, 1), i + 1.0)) for i, x in enumerate(images)]
+    sampler = InMemorySampler(
+        [pairs[:1], pairs[1:]], [0.75, 0.25], (3, 3), NoiseSimulation(White(), 1, 1, None, SceneRecipe())
+    )
+    batch = sampler.draw(4000, torch.Generator().manual_seed(0)).tensors()
     windows = torch.cat([x[0].unfold(0, 3, 1).unfold(1, 3, 1).flatten(0, 1) for x in images])
     turned = torch.cat([side.rot90(turns, (1, 2)) for side in (windows, windows.mT) for turns in range(4)])
     assert torch.equal(batch["clean"][:, 0].unique(dim=0), turned.unique(dim=0))
@@ -210,10 +236,12 @@ def test_a_batch_holds_true_windows_in_all_eight_orientations():
 
 
 def test_pairs_and_clean_images_share_a_batch():
-    pair = {"clean": torch.zeros(1, 8, 8), "noisy": torch.ones(1, 8, 8), "sigma": torch.ones(1, 1, 1)}
-    corruption = Corruption(White(), 0.1, 0.1, 0.5, None)
-    batch = Sampler([[pair], [{"clean": torch.full((1, 9, 9), 5.0)}]], [0.5, 0.5], (8, 8), corruption).draw(
-        64, torch.Generator().manual_seed(0)
+    pair = Example(torch.zeros(1, 8, 8), torch.ones(1, 8, 8), torch.ones(1, 1, 1))
+    corruption = NoiseSimulation(White(), 0.1, 0.1, None, SceneRecipe(noise_maps=0.5))
+    batch = (
+        InMemorySampler([[pair], [Example(torch.full((1, 9, 9), 5.0))]], [0.5, 0.5], (8, 8), corruption)
+        .draw(64, torch.Generator().manual_seed(0))
+        .tensors()
     )
     is_pair = batch["clean"][:, 0, 0, 0] == 0
     assert (batch["noisy"][is_pair] == 1).all()
@@ -242,7 +270,7 @@ def test_soap_solves_a_badly_conditioned_problem(monkeypatch, delay):
 
 SPY = """
 import json, os, lightning
-from torchvex.training import folders
+from torchvex.data import folders
 folders.IN_MEMORY = int(os.environ["IN_MEMORY"])
 class Spy(lightning.Callback):
     def on_train_batch_start(self, trainer, module, batch, index):

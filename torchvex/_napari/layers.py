@@ -6,7 +6,7 @@ import dask.array as da
 import numpy as np
 
 from torchvex._napari.axes import Axes, Role
-from torchvex._napari.work import Box, Made
+from torchvex._napari.work import Box, NewLayer
 
 _WIDEST_VIEW = 384  # pixels; a preview should follow the slider
 _NARROWEST_VIEW = 128  # enough to measure the noise on
@@ -49,7 +49,7 @@ def _copied(layer: Any, names: tuple[str, ...]) -> dict[str, Any]:
     return {name: settings[name] for name in names}
 
 
-def _look(made: Made, source: Any) -> dict[str, Any]:
+def _look(made: NewLayer, source: Any) -> dict[str, Any]:
     if made.kind in ("denoised", "preview"):
         return _copied(source, _LOOK)
     if made.kind == "p(x)":
@@ -63,7 +63,7 @@ def _look(made: Made, source: Any) -> dict[str, Any]:
     return {"rgb": False, "colormap": colormap, "contrast_limits": (-limit, limit)}
 
 
-def settings_for(made: Made, source: Any) -> dict[str, Any]:
+def settings_for(made: NewLayer, source: Any) -> dict[str, Any]:
     """Keywords of `add_image`. Only a result is shown at first, since the others would hide it."""
     settings = _copied(source, _GEOMETRY) | _look(made, source)
     if made.box is not None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from napari.qt.threading import FunctionWorker
 
-from torchvex._napari.work import Outcome, Report
+from torchvex._napari.work import Output, Report
 
 
 class _Cancelled(Exception):
@@ -16,12 +16,12 @@ class _Cancelled(Exception):
 class Task(NamedTuple):
     """All but `compute` are called on the window's thread."""
 
-    compute: Callable[[Report], Outcome]
-    on_done: Callable[[Outcome], None]
+    compute: Callable[[Report], Output]
+    on_done: Callable[[Output], None]
     on_message: Callable[[str], None]
 
 
-class Runner:
+class TaskQueue:
     """A new task cancels the one that is running, and starts when that has stopped."""
 
     def __init__(self) -> None:

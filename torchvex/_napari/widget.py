@@ -12,7 +12,7 @@ from qtpy.QtCore import Qt, QTimer
 import torchvex as vx
 from torchvex._napari import layers, work
 from torchvex._napari.axes import Axes, Role, guessed
-from torchvex._napari.runner import Runner, Task
+from torchvex._napari.runner import Task, TaskQueue
 
 _AUTOMATIC = "automatic"
 _FROM_FILE = "a file of my own…"
@@ -37,7 +37,7 @@ class DenoiseWidget(widgets.Container):
     def __init__(self, napari_viewer: "napari.viewer.Viewer") -> None:
         super().__init__()
         self._viewer = napari_viewer
-        self._runner = Runner()
+        self._runner = TaskQueue()
         self._preview_layer: Image | None = None
         self._asked_about: Image | None = None
         self._is_denoising = False
@@ -140,7 +140,7 @@ class DenoiseWidget(widgets.Container):
         more = [f"… and {len(self._said) - _MOST_MESSAGES} more."] if len(self._said) > _MOST_MESSAGES else []
         self._messages.value = "\n\n".join(self._said[:_MOST_MESSAGES] + more)
 
-    def _request(self, layer: Image) -> work.Request:
+    def _request(self, layer: Image) -> work.Inputs:
         spacing = self._depth.value, abs(layer.scale[-2] / layer.scale[-1]), 1.0
         axes = Axes(self._chosen_roles(), layer.rgb, spacing)
         axes.check()
@@ -149,11 +149,11 @@ class DenoiseWidget(widgets.Container):
         )
         extras = frozenset(box.name for box in self._extras if box.value)
         view = layers.view_of(layer, self._viewer, axes)
-        return work.Request(
+        return work.Inputs(
             layers.data_of(layer), axes, view, model, self._strength.value, self._preserve.value, extras
         )
 
-    def _submit(self, compute: Callable[..., work.Outcome]) -> bool:
+    def _submit(self, compute: Callable[..., work.Output]) -> bool:
         layer = self._layer.value
         self._said.clear()
         self._messages.value = ""
@@ -188,8 +188,8 @@ class DenoiseWidget(widgets.Container):
         if layer is not None and layer in self._viewer.layers:
             self._viewer.layers.remove(layer)
 
-    def _add(self, source: Image, outcome: work.Outcome) -> None:
-        self._found.value = f"{outcome.noise}\nmodel {outcome.model}"
+    def _add(self, source: Image, outcome: work.Output) -> None:
+        self._found.value = outcome.summary.replace("; model", "\nmodel")
         for made in outcome.layers:
             settings = layers.settings_for(made, source)
             if made.kind == "preview":
@@ -197,7 +197,7 @@ class DenoiseWidget(widgets.Container):
             else:
                 self._viewer.add_image(made.data, **settings)
 
-    def _show_preview(self, made: work.Made, settings: dict[str, Any]) -> None:
+    def _show_preview(self, made: work.NewLayer, settings: dict[str, Any]) -> None:
         shown = self._preview_layer
         if shown is not None and shown in self._viewer.layers and shown.name == settings["name"]:
             shown.data = made.data

@@ -12,6 +12,8 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import NoReturn
 
+import torchvex
+
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 _DEVICE_HELP = "cpu, cuda, cuda:1, … (default: the GPU if there is one)"
 _NETWORK_HELP = "package.Class, if the file holds a network of your own"
@@ -23,7 +25,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _Noises(list[str]):
-    """Help shows these, without waiting for PyTorch. What is accepted is for the table of names to say."""
+    """The kinds that help lists without importing PyTorch. Any name that is registered is accepted."""
 
     def __contains__(self, name: object) -> bool:
         from torchvex.noise import names
@@ -63,15 +65,12 @@ def _describe_data(command: argparse.ArgumentParser) -> None:
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="torchvex", description="Denoise with variable-exponent diffusion.")
+    parser.add_argument("--version", action="version", version=f"torchvex {torchvex.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     model_help = "a model's name, or a .safetensors file"
 
-    def command(name: str, summary: str, batches: bool = False) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=summary, description=summary)
-        if batches:
-            sub.add_argument("--device", help=_DEVICE_HELP)
-            sub.add_argument("--batch-size", type=_count, default=4, help="images run together (default: 4)")
-        return sub
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary)
 
     demo = command("demo", "fit a model on generated scenes and denoise a photograph")
     demo.add_argument("--data", type=Path, help="fit on this folder of clean images instead")
@@ -81,10 +80,10 @@ def _parser() -> argparse.ArgumentParser:
     command("fit", "learn a model's parameters; see `torchvex fit --help`")
 
     evaluate = command(
-        "evaluate",
-        "score models on clean images with added noise, on real pairs, or on repeats",
-        batches=True,
+        "evaluate", "score models on clean images with added noise, on real pairs, or on repeats"
     )
+    evaluate.add_argument("--device", help=_DEVICE_HELP)
+    evaluate.add_argument("--batch-size", type=_count, default=4, help="images run together (default: 4)")
     evaluate.add_argument("models", nargs="+", metavar="MODEL", help=f"{model_help}, or auto")
     evaluate.add_argument("--data", type=Path, help="a folder of clean images, to add noise to")
     evaluate.add_argument("--noisy", type=Path, help="a folder of real noisy images, instead")
@@ -100,7 +99,11 @@ def _parser() -> argparse.ArgumentParser:
     )
     evaluate.add_argument("--json", action="store_true", help="print JSON instead of a table")
 
-    denoise = command("denoise", "denoise image files or folders", batches=True)
+    denoise = command("denoise", "denoise image files or folders")
+    denoise.add_argument("--device", help=_DEVICE_HELP)
+    denoise.add_argument(
+        "--batch-size", type=_count, help="a file's images run together (default: all that fit)"
+    )
     denoise.add_argument("inputs", type=Path, nargs="+", metavar="INPUT")
     denoise.add_argument("-o", "--output", type=Path, required=True, help="a file, or a folder for several")
     denoise.add_argument("--model", help=f"{model_help} (default: chosen for the image and its noise)")
@@ -164,30 +167,29 @@ def _parser() -> argparse.ArgumentParser:
 EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError)
 
 
-def complain(error: object) -> None:
-    print("error:", " ".join(str(error).split()), file=sys.stderr)
+def complain(error: Exception) -> None:
+    """Print the error on one line, after its notes, which name the files."""
+    message = ": ".join([*vars(error).get("__notes__", []), str(error)])
+    print("error:", " ".join(message.split()), file=sys.stderr)
 
 
 def warn(message: object, *where: object, **more: object) -> None:
     print("warning:", " ".join(str(message).split()), file=sys.stderr)
 
 
-def _run(words: list[str]) -> int:
-    if words[:1] == ["fit"] and {"-h", "--help"} & set(words):
+def _fit(words: list[str]) -> int:
+    if {"-h", "--help"} & set(words):
         print(Path(__file__).with_name("fit.txt").read_text(encoding="utf-8"), end="")
         raise SystemExit(0)
-    if words[:1] == ["fit"]:
-        from torchvex.training.fit import fit
+    from torchvex.training.fit import fit
 
-        fit(["--help" if word == "--help-all" else word for word in words[1:]])
-        return 0
-    arguments = _parser().parse_args(words)
-    return importlib.import_module(f"torchvex.cli.{arguments.command}").run(arguments) or 0
+    fit(["--help" if word == "--help-all" else word for word in words])
+    return 0
 
 
 @contextmanager
 def _few_collections() -> Iterator[None]:
-    """For a process of its own. Most of what it makes is modules, which hold no garbage."""
+    """Collect garbage rarely. Most of what a command makes is modules, which hold none."""
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
         yield
@@ -202,7 +204,10 @@ def main(argv: list[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), _few_collections() if argv is None else nullcontext():
             warnings.showwarning = warn
-            return _run(words)
+            if words[:1] == ["fit"]:
+                return _fit(words[1:])
+            arguments = _parser().parse_args(words)
+            return importlib.import_module(f"torchvex.cli.{arguments.command}").run(arguments) or 0
     except EXPECTED as error:
         if os.environ.get("TORCHVEX_DEBUG"):
             raise

@@ -7,24 +7,25 @@ from typing import Any, NamedTuple
 
 from torchvex import io
 from torchvex._files import check_free
-from torchvex.cli import compiling, warn
-from torchvex.cli.common import described, with_true_zero
-from torchvex.inference.assessment import problems_of
-from torchvex.inference.checks.inspection import Inspection
-from torchvex.inference.pipeline import Pipeline
-from torchvex.inference.planner import Planner
+from torchvex.api import assessment, pictures
+from torchvex.cli import warn
+from torchvex.cli.common import CompilingNotice
+from torchvex.diagnostics.problems import Problem
 from torchvex.io.picture import Picture
+from torchvex.pipeline.job import Settings
+from torchvex.pipeline.outcome import Outcome
+from torchvex.pipeline.planning import plan
 
 _FIGURES = (".png", ".pdf", ".svg", ".jpg")
 
 
 class _Series(NamedTuple):
-    inspection: Inspection
-    problems: list[str]
+    outcome: Outcome
+    problems: list[Problem]
 
 
 def _images_like(noisy: Picture, result: Picture, arguments: Namespace) -> Any:
-    """The result's images, laid out like the noisy ones and in their stored units."""
+    """Return the result's images, laid out like the noisy ones and in their stored units."""
     if result.orientation != noisy.orientation:
         raise ValueError(
             f"{arguments.result} is stored another way up than {arguments.noisy}; save both upright"
@@ -44,8 +45,7 @@ def _images_like(noisy: Picture, result: Picture, arguments: Namespace) -> Any:
 
 
 def _assess_all(arguments: Namespace) -> list[_Series]:
-    pipeline = Pipeline(Planner(noise=arguments.noise, device=arguments.device))
-    mask = io.read(arguments.mask) if arguments.mask else None
+    settings = Settings.create(noise=arguments.noise, device=arguments.device)
     inputs, results = (
         io.read_all(path, arguments.max_pixels, arguments.axes)
         for path in (arguments.noisy, arguments.result)
@@ -58,21 +58,21 @@ def _assess_all(arguments: Namespace) -> list[_Series]:
         warn(doubt)
     found = []
     for stored, result in zip(inputs, results, strict=True):
-        noisy = with_true_zero(stored, arguments)
+        noisy = pictures.with_true_zero(stored, settings, arguments.sigma)
+        described = arguments.sigma, arguments.spacing, arguments.temporal, arguments.joint, arguments.mask
         images = _images_like(noisy, result, arguments)
-        job = pipeline.plan(described(noisy, arguments, mask))
-        inspection = Inspection.of(job, images)
-        print(f"{job.plans[0].noise_in_words()}; removed: {inspection.removed():.2f} σ")
-        found.append(_Series(inspection, problems_of(job, inspection)))
+        outcome = assessment.check(plan(pictures.request(noisy, *described), settings), images)
+        print(f"{outcome.job.plans[0].describe_noise()}; removed: {outcome.removed():.2f} σ")
+        found.append(_Series(outcome, assessment.problems_of(outcome)))
         print("\n".join(f"problem: {one}" for one in found[-1].problems) or "No problem was found.")
     return found
 
 
 def _draw(series: _Series, path: Path, overwrite: bool) -> None:
     from torchvex import plotting
-    from torchvex.inference.checks import figure
+    from torchvex.api import report_figure
 
-    plotting.write(figure.draw(series.inspection, series.problems), path, overwrite)
+    plotting.write(report_figure.draw(series.outcome, series.problems), path, overwrite)
     print(f"Wrote {path}")
 
 
@@ -86,7 +86,7 @@ def run(arguments: Namespace) -> int:
                 f"the figure would replace {figure}, which is to be assessed; give it another name"
             )
         check_free(figure, arguments.overwrite)
-    with compiling.announced():
+    with CompilingNotice().installed():
         worst = max(_assess_all(arguments), key=lambda series: len(series.problems))
     if figure is not None:
         _draw(worst, figure, arguments.overwrite)

@@ -9,12 +9,13 @@ from matplotlib import cbook
 
 from torchvex import io, plotting
 from torchvex.core.state import SIGMA_REF
-from torchvex.inference.evaluation import corrupt
+from torchvex.data.scene_recipe import SceneRecipe
+from torchvex.evaluation.added_noise import corrupt
 from torchvex.metrics import psnr
 from torchvex.models.storage import create_model, save
 from torchvex.report import parameter_table
-from torchvex.training.data import Images
-from torchvex.training.fit import fitbriefly
+from torchvex.training.datamodule import Images
+from torchvex.training.fit import quick_fit
 from torchvex.training.module import Denoiser
 
 
@@ -29,7 +30,11 @@ def run(arguments: Namespace) -> None:
     print(
         f"Fitting D-MTTV on {arguments.data or 'generated scenes'}. The first run also compiles the kernels."
     )
-    fitbriefly(module, Images(arguments.data, generated=40, drawings=0.1, crop=(64, 64)), arguments.steps)
+    quick_fit(
+        module,
+        Images(arguments.data, generated=40, recipe=SceneRecipe(drawings=0.1), crop=(64, 64)),
+        arguments.steps,
+    )
     with torch.no_grad():
         *_, state = model.cpu().states(noisy, SIGMA_REF)
         images = {"noisy": noisy, "before fitting": before(noisy, SIGMA_REF), "after fitting": state.u}

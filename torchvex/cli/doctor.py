@@ -7,7 +7,7 @@ from importlib import metadata
 
 import torch
 
-from torchvex.inference.placement import pick_device
+from torchvex.models.loading import pick_device
 from torchvex.models.storage import create_model
 from torchvex.ops import card, examination
 from torchvex.ops.dispatch import OPERATIONS
@@ -43,7 +43,7 @@ def _device_in_words(device: torch.device) -> str:
 
 
 def _calls() -> dict[str, Call]:
-    """Those that the shipped models make on a noisy disc."""
+    """Return a call of each operation, recorded from the shipped models on a noisy disc."""
     grid = torch.linspace(-1, 1, _SIDE)
     disc = 0.5 * (grid[:, None].hypot(grid) < 0.6)
     noise = torch.randn(1, 1, _SIDE, _SIDE, generator=torch.Generator().manual_seed(0))

@@ -13,19 +13,21 @@ import torch
 from torch import Tensor, nn
 
 from torchvex import io
-from torchvex.cli.common import model_of, request_for
+from torchvex.api import pictures
+from torchvex.api.arrays import denoise
+from torchvex.cli.common import model_of
 from torchvex.core.networks import can_take_sigma
-from torchvex.data import repeated
-from torchvex.inference.arrays import denoise
-from torchvex.inference.evaluation import means, score
-from torchvex.inference.pipeline import Pipeline
-from torchvex.inference.placement import pick_device, placed
-from torchvex.inference.planner import Planner
-from torchvex.inference.scoring import scores_by_strips
+from torchvex.evaluation import repeats
+from torchvex.evaluation.added_noise import means, score
+from torchvex.evaluation.scores import scores_by_strips
 from torchvex.io import pairs
 from torchvex.models import networks
+from torchvex.models.loading import loaded, pick_device
 from torchvex.noise import names
 from torchvex.noise.kinds import Gamma, White
+from torchvex.pipeline import run as running
+from torchvex.pipeline.job import Settings
+from torchvex.pipeline.planning import plan
 from torchvex.report import table
 
 Row = dict[str, object]
@@ -54,7 +56,7 @@ def _size(model: nn.Module | None) -> int | None:
 
 
 def _runnable(model: nn.Module | None, noise: str, device: torch.device) -> Callable[[Tensor, float], Tensor]:
-    """A model is told σ only for the kinds where that one number is all that it needs."""
+    """Return the model as a function. It is told σ only for kinds that this one number describes."""
     if model is None:
         return lambda x, sigma: denoise(x, batch_axis=0, channel_axis=1, device=device)
     if names.resolve(noise) not in (White(), Gamma()):
@@ -87,8 +89,8 @@ def _with_added_noise(
     return rows
 
 
-def _on_pair(pipeline: Pipeline, clean_path: Path, noisy_path: Path) -> tuple[dict[str, Tensor], float]:
-    """The scores of its images, and the seconds that they took."""
+def _on_pair(settings: Settings, clean_path: Path, noisy_path: Path) -> tuple[dict[str, Tensor], float]:
+    """Return the scores of a pair's images, and the seconds that they took."""
     truth = io.read(clean_path)
     picture = io.read(noisy_path)
     clean = np.asarray(truth.images())
@@ -96,7 +98,8 @@ def _on_pair(pipeline: Pipeline, clean_path: Path, noisy_path: Path) -> tuple[di
     if clean.shape != noisy.shape:
         raise ValueError(f"{noisy_path} differs in size from {clean_path}; crop each pair alike")
     began = time.perf_counter()
-    result = np.asarray(pipeline.denoised(replace(request_for(picture), dtype=np.dtype("float32"))))
+    job = plan(replace(pictures.request(picture), dtype=np.dtype("float32")), settings)
+    result = np.asarray(running.run(job).images())
     seconds = time.perf_counter() - began
     scaled = io.to_unit_range(clean)
 
@@ -113,8 +116,8 @@ def _on_real_pairs(
     files = pairs.match(arguments.clean, arguments.noisy)
     rows: list[Row] = []
     for name, model in models.items():
-        pipeline = Pipeline(Planner(model, device=device))
-        scores, seconds = zip(*(_on_pair(pipeline, *pair) for pair in files), strict=True)
+        settings = Settings.create(model, device=device)
+        scores, seconds = zip(*(_on_pair(settings, *pair) for pair in files), strict=True)
         count = sum(len(one["psnr"]) for one in scores)
         rows.append(
             {
@@ -129,12 +132,12 @@ def _on_real_pairs(
 
 
 def _on_repeats(arguments: Namespace, models: dict[str, nn.Module | None], device: torch.device) -> list[Row]:
-    scenes = repeated.scenes(arguments.repeats)
+    scenes = repeats.scenes(arguments.repeats)
     return [
         {
             "model": name,
             "parameters": _size(model),
-            **repeated.scores(scenes, Pipeline(Planner(model, device=device))),
+            **repeats.scores(scenes, model, device),
         }
         for name, model in models.items()
     ]
@@ -144,7 +147,7 @@ def _model(name: str, arguments: Namespace, device: torch.device) -> nn.Module |
     if name == "auto":
         return None
     is_own = arguments.network and networks.is_state_dict(Path(name))
-    return placed(model_of(name, arguments) or name if is_own else name, device)
+    return loaded(model_of(name, arguments.network) or name if is_own else name, device).module
 
 
 def run(arguments: Namespace) -> None:

@@ -6,19 +6,19 @@ from torch import nn
 
 from torchvex._files import check_free
 from torchvex.cli.common import model_of
-from torchvex.inference.export import export
+from torchvex.export import bioimageio
+from torchvex.export.programs import export
 from torchvex.models.storage import resolve
-from torchvex.zoo import package
 
 
 def run(arguments: Namespace) -> None:
     check_free(arguments.output, arguments.overwrite)
-    given = model_of(arguments.model, arguments)
+    given = model_of(arguments.model, arguments.network)
     model = given if isinstance(given, nn.Module) else resolve(arguments.model)
     options = arguments.output, arguments.channels, arguments.volume, arguments.overwrite
     print("Exporting. That takes about half a minute for each of the model's steps.", flush=True)
     if arguments.bioimageio:
-        package.write(model, arguments.model, *options)
+        bioimageio.write(model, arguments.model, *options)
         print(f"Wrote {arguments.output}, which takes the image alone")
     else:
         export(model, *options)

@@ -5,15 +5,15 @@ from pathlib import Path
 
 from torchvex import io
 from torchvex._files import check_free
-from torchvex.cli.common import explain, request_for
+from torchvex.api import pictures
 from torchvex.core.spec import ModelSpec
 from torchvex.core.unrolled import Unrolled
-from torchvex.inference.pipeline import Pipeline
-from torchvex.inference.planner import Planner
 from torchvex.models import intervals
 from torchvex.models.spec import spec_of
 from torchvex.models.storage import resolve
 from torchvex.noise.kinds import Auto
+from torchvex.pipeline.job import Settings
+from torchvex.pipeline.planning import plan
 from torchvex.report import parameter_table
 
 
@@ -32,9 +32,12 @@ def run(arguments: Namespace) -> None:
     if measured := intervals.attached_to(model):
         print(measured)
     if arguments.image:
+        from torchvex import plotting
+        from torchvex.api import compare_figure
+
         path = arguments.output or Path(f"{arguments.image.stem}-inspect.png")
         check_free(path, arguments.overwrite)
         picture = io.read(arguments.image)
-        job = Pipeline(Planner(arguments.model)).plan(request_for(picture, arguments.sigma))
-        explain(job.plans[0], job.images[0], path, residual=True, overwrite=arguments.overwrite)
+        job = plan(pictures.request(picture, arguments.sigma), Settings.create(arguments.model))
+        plotting.write(compare_figure.draw(job, residual=True), path, arguments.overwrite)
         print(f"{job.plans[0]}\nWrote {path}")

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, fx
 
-from torchvex.noise import blind
 from torchvex.noise.base import Noise
 from torchvex.noise.kinds import White
+from torchvex.noise.measure import on_device
 from torchvex.ops.grid import Spacing, concrete
 
 Sigma = Literal["auto"] | float | np.number | np.ndarray | Tensor | None
@@ -38,7 +38,7 @@ def check_image(x: object) -> None:
 def noise_level(sigma: Sigma, x: Tensor, kind: Noise = _WHITE) -> Tensor:
     """Return σ as a tensor that broadcasts to `x`. None and "auto" measure it, as this `kind`'s."""
     if sigma is None or (isinstance(sigma, str) and sigma == "auto"):
-        return blind.sigma(x, kind)
+        return on_device.sigma(x, kind)
     if isinstance(sigma, str) and sigma.isalpha():
         raise ValueError(f"sigma must be a number, a tensor or 'auto', not {sigma!r}")
     if isinstance(sigma, np.ndarray):

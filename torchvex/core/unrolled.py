@@ -10,7 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as recompute
 
-from torchvex.core import constrained, lengths, naming, relative, stopping, table
+from torchvex import _migrations
+from torchvex.core import constrained, naming, relative, stopping, table
 from torchvex.core.arguments import Sigma, check_image, grid_spacing, matching, noise_level
 from torchvex.core.call import Call, Level, check_against, full_precision
 from torchvex.core.operators import for_steps
@@ -23,6 +24,7 @@ from torchvex.noise.kinds import Gamma
 from torchvex.ops import switch
 
 _LEAST_SCALE = 1e-18  # its inverse square still fits in float32
+DEFAULT_STEPS = 5
 _FIXED_LENGTH = "VexNet's layers are one sequence, and cannot `run` to a stop rule; call model(x, sigma)"
 _NO_SCRIPT = "torch.jit.script cannot compile torchvex's models; use torch.export.export, or torch.compile"
 _TAKERS = {"guide": "'dmttv'", "exponent": "'dmttv' or 'nonstandard'", "operator": "'hybrid'"}
@@ -73,7 +75,7 @@ class Unrolled(nn.Module):
         step: nn.Module | Sequence[nn.Module],
         exponent: nn.Module | None = None,
         *,
-        steps: int = lengths.USUAL,
+        steps: int | None = None,
         tied: bool = False,
         tied_exponent: bool = False,
         update_every: int = 1,
@@ -84,9 +86,9 @@ class Unrolled(nn.Module):
     ) -> None:
         super().__init__()
         listed = list(step) if isinstance(step, nn.ModuleList) or not isinstance(step, nn.Module) else None
-        is_as_listed = listed is not None and steps is lengths.USUAL
-        if steps is lengths.USUAL:
-            steps = int(steps) if listed is None else len(listed)
+        is_as_listed = listed is not None and steps is None
+        if steps is None:
+            steps = DEFAULT_STEPS if listed is None else len(listed)
         if steps < 1 or min(update_every, first_update) < 0 or listed == []:
             raise ValueError(
                 f"steps must be at least 1 and update_every at least 0, not {steps} and {update_every}; "
@@ -111,7 +113,7 @@ class Unrolled(nn.Module):
         self.freeze(*frozen)
         self.register_load_state_dict_post_hook(naming.hold_loaded_values)
         if is_as_listed and not tied:
-            self.register_load_state_dict_pre_hook(lengths.keep_stored_length)
+            self.register_load_state_dict_pre_hook(_migrations.keep_stored_length)
 
     @property
     def spec(self) -> ModelSpec:

@@ -1,1 +1,1 @@
-"""A lab's files as scenes to learn from or to score on. Only the parts that are asked for are read."""
+"""What a fit learns from: a lab's files or generated scenes, as batches of patches. It needs no Lightning."""

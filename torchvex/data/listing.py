@@ -21,7 +21,7 @@ HOW_TO_REPEAT = (
 
 @dataclass(frozen=True)
 class Files:
-    """Of one scene. Several noisy files are repeats; so are the frames of one, if it `is_stacked`.
+    """One scene's files. Several noisy ones are repeats; so are the frames of one, if it `is_stacked`.
 
     A path may stand for a DICOM series, whose files are then among `series`.
     """
@@ -45,13 +45,13 @@ def _name(path: Path, folder: Path) -> str:
 
 
 def _half(path: Path, folder: Path) -> str | None:
-    """The word that names it as one."""
+    """Return the word that names a file as a half-set, such as "even", or None."""
     found = _HALF.search(f"{folder.name}/{_name(path, folder)}")
     return found and found[2].lower()
 
 
 def form_of(files: Files, folder: Path, is_repeated: bool) -> tuple[int, int]:
-    """The channels and dimensions in which `denoise` takes it. A plain stack of repeats is no volume."""
+    """Return the channels and dimensions in which `denoise` takes a scene. Repeats are no volume."""
     path = files.paths()[0]
     picture = stacks.picture_of(path, files.slices_of(path))
     is_colour = picture.length("S") >= 3 and picture.color in (Color.RGB, Color.UNSTATED)
@@ -69,7 +69,7 @@ def of_noisy(folder: Path) -> list[Files]:
 
 
 def of_pairs(clean: Path, noisy: Path) -> list[Files]:
-    """Even and odd half-sets are both noisy, whichever was given as the clean one."""
+    """Return the pairs in two folders. Even and odd half-sets are both noisy, whichever is "clean"."""
     targets = {shot: target for target, shot in pairs.match(clean, noisy)}
     found = []
     for shot, slices in with_series(list(targets)):
@@ -82,7 +82,7 @@ def of_pairs(clean: Path, noisy: Path) -> list[Files]:
 
 
 def of_repeats(folder: Path, dimensions: int) -> list[Files]:
-    """`dimensions` is of one shot."""
+    """Return the scenes in a folder of repeated shots, each of which has these `dimensions`."""
     scenes = defaultdict(list)
     stacked = []
     for path in io.find(folder):
@@ -99,11 +99,11 @@ def of_repeats(folder: Path, dimensions: int) -> list[Files]:
 
 
 def _frames(path: Path, dimensions: int) -> int:
-    return stacks.of(path, 1, dimensions)[0].frames
+    return stacks.open_file(path, 1, dimensions)[0].frames
 
 
 def with_masks(scenes: list[Files], masks: Path, folder: Path, are_repeats: bool = False) -> list[Files]:
-    """`masks` is one file for all, or a folder with one for each scene of `folder`."""
+    """Return the scenes with their masks. `masks` is one file for all, or a folder with one each."""
     if io.format_of(masks):
         return [replace(files, mask=masks) for files in scenes]
     by_name = pairs.by_name(masks, "mask")

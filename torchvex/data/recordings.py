@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvex.data import likeness, stacks
+from torchvex.data import exposure_matching, stacks
 from torchvex.data.listing import HOW_TO_REPEAT, Files
 from torchvex.data.stacks import Box, Scaling, Stack
 
@@ -47,11 +47,11 @@ class Recording:
     is_stacked: bool
     frames: Sequence[int]
     rows: range
-    exposure: likeness.Exposure = likeness.Exposure()  # noqa: RUF009
+    exposure: exposure_matching.Exposure = exposure_matching.Exposure()  # noqa: RUF009
 
     @property
     def first(self) -> Stack:
-        """The one whose units all have."""
+        """The stack in whose units all of the recording is."""
         return self.shots[0] if self.shots else self.clean  # type: ignore[return-value]
 
     @property
@@ -63,7 +63,7 @@ class Recording:
         return len(self.first) * len(self.frames) * int(np.prod(self.space))
 
     def is_on_disk(self) -> bool:
-        """Whether it holds none of its pixels."""
+        """Return whether it holds none of its pixels in memory."""
         members = [*self.shots, self.clean, self.first.mask]
         return not any(isinstance(one.picture.data, np.ndarray) for one in members if one is not None)
 
@@ -75,7 +75,7 @@ class Recording:
         return self.shots[shot].read(within, box)
 
     def _repeats_of(self, frame: int) -> list[int]:
-        """The nearest. A frame that is held out is no target of the others, unless there is no other."""
+        """Return a frame's nearest repeats. Held-out frames count only if there are no others."""
         step = 1 if self.is_stacked else self.first.frames
         others = [
             one for one in range(frame % step, len(self.shots) * self.first.frames, step) if one != frame
@@ -84,7 +84,7 @@ class Recording:
         return sorted(offered or others, key=lambda one: abs(one - frame))[:_MOST_REPEATS]
 
     def view(self, frame: int, box: Box | None = None) -> View:
-        """`box` counts from the first of its rows."""
+        """Return a frame and its target, or the part in `box`, which counts from the first of `rows`."""
         *depth, rows, columns = box or tuple(map(slice, self.space))
         stored = self.rows[rows]
         box = (*depth, slice(stored.start, stored.stop), columns)
@@ -95,7 +95,7 @@ class Recording:
         return View(noisy, torch.stack([self._shot(one, box) for one in others]).mean(0), 1 / len(others))
 
     def window(self, size: Sequence[int], random: np.random.Generator) -> View:
-        """At a random place, and of at most this size. It holds data, unless that is very scarce."""
+        """Return a view of at most this size at a random place. It has data, unless that is scarce."""
         for _ in range(_TRIES):
             starts = random.integers(np.subtract(self.space, size).clip(min=0) + 1).tolist()
             box = tuple(slice(start, start + side) for start, side in zip(starts, size, strict=True))
@@ -105,7 +105,7 @@ class Recording:
         return view
 
     def windows(self, size: Sequence[int], most: int) -> Iterator[View]:
-        """Always the same ones, and no more than it has room for."""
+        """Yield up to `most` views, always the same ones, and no more than it has room for."""
         if all(np.less_equal(self.space, size)):
             chosen = np.linspace(0, len(self.frames) - 1, min(most, len(self.frames))).astype(int)
             return (self.view(self.frames[index]) for index in chosen)
@@ -117,14 +117,14 @@ class Recording:
         return list(self.windows(_SURVEY[len(self.space)], _SURVEYED))
 
     def scaled(self, scaling: Scaling) -> Self:
-        """`scaling` is in the units of the first stack."""
+        """Return the recording under this scaling, which is in the units of the first stack."""
         gain, offset = self.exposure
         of_clean = Scaling(*((value - offset) / gain for value in scaling))
         clean = None if self.clean is None else self.clean.scaled(of_clean)
         return replace(self, clean=clean, shots=tuple(shot.scaled(scaling) for shot in self.shots))
 
     def usual_scaling(self, keeps_zero: bool = False) -> Scaling:
-        """8-bit data over 255, and other data by its range, unless that is about [0, 1] already."""
+        """Return 0 to 255 for 8 bits, and else the data's range, unless that is about [0, 1]."""
         if self.first.picture.data.dtype == np.uint8:
             return _EIGHT_BITS
         views = self.scaled(Scaling())._survey()
@@ -143,7 +143,7 @@ class Recording:
         return [(one, other) for one, other, _ in self._survey() if one is not None and other is not None]
 
     def at_one_exposure(self) -> Self:
-        exposure = likeness.exposure(self._pairs())
+        exposure = exposure_matching.exposure(self._pairs())
         if exposure.gain <= 0:
             raise ValueError(
                 f"{self.first.path} does not look like its clean partner; check the pair's names"
@@ -151,7 +151,7 @@ class Recording:
         return replace(self, exposure=exposure).scaled(Scaling())
 
     def check_repeats(self) -> None:
-        if not likeness.show_one_scene(self._pairs()):
+        if not exposure_matching.show_one_scene(self._pairs()):
             raise ValueError(f"the shots of {self.first.path} do not show one scene; {HOW_TO_REPEAT}")
 
 
@@ -167,9 +167,11 @@ def _masked(stack: Stack, mask: Path | None) -> Stack:
     return stack if mask is None else stack.masked(mask)
 
 
-def of(files: Files, channels: int, dimensions: int, matches_exposure: bool = True) -> list[Recording]:
-    """One for each channel that is taken alone. They are in the units of the noisy file."""
-    opened = [stacks.of(path, channels, dimensions, files.slices_of(path)) for path in files.paths()]
+def open_scene(
+    files: Files, channels: int, dimensions: int, matches_exposure: bool = True
+) -> list[Recording]:
+    """Return a recording for each channel that is taken alone, in the units of the noisy file."""
+    opened = [stacks.open_file(path, channels, dimensions, files.slices_of(path)) for path in files.paths()]
     if files.noisy and opened[0][0].has_stains_for_colours():
         opened = [[one for stack in each for one in stack.by_channel()] for each in opened]
     _check_shapes(files, opened)

@@ -12,10 +12,9 @@ from torch import Tensor
 
 from torchvex import io
 from torchvex._arrays import is_lazy
-from torchvex.inference import photographs
 from torchvex.io import masks
 from torchvex.io.picture import Alpha, Picture
-from torchvex.noise import validity
+from torchvex.noise import photographs, validity
 
 Box = tuple[slice, ...]
 _LUMA = 0.299, 0.587, 0.114
@@ -40,7 +39,7 @@ def _channel_count(picture: Picture) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """Every axis that is neither the channels' nor one of space counts frames.
+    """The chosen channels of a file. Every axis that is neither theirs nor one of space counts frames.
 
     Attributes:
         dimensions: Of space.
@@ -60,6 +59,17 @@ class Stack:
     found_fill_values: validity.FillValues = ()
 
     dtype = np.dtype(np.float32)
+
+    def identity(self) -> tuple:
+        """Return what decides its values, so that a file which is opened again can be recognised."""
+        return (
+            self.path,
+            self.dimensions,
+            self.channels,
+            self.as_grey,
+            self.scaling,
+            None if self.mask is None else self.mask.path,
+        )
 
     def _space_letters(self) -> str:
         return "ZYX"[-self.dimensions :]
@@ -88,14 +98,14 @@ class Stack:
         return self.shape[0]
 
     def __getitem__(self, index: tuple) -> Tensor:
-        """As the planner asks: all channels, one frame, and a number or a slice for each axis of space."""
+        """Read all channels of one frame, with a number or a slice for each axis of space."""
         _, frame, *sides = index
         box = tuple(side if isinstance(side, slice) else slice(side, side + 1) for side in sides)
         kept = [_WHOLE if isinstance(side, slice) else 0 for side in sides]
         return self.read(frame, box)[(_WHOLE, *kept)]
 
     def _stored(self, frame: int, box: Box) -> np.ndarray:
-        """``(C, *space)``."""
+        """Return the stored values of a box in one frame, as ``(C, *space)``."""
         letters = self.picture.letters
         wanted = _channel_letter(self.picture) + self._space_letters()
         first = min(self.channels)
@@ -115,7 +125,7 @@ class Stack:
         return part.transpose(order).reshape(lengths)[np.subtract(self.channels, first)]
 
     def read(self, frame: int, box: Box | None = None) -> Tensor:
-        """``(C, *space)``, scaled."""
+        """Return the scaled values of a frame, or of a box in it, as ``(C, *space)``."""
         box = box or (_WHOLE,) * self.dimensions
         stored = self._stored(frame, box)
         values = torch.from_numpy(stored.astype(np.float64))
@@ -135,7 +145,7 @@ class Stack:
         return [values.where(validity.is_valid(values, self.picture.fill_values()), torch.nan)]
 
     def without_gaps(self) -> Self:
-        """Return it without the gaps that its pixels show."""
+        """Return the stack in which a detector's gaps count as no data."""
         found = validity.find_fill_values(self._in_stored_units(), self.picture.data.dtype)
         return replace(self, found_fill_values=found)
 
@@ -171,8 +181,8 @@ def picture_of(path: Path, slices: Sequence[Path] = ()) -> Picture:
     return io.read_all(path, slices=slices)[0] if slices else io.read_on_demand(path)
 
 
-def of(path: Path, channels: int, dimensions: int, slices: Sequence[Path] = ()) -> list[Stack]:
-    """For a model of one channel, colours become grey, and other channels each a stack of their own."""
+def open_file(path: Path, channels: int, dimensions: int, slices: Sequence[Path] = ()) -> list[Stack]:
+    """Return a file's stacks. For a model of one channel, colours become grey and others are split."""
     picture = picture_of(path, slices)
     count = _channel_count(picture)
     if dimensions == 3 and "Z" not in picture.letters:

@@ -128,7 +128,7 @@ def check(
         converted(replace(picture, data=stub), target, path)
         geometry = _lost_geometry(picture, source, target)
         needed = [fact for fact in geometry if fact not in picture.dispensable]
-        if needed and not (source.lenient and target.lenient):
+        if needed:
             raise CannotHold(f"its {' and '.join(needed)}")
         lost += [*geometry, *picture.unkept]
         if target.read is not source.read:  # a detached header has its format's reader

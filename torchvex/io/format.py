@@ -42,8 +42,6 @@ class Format:
         carry_over: Copies what else an old store holds into its successor.
         on_demand: A large file of one series with its data left in the file; None for any other.
         holds: Of "orientation", "scale", "spacing", "placement", "no-data value" and "captions".
-        lenient: Between two such formats, lost geometry is only a warning. Programs rely on those
-            conversions.
         ends_in_pixels: Whether a copy that is padded with zeros can pass for whole.
     """
 
@@ -59,7 +57,6 @@ class Format:
     colors: tuple[Color, ...] = (Color.GREY, Color.RGB, Color.UNSTATED)
     alphas: tuple[Alpha, ...] = (Alpha.NONE,)
     holds: tuple[str, ...] = ()
-    lenient: bool = False
     ends_in_pixels: bool = True
 
 

@@ -104,5 +104,4 @@ NIFTI = Format(
     _arrange,
     alphas=(Alpha.NONE, Alpha.STRAIGHT),
     holds=("scale", "spacing", "placement"),
-    lenient=True,
 )

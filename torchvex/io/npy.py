@@ -28,6 +28,4 @@ def _write(path: Path, pictures: list[Picture]) -> None:
         np.save(file, np.asarray(pictures[0].data))
 
 
-NPY = Format(
-    "NumPy", (".npy",), _read, _write, on_demand=_on_demand, alphas=(Alpha.NONE, Alpha.STRAIGHT), lenient=True
-)
+NPY = Format("NumPy", (".npy",), _read, _write, on_demand=_on_demand, alphas=(Alpha.NONE, Alpha.STRAIGHT))

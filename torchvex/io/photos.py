@@ -153,7 +153,7 @@ def _is_whole(tolerance: float, written: list[Picture], found: list[Picture]) ->
 def _format(name: str, suffixes: tuple[str, ...], tolerance: float = 0, **declared: Any) -> Format:
     kind = name.upper()
     parts = partial(_write, kind), partial(_arrange, kind), partial(_is_whole, tolerance)
-    return Format(name, suffixes, _read, *parts, lenient=True, **declared)
+    return Format(name, suffixes, _read, *parts, **declared)
 
 
 _WITH_ALPHA = (Alpha.NONE, Alpha.STRAIGHT)

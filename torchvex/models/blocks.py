@@ -36,10 +36,10 @@ class DiffusionBlock(nn.Module):
     Args:
         channels: C.
         model: A name or a module. A name starts from fitted values, or warns that `options` rule them out.
-        **options: Keywords of `create_model`, such as ``steps=2``.
+        **options: Keywords of `create_model`, such as ``checkpoint=True``.
 
     Example:
-        >>> network = torch.nn.Sequential(torch.nn.Conv2d(1, 8, 3), vx.DiffusionBlock(8, steps=2))
+        >>> network = torch.nn.Sequential(torch.nn.Conv2d(1, 8, 3), vx.DiffusionBlock(8))
         >>> network(torch.rand(2, 1, 18, 18)).shape
         torch.Size([2, 8, 16, 16])
     """
@@ -81,7 +81,7 @@ class Refine(nn.Module):
         network: Called as ``network(x)``; or as ``network(x, sigma)``, if it needs a second argument or has
             one named ``sigma``.
         model: A name or a module. A name starts from fitted values, or warns that `options` rule them out.
-        **options: Keywords of `create_model`, such as ``steps=2``.
+        **options: Keywords of `create_model`, such as ``checkpoint=True``.
 
     Example:
         >>> network, x = torch.nn.Conv2d(1, 1, 3, padding=1), torch.rand(2, 1, 16, 16)

@@ -21,7 +21,9 @@ from torchvex.noise.base import Noise
 from torchvex.noise.kinds import Auto, Camera, Correlated, LoudCamera
 
 WEIGHTS = Path(__file__).parent / "weights"
-_TAGS = {"hybrid": ["deblur"], "dmttv": ["tv", "steps1", "steps2", "steps3"]}
+_TAGS = {"hybrid": ["deblur"], "dmttv": ["tv"]}
+# These names have no weights and are not listed. Users' saved models have their shapes.
+SUCCESSORS = {"vexnet": "vexnet2", "vexnet-color": "vexnet2-color", "vexnet-camera": "vexnet2-camera"}
 
 
 def _made_for(noise: Noise, builder: Callable[..., Unrolled]) -> Callable[..., Unrolled]:
@@ -95,7 +97,9 @@ BUILDERS: dict[str, Callable[..., Unrolled]] = {
 
 
 def weights_of(name: str) -> dict[str, Path]:
-    """By their tags."""
+    """Return the files of a model's shipped weights, by their tags."""
+    if name in SUCCESSORS:
+        return {}
     tagged = {tag: WEIGHTS / f"{name}-{tag}.safetensors" for tag in _TAGS.get(name, [])}
     return {"": WEIGHTS / f"{name}.safetensors"} | tagged
 

@@ -6,7 +6,8 @@ from torch import nn
 
 from torchvex.core.parameters import Bounded
 from torchvex.core.recipe import Options
-from torchvex.models import depths, registry
+from torchvex.models import registry
+from torchvex.models.catalogue import SUCCESSORS
 from torchvex.models.spec import spec_of
 from torchvex.models.storage import FREE_OPTIONS, create_model
 from torchvex.noise.kinds import Gamma
@@ -16,14 +17,12 @@ _MOST_GATE = 2.0  # beyond 1 the layer is exaggerated, and below 0 it sharpens
 
 def _by_name(name: str, options: Options) -> nn.Module:
     """With fitted values, if there are any for these options; and with a warning, if they rule those out."""
-    if "pretrained" in options or registry.weights_called(name) is None:
+    if "pretrained" in options or not (name in SUCCESSORS or registry.weights_called(name)):
         return create_model(name, **options)
     free = {key: value for key, value in options.items() if key in FREE_OPTIONS}
     shaping = options.keys() - free.keys()
     if not shaping:
         return create_model(name, pretrained=True, **free)
-    if shaping == {"steps"} and (model := depths.fitted_at(name, options["steps"], free)) is not None:
-        return model
     model = create_model(name, **options)
     warnings.warn(
         f"no weights of {name!r} were fitted with this {' and '.join(sorted(shaping))}, so it starts from "

@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import nn
 
+from torchvex import _migrations
 from torchvex.core.arguments import one_of
 from torchvex.core.parameters import Value
 from torchvex.core.unrolled import Unrolled
-from torchvex.models import migrations
 
 
 class PaperModel(Unrolled):
@@ -40,4 +40,4 @@ class PaperModel(Unrolled):
             if value is not None and name not in also_learn:
                 value.make_constant()
         super().__init__(step, exponent, tied_exponent=tied_exponent, **stack)
-        self.register_load_state_dict_pre_hook(migrations.match_state_dict)
+        self.register_load_state_dict_pre_hook(_migrations.match_state_dict)

@@ -46,7 +46,7 @@ class Prefiltered(nn.Module):
         network: Maps ``(B, 2·C, *space)`` to ``(B, C, *space)``.
         model: A name, whose fitted values are frozen until you call ``.model.requires_grad_()``; or a module,
             which is left as it is. None takes y = x, and so only centres and scales.
-        **options: Keywords of `create_model`, such as ``steps=2``.
+        **options: Keywords of `create_model`, such as ``checkpoint=True``.
 
     Example:
         >>> layer, x = vx.Prefiltered(torch.nn.Conv2d(2, 1, 3, padding=1), "dmttv"), torch.rand(2, 1, 16, 16)

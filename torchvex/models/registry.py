@@ -14,22 +14,17 @@ from typing import Any, NamedTuple, TypeVar
 from torch import nn
 
 from torchvex import _plugins
-from torchvex.core.lengths import USUAL
+from torchvex._signatures import given_arguments
 from torchvex.core.recipe import Options, Recipe
-from torchvex.core.unrolled import Unrolled
+from torchvex.core.unrolled import DEFAULT_STEPS, Unrolled
 from torchvex.models import catalogue
 from torchvex.models.paper import PaperModel
 
 Builder = TypeVar("Builder", bound=Callable[..., nn.Module])
 File = str | os.PathLike[str]
 _NAME = re.compile(r"\w[\w-]*")  # with a dot or a slash, it could not be told from a file's
-_STACK_OPTIONS = (
-    "tied",
-    "tied_exponent",
-    "channels",
-    "frozen",
-    "checkpoint",
-)  # of `Unrolled`, which builders pass on
+# The options of `Unrolled` that builders pass on.
+_STACK_OPTIONS = "tied", "tied_exponent", "channels", "frozen", "checkpoint"
 _RESERVED = "auto"  # by `torchvex evaluate`
 
 
@@ -93,15 +88,6 @@ def register_model(
     return register
 
 
-def _by_name(function: Callable[..., object], *args: object, **kwargs: object) -> Options:
-    bound = inspect.signature(function).bind(*args, **kwargs)
-    options: Options = {}
-    for name, value in bound.arguments.items():
-        is_the_rest = bound.signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD
-        options |= value if is_the_rest else {name: value}
-    return options
-
-
 def _remembering(builder: Any, name: str) -> Any:
     """What it builds can be saved, also if it is called directly."""
     is_class = inspect.isclass(builder)
@@ -112,15 +98,14 @@ def _remembering(builder: Any, name: str) -> Any:
         def __init__(self: nn.Module, *args: object, **kwargs: object) -> None:
             construct(self, *args, **kwargs)
             if type(self) is builder:
-                _, *options = _by_name(construct, self, *args, **kwargs).items()
-                Recipe(name, dict(options)).write_on(self)
+                Recipe(name, given_arguments(construct, (self, *args), kwargs)).write_on(self)
 
         builder.__init__ = __init__
         return builder
 
     @functools.wraps(builder)
     def make(*args: object, **kwargs: object) -> nn.Module:
-        return _labelled(builder(*args, **kwargs), Recipe(name, _by_name(builder, *args, **kwargs)))
+        return _labelled(builder(*args, **kwargs), Recipe(name, given_arguments(builder, args, kwargs)))
 
     return make
 
@@ -135,7 +120,7 @@ def _labelled(model: object, recipe: Recipe) -> nn.Module:
 def list_models() -> list[str]:
     """The names that `create_model` knows: ours, and then those that have been registered."""
     _plugins.load()
-    return list(_entries)
+    return [name for name in _entries if name not in catalogue.SUCCESSORS]
 
 
 def list_pretrained() -> list[str]:
@@ -226,6 +211,6 @@ def defaults_of(name: str, model: nn.Module) -> Options:
     if not (is_ours(name) and _passes_keywords_on(builder)):
         return found
     stack = {key: value for key, value in _defaults(Unrolled.__init__).items() if key in _STACK_OPTIONS}
-    depth = {} if "outer" in found else {"steps": int(USUAL)}
+    depth = {} if "outer" in found else {"steps": DEFAULT_STEPS}
     of_papers = {"tied_exponent": True, "also_learn": ()} if isinstance(model, PaperModel) else {}
     return stack | depth | of_papers | found

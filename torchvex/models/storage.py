@@ -10,12 +10,13 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from torchvex import _plugins
+from torchvex import _migrations, _plugins
 from torchvex._files import atomic
 from torchvex.core.networks import unwrapped
 from torchvex.core.recipe import Options, Recipe
 from torchvex.core.unrolled import Unrolled
-from torchvex.models import intervals, limits, migrations, networks, registry
+from torchvex.models import intervals, limits, networks, registry
+from torchvex.models.catalogue import SUCCESSORS
 from torchvex.models.intervals import Intervals
 from torchvex.models.paper import PaperModel
 from torchvex.models.spec import declare, spec_of
@@ -64,11 +65,13 @@ def create_model(name: str, pretrained: bool | str = False, **options: Any) -> U
         stored = stored._replace(name=weights.model, facts={})
     model = _restore(stored, options)
     if registry.is_ours(weights.model):
-        migrations.mark_as_shipped(model)
+        _migrations.mark_as_shipped(model)
     return model
 
 
 def _weights(name: str, pretrained: bool | str) -> registry.Weights:
+    if successor := SUCCESSORS.get(name):
+        raise ValueError(f"the weights of {name!r} are no longer shipped; use its successor, {successor!r}")
     if isinstance(pretrained, str) and pretrained and registry.is_model(name):
         if (tagged := registry.tagged_weights(name, pretrained)) is None:
             raise ValueError(f"{name!r} has no weights called {pretrained!r}; use pretrained=True")
@@ -85,7 +88,7 @@ def resolve(model: str | os.PathLike[str], **options: Any) -> nn.Module:
     name = str(model)
     if not registry.is_ours(name) and Path(name).suffix:
         return _restore(_read(Path(name)), options)
-    if registry.weights_called(name) is not None:
+    if name in SUCCESSORS or registry.weights_called(name) is not None:
         return create_model(name, pretrained=True, **options)
     if not registry.is_model(name):
         return _restore(_read(Path(name)), options) if Path(name).exists() else create_model(name)
@@ -119,7 +122,7 @@ def recipe_of(model: nn.Module) -> Recipe | None:
     keys = model.state_dict().keys()
     for path, inner in list(twin.named_modules()):
         if isinstance(inner, PaperModel):  # an earlier state dict may have changed the model's shape
-            migrations.match_state_dict(inner, keys, path and f"{path}.")
+            _migrations.match_state_dict(inner, keys, path and f"{path}.")
     return Recipe(name, options) if _kinds_of_part(twin) == _kinds_of_part(model) else None
 
 
@@ -186,8 +189,8 @@ def _read(path: Path) -> _Stored:
         raise ValueError(f"{path} holds the unknown model {stored.name!r}; {remedy}")
     if fault := limits.fault(stored.options, tensors, registry.is_ours(stored.name)):
         raise ValueError(f"{path} cannot be used: {fault}; fit or save the model again")
-    if version < migrations.COMPLETE_FROM:
-        stored = stored._replace(options=migrations.with_earlier_defaults(stored.name, stored.options))
+    if version < _migrations.COMPLETE_FROM:
+        stored = stored._replace(options=_migrations.with_earlier_defaults(stored.name, stored.options))
     return stored._replace(facts=networks.facts_in(metadata, path))
 
 

@@ -1,12 +1,9 @@
 """VexNet: a learned bank of filters, each with its own exponent map."""
 
 from collections.abc import Sequence
-from typing import Unpack
 
-from torch import Tensor
-
-from torchvex.core.arguments import Sigma, one_of
-from torchvex.core.unrolled import Keywords, Unrolled
+from torchvex.core.arguments import one_of
+from torchvex.core.unrolled import Unrolled
 from torchvex.ops.bank.layout import Steps
 from torchvex.parts.filterbank import BankStep
 
@@ -80,17 +77,3 @@ class VexNet(Unrolled):
             )
             layers.append(BankStep(layout))
         super().__init__(layers, steps=steps, checkpoint=checkpoint)
-
-    def run(
-        self,
-        x: Tensor,
-        sigma: Sigma = None,
-        *,
-        until: float | str = "best",
-        max_steps: int = 800,
-        **keywords: Unpack[Keywords],
-    ) -> Tensor:
-        """Not offered: VexNet's layers are fitted as one sequence, and repeating one is not stable."""
-        raise ValueError(
-            "VexNet has a fixed number of steps and cannot `run` to a stop rule; call model(x, sigma)"
-        )

@@ -1,48 +1,40 @@
-"""What a kind of noise is. Training draws from the objects with which `denoise` measures."""
+"""The base class of all kinds of noise. The same object simulates noise in a fit and measures it later."""
 
-import inspect
 import math
+from dataclasses import replace
 from typing import ClassVar, NamedTuple, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchvex.noise import blocks, holes, levels, magnitudes, sampling
-from torchvex.noise.blocks import Blocks
-from torchvex.noise.draws import Draws
-from torchvex.noise.growth import SMOOTHING, Growth
-from torchvex.noise.treatment import PLAIN, Treatment
+from torchvex._signatures import given_arguments
+from torchvex.noise import sampling
+from torchvex.noise.estimate import NoiseEstimate
+from torchvex.noise.measure import block_dct
+from torchvex.noise.measure.block_dct import Blocks
+from torchvex.noise.simulation import BatchRNG
+from torchvex.noise.statistics import gaussian_in_planes
+from torchvex.noise.variance import level_function, rician
+from torchvex.noise.variance.growth import SMOOTHING, Growth
+from torchvex.noise.variance.model import CONSTANT, VarianceModel
 
 Generator = torch.Generator | None
 _TINY = 1e-12
 TABLE: dict[str, type["Noise"]] = {}  # the one table of names; a class enters it by being defined
-ALIASES = {"gaussian": "white", "camera2": "camera", "any": "auto"}
+ALIASES = {"gaussian": "white"}
+FILE_LABELS = ("camera2", "any")  # saved models call kinds so, and no other kind may
 
 
-class Measured(NamedTuple):
-    """The noise of one image."""
+class Simulated(NamedTuple):
+    """Noisy images, and the σ that a model is told about them."""
 
-    kind: str
-    sigma: list[float]  # for each channel, or one for all; in the units that its treatment leaves
-    treatments: list[Treatment]  # for each channel
-    is_white: bool = True  # after them; else it takes a model for any spectrum
-
-    def spread(self, x: Tensor) -> Tensor:
-        """σ at each pixel of ``(C, …, H, W)``, in the image's units. `x` has no holes."""
-        levels = np.broadcast_to(self.sigma, len(x)).tolist()
-        channels = zip(levels, self.treatments, x, strict=True)
-        return torch.stack([sigma * treatment.spread(channel) for sigma, treatment, channel in channels])
-
-
-class Drawn(NamedTuple):
     noisy: Tensor
     sigma: Tensor  # what a model is told about it
 
 
-def nearby(level: Tensor) -> Tensor:
-    """What a measurement can know of a map: one channel, and no detail that would give the scene away."""
-    return holes.smoothed(level.mean(1, keepdim=True), SMOOTHING)
+def measurable_level(level: Tensor) -> Tensor:
+    """Return a map of σ as a measurement could know it: one channel, without the scene's detail."""
+    return gaussian_in_planes(level.mean(1, keepdim=True), SMOOTHING)
 
 
 def is_ours(kind: type["Noise"]) -> bool:
@@ -82,17 +74,17 @@ class Noise:
                 TABLE[cls.name] = cls
             return
         cls.name = vars(cls).get("name", cls.__name__)
-        if cls.name in ALIASES or (cls.name in TABLE and is_ours(TABLE[cls.name])):
+        if cls.name in (*ALIASES, *FILE_LABELS) or (cls.name in TABLE and is_ours(TABLE[cls.name])):
             raise ValueError(f"torchvex has a kind of noise called {cls.name!r}; give yours another name")
         TABLE[cls.name] = cls
 
     def __new__(cls, *args: object, **kwargs: object) -> Self:
         self = super().__new__(cls)
-        vars(self)["_arguments"] = _by_name(cls, args, kwargs)
+        vars(self)["_arguments"] = given_arguments(cls.__init__, (self, *args), kwargs, without_defaults=True)
         return self
 
     def __init__(self) -> None:
-        """Without this, `__new__` would let any arguments pass."""
+        """Refuse any arguments, which `__new__` alone would accept."""
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Noise) and type(other) is type(self) and other._arguments == self._arguments
@@ -105,14 +97,14 @@ class Noise:
         return f"{type(self).__name__}({listed})"
 
     def growth(self, brightness: Tensor) -> Tensor:
-        """What σ is multiplied by at each of these values, of any shape. By default 1.
+        """Return the factor on σ at each of these values, of any shape. By default it is 1.
 
         They are in the image's own units, and in training from 0 to 1. Noise can make them negative.
         """
         return torch.ones_like(brightness)
 
     def draw(self, clean: Tensor, sigma: float | Tensor, generator: Generator = None) -> Tensor:
-        """`clean`, ``(B, C, *space)``, with this noise and not clipped. By default it is Gaussian and white.
+        """Return `clean`, ``(B, C, *space)``, with this noise and unclipped; by default white Gaussian.
 
         Args:
             clean: In floating point.
@@ -120,18 +112,16 @@ class Noise:
             generator: On the device of `clean`. Draw from it alone, so that a seed repeats a fit.
         """
         level = sigma * self.growth(clean) if self._grows() else sigma
-        return clean + level * Draws(clean, generator).field()
+        return clean + level * BatchRNG(clean, generator).field()
 
     def estimate(self, plane: Tensor) -> float:
-        """σ, from one channel's plane ``(H, W)``, which is NaN where it has no data.
+        """Return σ, from one channel's plane ``(H, W)``, which is NaN where it has no data.
 
         If you override it, `denoise` calls it on a few windows of each channel, and takes their median.
         """
         if plane.ndim != 2:
             raise ValueError(f"the plane must be (H, W), not {tuple(plane.shape)}; or use estimate_sigma")
-        return self._level(blocks.of_channels(sampling.windows(plane[None])))
-
-    # Our own kinds refine what follows. `found` is always the blocks of each of an image's channels.
+        return self._sigma(block_dct.of_channels(sampling.windows(plane[None])))
 
     def _grows(self) -> bool:
         return type(self).growth is not Noise.growth
@@ -139,40 +129,55 @@ class Noise:
     def _estimates(self) -> bool:
         return type(self).estimate is not Noise.estimate
 
-    def _level(self, found: list[Blocks]) -> float:
-        """One σ for all these channels."""
-        if self._grows():
-            found = list(map(Growth(self.growth, self.name).evened, found))
-        elif self.is_white:
-            found = list(map(magnitudes.without_air, found))
-        variance = levels.white_variance if self.is_white else levels.typical_power
-        return math.sqrt(sum(map(variance, found)) / len(found))
+    def _sigma(self, blocks: list[Blocks]) -> float:
+        """Return one σ for the blocks of these channels. With a `growth`, it is relative to that."""
+        if not self._grows():
+            return self._typical_sigma(blocks)
+        return _sigma_of_blocks(list(map(Growth(self).divided_out, blocks)), self.is_white)
 
-    def _measure(self, found: list[Blocks], color: bool) -> Measured:
-        """`color` says that the channels are red, green and blue."""
-        return self._of_levels([self._level([channel]) for channel in found])
+    def _from_levels(self, levels: list[float]) -> NoiseEstimate:
+        """Return the estimate that has this σ in each channel."""
+        if self._grows() or self._estimates():
+            models = [Growth(self) if self._grows() else CONSTANT] * len(levels)
+        else:
+            models = list(map(self._variance_model, levels))
+        sigma = math.hypot(*levels) / math.sqrt(len(levels))
+        return NoiseEstimate(self.name, sigma, tuple(levels), tuple(models), self.is_white)
 
-    def _treatment(self, sigma: float) -> Treatment:
-        """For a σ that the user gives."""
-        return Growth(self.growth, self.name) if self._grows() else PLAIN
+    def _simulate(self, clean: Tensor, sigma: Tensor, generator: Generator = None) -> Simulated:
+        """Return noisy images for training, with the σ that a model would be told."""
+        users_classes = [cls for cls in type(self).__mro__ if not is_ours(cls)]
+        is_redefined = any(vars(cls).keys() & {"draw", "growth"} for cls in users_classes)
+        simulate = Noise._simulate_own if is_redefined else type(self)._simulate_own
+        return simulate(self, clean, sigma, generator)
 
-    def _of_levels(self, sigma: list[float]) -> Measured:
-        return Measured(self.name, sigma, list(map(self._treatment, sigma)), self.is_white)
+    # Our own kinds override the four that follow. A user's `growth`, `draw` and `estimate` take precedence.
 
-    def _corrupt(self, clean: Tensor, sigma: Tensor, generator: Generator = None) -> Drawn:
+    def _typical_sigma(self, blocks: list[Blocks]) -> float:
+        """Return one σ for the blocks of these channels, in the image's units."""
+        tissue = list(map(rician.without_air, blocks)) if self.is_white else blocks
+        return _sigma_of_blocks(tissue, self.is_white)
+
+    def _estimate(self, blocks: list[Blocks], is_color: bool) -> NoiseEstimate:
+        """Measure the noise on each channel's blocks. `is_color` says that they are red, green and blue."""
+        estimate = self._from_levels([self._sigma([channel]) for channel in blocks])
+        return replace(estimate, sigma=self._sigma(blocks))
+
+    def _variance_model(self, sigma: float) -> VarianceModel:
+        """Return the variance model that goes with a known σ."""
+        return CONSTANT
+
+    def _simulate_own(self, clean: Tensor, sigma: Tensor, generator: Generator) -> Simulated:
         noisy = self.draw(clean, sigma, generator)
         if not isinstance(noisy, Tensor) or noisy.shape != clean.shape:
             raise ValueError(f"{type(self).__name__}.draw must return the noisy images, shaped like `clean`")
         factor = self.growth(clean) if self._grows() else None
         if not self.is_white:  # a measurement counts slow variations for less, whatever `draw` means by σ
             even = noisy - clean if factor is None else (noisy - clean) / factor.clamp(min=_TINY)
-            sigma = blocks.mean_power(even).sqrt()
-        return Drawn(noisy, sigma if factor is None else sigma * nearby(factor))
+            sigma = block_dct.mean_power(even).sqrt()
+        return Simulated(noisy, sigma if factor is None else sigma * measurable_level(factor))
 
 
-def _by_name(kind: type[Noise], args: tuple[object, ...], kwargs: dict[str, object]) -> dict[str, object]:
-    """A constructor's arguments, without those that are at their defaults."""
-    _, *parameters = inspect.signature(kind.__init__).parameters.values()
-    given = dict(zip([parameter.name for parameter in parameters], args, strict=False)) | kwargs
-    defaults = {parameter.name: repr(parameter.default) for parameter in parameters}
-    return {name: value for name, value in given.items() if repr(value) != defaults.get(name)}
+def _sigma_of_blocks(blocks: list[Blocks], is_white: bool) -> float:
+    variance = level_function.white_variance if is_white else level_function.typical_power
+    return math.sqrt(sum(map(variance, blocks)) / len(blocks))

@@ -25,7 +25,7 @@ _RADIUS = 2  # of the neighbourhood
 
 
 class HotPixels(NamedTuple):
-    """Those of one plane."""
+    """The hot pixels of one plane."""
 
     places: Tensor  # (count, 2): rows and columns
     heights: Tensor  # (count,), in standard deviations of the noise around each
@@ -78,7 +78,7 @@ def _has_a_scene(plane: Tensor, noise: float) -> bool:
 
 
 def find(plane: Tensor) -> HotPixels:
-    """Return those of a plane ``(h, w)``, which is NaN where it has no data; none, if there are too many."""
+    """Return the hot pixels of a plane ``(h, w)`` with NaN for no data; none, if there are too many."""
     found = _outliers(plane, _noise(plane))
     if 0 < len(found.places) < _AMONG_SPIKES * found.spikes:
         found = _outliers(plane, _LONG_TAIL * found.noise)
@@ -88,7 +88,7 @@ def find(plane: Tensor) -> HotPixels:
 
 
 def without(window: Tensor) -> Tensor:
-    """Return a window ``(C, h, w)`` with NaN in their place."""
+    """Return a window ``(C, h, w)`` with NaN in place of its hot pixels."""
     cleaned = window.clone()
     for plane in cleaned:
         plane[find(plane).places.unbind(1)] = torch.nan
@@ -96,7 +96,7 @@ def without(window: Tensor) -> Tensor:
 
 
 def where(x: Tensor, noise: float) -> Tensor:
-    """Return where they lie in ``(…, H, W)``, a part of an image in which they were found at this `noise`."""
+    """Return where a part ``(…, H, W)`` of an image has hot pixels, given the `noise` that `find` saw."""
     planes = x.reshape(-1, *x.shape[-2:])
     is_hot = torch.zeros_like(planes, dtype=torch.bool)
     for plane, own in zip(planes, is_hot, strict=True):

@@ -1,19 +1,22 @@
-"""Our kinds of noise."""
+"""The kinds of noise that torchvex can measure and simulate."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchvex.noise import blocks, levels, magnitudes, spectra
-from torchvex.noise.base import Drawn, Generator, Measured, Noise, nearby
-from torchvex.noise.blocks import Blocks
-from torchvex.noise.draws import Draws
-from torchvex.noise.photons import fit_line
-from torchvex.noise.treatment import PLAIN, Treatment
-from torchvex.noise.whiteness import is_correlated
+from torchvex.noise import simulation
+from torchvex.noise.base import Generator, Noise, Simulated, measurable_level
+from torchvex.noise.estimate import NoiseEstimate
+from torchvex.noise.measure import block_dct
+from torchvex.noise.measure.block_dct import Blocks
+from torchvex.noise.measure.whiteness import is_correlated
+from torchvex.noise.simulation import BatchRNG
+from torchvex.noise.variance import level_function, rician
+from torchvex.noise.variance.model import CONSTANT, VarianceModel
+from torchvex.noise.variance.poisson_gaussian import fit_line
 from torchvex.ops.grid import image_axes
 from torchvex.ops.torch_private import standard_gamma
 
@@ -21,20 +24,6 @@ QUIET = 0.1  # the share of the blocks on which a camera's noise is measured
 _READ_NOISE = 0.02  # the brightness whose photons are as noisy as a drawn detector's electronics
 _MOST_PHOTONS = 1e8  # beyond which float32 could not hold their transform, and the line is flat
 _MID_GREY = 0.5  # where the level of drawn noise that grows is σ
-
-
-class _Refined(Noise):
-    """A kind with its own ways to measure and to draw. What a user's subclass overrides takes their place."""
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        if cls.__module__ == __name__:
-            return
-        overridden = vars(cls).keys()
-        replaced = ["_corrupt"] if overridden & {"draw", "growth"} else []
-        replaced += ["_level", "_measure", "_treatment"] if overridden & {"estimate", "growth"} else []
-        for method in replaced:
-            setattr(cls, method, vars(Noise)[method])
 
 
 class Auto(Noise):
@@ -58,25 +47,27 @@ class White(Noise):
     name = "white"
 
 
-class Poisson(_Refined):
+class Poisson(Noise):
     """``"poisson"``: photon noise on top of white noise. Drawn, it has the level σ at a brightness of 0.5."""
 
     name = "poisson"
-    _is_certain = True
+    _is_certain = True  # else the variance has to grow significantly
 
-    def _line(self, channel: Blocks) -> Treatment:
+    def _fitted_model(self, channel: Blocks) -> VarianceModel:
         fit = fit_line(channel)
         if fit is None:
-            return PLAIN
+            return CONSTANT
         has_slope = fit.line.gain * _MOST_PHOTONS**0.5 > channel.variance() ** 0.5
-        return fit.line if fit.matters or (self._is_certain and has_slope) else PLAIN
+        return fit.line if fit.is_significant or (self._is_certain and has_slope) else CONSTANT
 
-    def _measure(self, found: list[Blocks], color: bool) -> Measured:
-        lines = [self._line(channel) for channel in found]
-        sigma = [1.0 if line.rescales else self._level([one]) for one, line in zip(found, lines, strict=True)]
-        return Measured(Poisson.name if any(line.rescales for line in lines) else White.name, sigma, lines)
+    def _estimate(self, blocks: list[Blocks], is_color: bool) -> NoiseEstimate:
+        models = tuple(map(self._fitted_model, blocks))
+        channels = zip(blocks, models, strict=True)
+        levels = tuple(1.0 if model.is_stabilising else self._sigma([own]) for own, model in channels)
+        kind = Poisson.name if any(model.is_stabilising for model in models) else White.name
+        return NoiseEstimate(kind, self._sigma(blocks), levels, models)
 
-    def _treatment(self, sigma: float) -> Treatment:
+    def _variance_model(self, sigma: float) -> VarianceModel:
         raise ValueError("Poisson noise has no single sigma; drop sigma, and adjust strength if need be")
 
     def draw(self, clean: Tensor, sigma: float | Tensor, generator: Generator = None) -> Tensor:
@@ -84,9 +75,9 @@ class Poisson(_Refined):
         photons = torch.poisson(clean.clamp(min=0) / gain, generator)
         return White().draw(gain * photons, (gain * _READ_NOISE) ** 0.5, generator)
 
-    def _corrupt(self, clean: Tensor, sigma: Tensor, generator: Generator = None) -> Drawn:
+    def _simulate_own(self, clean: Tensor, sigma: Tensor, generator: Generator) -> Simulated:
         growth = (clean.clamp(min=0) + _READ_NOISE) / (_MID_GREY + _READ_NOISE)
-        return Drawn(self.draw(clean, sigma, generator), sigma * nearby(growth.sqrt()))
+        return Simulated(self.draw(clean, sigma, generator), sigma * measurable_level(growth.sqrt()))
 
 
 class Uncorrelated(Poisson):
@@ -96,7 +87,7 @@ class Uncorrelated(Poisson):
 
 
 @dataclass(frozen=True)
-class Correlated(_Refined):
+class Correlated(Noise):
     """``"correlated"``: of any spectrum, and with a level that is any curve over the brightness.
 
     Its σ counts slow variations for less. Each image that is drawn has a spectrum and a curve of its own.
@@ -109,52 +100,49 @@ class Correlated(_Refined):
     name = "correlated"
     is_white = False
 
-    def _curve(self, bins: levels.Survey) -> tuple[float, levels.LevelCurve]:
-        return levels.curve(bins)
+    def _curve(self, bins: level_function.BrightnessBins) -> tuple[float, level_function.LevelFunction]:
+        return level_function.level_function(bins)
 
-    def _of_channel(self, channel: Blocks) -> tuple[float, Treatment]:
-        bins = levels.survey(channel.down_to_black())
+    def _of_channel(self, channel: Blocks) -> tuple[float, VarianceModel]:
+        bins = level_function.brightness_bins(channel.with_black_blocks())
         if bins is None:
-            return math.sqrt(channel.variance()), PLAIN
+            return math.sqrt(channel.variance()), CONSTANT
         return self._curve(bins)
 
-    def _level(self, found: list[Blocks]) -> float:
-        return math.sqrt(np.mean(np.square(self._measure(found, color=False).sigma)))
+    def _typical_sigma(self, blocks: list[Blocks]) -> float:
+        return self._estimate(blocks, is_color=False).sigma
 
-    def _measure(self, found: list[Blocks], color: bool) -> Measured:
-        sigma, curves = zip(*map(self._of_channel, found), strict=True)
-        return Measured(self.name, list(sigma), list(curves), is_white=False)
+    def _estimate(self, blocks: list[Blocks], is_color: bool) -> NoiseEstimate:
+        levels, models = zip(*map(self._of_channel, blocks), strict=True)
+        return NoiseEstimate(self.name, math.sqrt(np.mean(np.square(levels))), levels, models, is_white=False)
 
     def draw(self, clean: Tensor, sigma: float | Tensor, generator: Generator = None) -> Tensor:
-        return self._drawn(clean, torch.as_tensor(sigma), generator).noisy
+        return self._simulate_own(clean, torch.as_tensor(sigma), generator).noisy
 
-    def _corrupt(self, clean: Tensor, sigma: Tensor, generator: Generator = None) -> Drawn:
-        return self._drawn(clean, sigma, generator)
-
-    def _drawn(self, clean: Tensor, sigma: Tensor, generator: Generator) -> Drawn:
-        draws = Draws(clean, generator)
-        white = draws.chance(self.white_share)
-        noise = spectra.random_noise(draws, white)
-        noise = noise / blocks.mean_power(noise).sqrt().clamp(min=1e-12)
+    def _simulate_own(self, clean: Tensor, sigma: Tensor, generator: Generator) -> Simulated:
+        rng = BatchRNG(clean, generator)
+        white = rng.chance(self.white_share)
+        noise = simulation.random_noise(rng, white)
+        noise = noise / block_dct.mean_power(noise).sqrt().clamp(min=1e-12)
         sigma = sigma / _root_mean_square(noise).clamp(min=1) ** 0.7  # else blotches would drown the scene
 
-        power = torch.where(draws.chance(0.8), 0.5, 1.0) * (draws.chance(0.6) & ~white)  # photons, or speckle
-        growth = (clean.clamp(min=0) + 10 ** draws.uniform(-2.3, -0.3)) ** power
+        power = torch.where(rng.chance(0.8), 0.5, 1.0) * (rng.chance(0.6) & ~white)  # photons, or speckle
+        growth = (clean.clamp(min=0) + 10 ** rng.uniform(-2.3, -0.3)) ** power
         growth = growth / _root_mean_square(growth)
         noisy = clean + sigma * growth * noise
-        noisy = torch.where(draws.chance(0.3), (noisy * 255).round() / 255, noisy)
+        noisy = torch.where(rng.chance(0.3), (noisy * 255).round() / 255, noisy)
 
         # A measurement misses the level, and catches its growth in part or not at all.
-        caught = draws.uniform(0.7, 1.1) * draws.chance(0.7)
-        error = (draws.normal() * torch.where(white, 0.03, 0.22)).exp()
-        return Drawn(noisy, sigma * nearby(growth) ** caught * error)
+        caught = rng.uniform(0.7, 1.1) * rng.chance(0.7)
+        error = (rng.normal() * torch.where(white, 0.03, 0.22)).exp()
+        return Simulated(noisy, sigma * measurable_level(growth) ** caught * error)
 
 
 def _root_mean_square(images: Tensor) -> Tensor:
     return images.square().mean(image_axes(images), keepdim=True).sqrt()
 
 
-class Camera(_Refined):
+class Camera(Noise):
     """``"camera"``: what demosaicing, sharpening and compression leave of a sensor's noise.
 
     It has no `draw`, since no one level sets it. `training.Images` simulates whole cameras instead.
@@ -164,26 +152,26 @@ class Camera(_Refined):
     is_white = False
     _factor = 1.8 / 1.6  # on the level of the quiet blocks; the model was fitted to it
 
-    def _level(self, found: list[Blocks]) -> float:
-        quiet = [np.quantile(channel.power(), QUIET) for channel in found if len(channel)]
+    def _typical_sigma(self, blocks: list[Blocks]) -> float:
+        quiet = [np.quantile(channel.power(), QUIET) for channel in blocks if len(channel)]
         return self._factor * math.sqrt(np.mean(quiet)) if quiet else 0.0
 
-    def _measure(self, found: list[Blocks], color: bool) -> Measured:
-        if color:
-            return Measured(self.name, [self._level(found)], [PLAIN] * len(found), is_white=False)
-        return super()._measure(found, color)
+    def _estimate(self, blocks: list[Blocks], is_color: bool) -> NoiseEstimate:
+        if is_color:
+            return self._from_levels([self._sigma(blocks)] * len(blocks))
+        return super()._estimate(blocks, is_color)
 
     def draw(self, clean: Tensor, sigma: float | Tensor, generator: Generator = None) -> Tensor:
         raise ValueError("a camera's noise is not set by one level, so it cannot be drawn; use 'correlated'")
 
 
 class LoudCamera(Camera):
-    """With the higher σ that `vexnet-camera` was fitted to, and that a model for white noise needs."""
+    """A camera's noise at a higher σ, which models for white noise and early saved models need."""
 
     _factor = 1.8
 
 
-class Gamma(_Refined):
+class Gamma(Noise):
     """``"gamma"``: an independent factor with mean 1 at each pixel. Its σ is relative.
 
     A model whose spec has this kind takes that σ as it is.
@@ -198,8 +186,8 @@ class Gamma(_Refined):
         looks = torch.ones_like(clean) / sigma**2
         return clean * standard_gamma(looks, generator) / looks
 
-    def _corrupt(self, clean: Tensor, sigma: Tensor, generator: Generator = None) -> Drawn:
-        return Drawn(self.draw(clean, sigma, generator), sigma)
+    def _simulate_own(self, clean: Tensor, sigma: Tensor, generator: Generator) -> Simulated:
+        return Simulated(self.draw(clean, sigma, generator), sigma)
 
 
 @dataclass(frozen=True)
@@ -215,23 +203,25 @@ class Speckle(Correlated):
     white_share: float = 0.3
     name = "speckle"
 
-    def _curve(self, bins: levels.Survey) -> tuple[float, levels.LevelCurve]:
-        return levels.proportional(bins)
+    def _curve(self, bins: level_function.BrightnessBins) -> tuple[float, level_function.LevelFunction]:
+        return level_function.proportional(bins)
 
-    def _treatment(self, sigma: float) -> Treatment:
+    def _variance_model(self, sigma: float) -> VarianceModel:
         raise ValueError("speckle has no single sigma; drop sigma, and adjust strength if need be")
 
-    def _drawn(self, clean: Tensor, sigma: Tensor, generator: Generator) -> Drawn:
-        draws = Draws(clean, generator)
-        correlated = spectra.random_noise(draws, white=draws.chance(self.white_share))
+    def _simulate_own(self, clean: Tensor, sigma: Tensor, generator: Generator) -> Simulated:
+        rng = BatchRNG(clean, generator)
+        correlated = simulation.random_noise(rng, white=rng.chance(self.white_share))
         relative = sigma / _MID_GREY
         spread = (1 + relative**2).log().sqrt()  # of a log-normal factor's logarithm
         factor = (spread * correlated / _root_mean_square(correlated).clamp(min=1e-12) - spread**2 / 2).exp()
-        return Drawn(clean * factor, blocks.mean_power(factor).sqrt() * nearby(clean.clamp(min=0) + 1e-3))
+        return Simulated(
+            clean * factor, block_dct.mean_power(factor).sqrt() * measurable_level(clean.clamp(min=0) + 1e-3)
+        )
 
 
 @dataclass(frozen=True)
-class Rician(_Refined):
+class Rician(Noise):
     """``"rician"``: the magnitude of a complex image with white noise of this σ in each part, as in MRI.
 
     Args:
@@ -242,26 +232,26 @@ class Rician(_Refined):
     name = "rician"
 
     def _of_channel(self, channel: Blocks) -> tuple[float, float]:
-        """σ, and the level that a model has to be told."""
+        """Return σ, and the level that a model has to be told, which differs in correlated noise."""
         correlated = is_correlated([channel])
-        sigma = magnitudes.sigma_of_air(channel)
+        sigma = rician.sigma_of_air(channel)
         if sigma is None:  # no air, so the noise is nearly Gaussian
-            sigma = (Correlated() if correlated else White())._level([channel])
+            sigma = (Correlated() if correlated else White())._sigma([channel])
             return sigma, sigma
         if not correlated:
             return sigma, sigma
-        return sigma, math.sqrt(np.median(magnitudes.air(channel).power()) / magnitudes.AIR_VARIANCE)
+        return sigma, math.sqrt(np.median(rician.air(channel).power()) / rician.AIR_VARIANCE)
 
-    def _level(self, found: list[Blocks]) -> float:
-        return math.sqrt(np.mean([self._of_channel(channel)[0] ** 2 for channel in found]))
+    def _typical_sigma(self, blocks: list[Blocks]) -> float:
+        return math.sqrt(np.mean([self._of_channel(channel)[0] ** 2 for channel in blocks]))
 
-    def _measure(self, found: list[Blocks], color: bool) -> Measured:
-        sigma, told = zip(*map(self._of_channel, found), strict=True)
-        return Measured(self.name, list(told), list(map(self._treatment, sigma)), not is_correlated(found))
+    def _estimate(self, blocks: list[Blocks], is_color: bool) -> NoiseEstimate:
+        sigmas, levels = zip(*map(self._of_channel, blocks), strict=True)
+        return replace(self._from_levels(list(sigmas)), levels=levels, is_white=not is_correlated(blocks))
 
-    def _treatment(self, sigma: float) -> Treatment:
-        return magnitudes.RicianBias(sigma) if self.unbiased and sigma > 0 else PLAIN
+    def _variance_model(self, sigma: float) -> VarianceModel:
+        return rician.RicianBias(sigma) if self.unbiased and sigma > 0 else CONSTANT
 
     def draw(self, clean: Tensor, sigma: float | Tensor, generator: Generator = None) -> Tensor:
         real = White().draw(clean, sigma, generator)
-        return torch.hypot(real, sigma * Draws(clean, generator).field())
+        return torch.hypot(real, sigma * BatchRNG(clean, generator).field())

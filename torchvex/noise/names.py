@@ -29,7 +29,7 @@ def resolve(noise: str | Noise) -> Noise:
 
 
 def stored(kind: Noise) -> dict[str, str]:
-    """Entries for a file's metadata, from which `restored` gives the same kind."""
+    """Return the entries for a file's metadata from which `restored` gives the same kind."""
     label = next((label for label, one in _IN_FILES.items() if one == kind), kind.name)
     entries = {"noise": label}
     if not is_ours(type(kind)) and (package := _plugins.package_of(type(kind).__module__)):
@@ -48,14 +48,16 @@ def stored(kind: Noise) -> dict[str, str]:
     return entries
 
 
-def restored(entries: Mapping[str, str]) -> Noise | None:
-    """None if they say nothing of the noise."""
-    label = entries.get("noise")
-    if label is None:
-        return None
+def from_label(label: str, entries: Mapping[str, str]) -> Noise:
+    """Return the kind that a file calls `label`. Its arguments are among the file's other `entries`."""
     if label in _IN_FILES:
         return _IN_FILES[label]
     if not is_known(label):
         remedy = _plugins.remedy(entries.get("noise_package"))
         raise ValueError(f"it was fitted to the unknown noise {label!r}; {remedy}")
     return TABLE[ALIASES.get(label, label)](**json.loads(entries.get("noise_kwargs", "{}")))
+
+
+def restored(entries: Mapping[str, str]) -> Noise | None:
+    """Return the kind that `stored` has written, or None if the entries name none."""
+    return from_label(entries["noise"], entries) if "noise" in entries else None

@@ -17,7 +17,7 @@ _ENOUGH = 0.25  # of the wanted windows hold data
 
 
 def _candidates(shape: tuple[int, ...]) -> tuple[list[tuple], int]:
-    """The corner of every window, in a fixed random order; and how many windows are wanted."""
+    """Return the corners of all windows in a fixed random order, and how many windows are wanted."""
     *depth, height, width = shape[1:]
     side = _side(shape)
     places = list(itertools.product(*map(range, depth), range(0, height, side), range(0, width, side)))
@@ -117,12 +117,15 @@ class Sample:
                 break
         return {corner: found[corner] for corner in sorted(found)} or {some[0]: read[0]}
 
-    def of(self, other: Array) -> list[Tensor]:
+    def windows_of(self, other: Array) -> list[Tensor]:
         """Return the same windows of another image of the same shape."""
         return self._at(other, self.corners)
 
-    def beside(self) -> list[Tensor] | None:
-        """Return those of the next frame or slice, or of the last but one. None if the image has no other."""
+    def next_frame(self) -> list[Tensor] | None:
+        """Return the same windows of the next frame or slice, or None if the image has only one.
+
+        A window in the last frame gets the frame before it.
+        """
         if self._image.ndim == 3 or self._image.shape[1] == 1:
             return None
         last = self._image.shape[1] - 1

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchvex._arrays import Dtype, torch_dtype
-from torchvex.noise.statistics import finest, quantile
+from torchvex.noise.statistics import finest_detail, quantile
 
 FillValues = tuple[float, ...]
 
@@ -152,7 +152,7 @@ def _lie_in_lines(planes: Sequence[Tensor]) -> bool:
 def _are_counts(planes: Sequence[Tensor]) -> bool:
     """Return whether the pixels that are not negative vary as Poisson counts do."""
     counts = [plane.where(plane >= 0, torch.nan) for plane in planes]
-    variance = _pixels([finest(plane) for plane in counts]).square().mean()
+    variance = _pixels([finest_detail(plane) for plane in counts]).square().mean()
     least, most = _POISSON_DISPERSION
     return bool(least < variance / _pixels(counts).mean() < most)
 

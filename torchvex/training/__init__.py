@@ -1,7 +1,7 @@
 """Fitting with Lightning. Nothing else in the package imports it."""
 
 from torchvex.models.intervals import Interval, Intervals
-from torchvex.training.data import Images
+from torchvex.training.datamodule import Images
 from torchvex.training.module import Denoiser
 
 __all__ = ["Denoiser", "Images", "Interval", "Intervals"]

@@ -1,36 +1,59 @@
-"""``--config adapt``: go on from the model that `denoise` would choose for a folder."""
+"""Completing a parsed config from its data: the model to adapt, and crops that suit the model."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
-from torchvex.core.spec import ModelSpec
-from torchvex.data import listing, recordings
-from torchvex.inference.planner import Planner
+from jsonargparse import Namespace
+from lightning.pytorch.cli import instantiate_class
+
+from torchvex.data import listing
+from torchvex.data.preprocess import NoiseEstimates
 from torchvex.models.catalogue import default_name
-from torchvex.training import loading, preparing
+from torchvex.models.spec import spec_of
+from torchvex.models.storage import resolve
+from torchvex.training.datamodule import Images
 
-_SURVEYED = 8  # files
+AUTOMATIC = "auto"  # as the weights: those that `denoise` would choose
+_SURVEYED = 8  # files, for their channels and dimensions
+# A step takes about equally long with each of these.
+_FOR_IMAGES = {"crop": (96, 96), "batch_size": 4, "channels": 1}
+_FOR_COLOURS = _FOR_IMAGES | {"channels": 3}
+_FOR_VOLUMES = {"crop": (16, 48, 48), "batch_size": 1, "channels": 1}
 
 
-def start(folder: Path, is_repeated: bool, noise: str | None, mask: Path | None) -> str:
-    """Return the name of that model. If the files differ, it is one that can take them all."""
+def choose_model(data: Namespace) -> tuple[str, NoiseEstimates | None]:
+    """Return the model that `denoise` would choose for the noisy files, and the estimates that it took."""
+    if not (data.noisy or data.repeats):
+        raise ValueError("--config adapt needs --data.noisy or --data.repeats")
+    folder = Path(data.noisy or data.repeats)
     scenes = listing.of_noisy(folder)
-    scenes = scenes[:: math.ceil(len(scenes) / _SURVEYED)]
-    forms = [listing.form_of(files, folder, is_repeated) for files in scenes]
-    channels, dimensions = map(min, zip(*forms, strict=True))
+    some = scenes[:: math.ceil(len(scenes) / _SURVEYED)]
+    forms = [listing.form_of(files, folder, is_repeated=bool(data.repeats)) for files in some]
+    channels, dimensions = map(min, zip(*forms, strict=True))  # if they differ, the model has to take all
     if dimensions == 3:
-        return default_name(False, 3, False, True)
-    if mask is not None:
-        scenes = listing.with_masks(scenes, mask, folder, are_repeats=is_repeated)
-    planner = Planner(noise=noise or "auto", device="cpu")
-    opened = [one for files in scenes for one in recordings.of(files, channels, dimensions)]
-    plans = [preparing.plan_for(planner, one) for one in loading.some_of(opened)]
-    is_color = 2 * sum(plan.runner.spec.color for plan in plans) > len(plans)
-    return default_name(loading.are_white(plans), 2, is_color, isotropic=True)
+        return default_name(is_white=False, dimensions=3, color=False, isotropic=True), None
+    reading = {
+        key: data[key] for key in ("clean", "noisy", "repeats", "mask", "value_range", "match_exposure")
+    }
+    noise = instantiate_class((), data.noise.as_dict()) if isinstance(data.noise, Namespace) else data.noise
+    source = Images(**reading, noise=noise, channels=channels)._source
+    return source.default_model(), source.estimates
 
 
-def crops_for(spec: ModelSpec) -> list[str]:
-    """Options that keep a step about equally long for any model."""
-    if 2 not in spec.dimensions:
-        return ["--data.crop", "[16, 48, 48]", "--data.batch_size", "1"]
-    return ["--data.channels", "3"] if spec.channels == 3 else []
+def fill_crops(config: Namespace) -> None:
+    """Give the crop, the batch size and the channels values that suit the model, where they have none."""
+    unset = [key for key in _FOR_IMAGES if config.data[key] is None]
+    suitable = _FOR_IMAGES
+    if unset and config.model.weights and not config.model.network:
+        spec = spec_of(resolve(config.model.weights))
+        suitable = (
+            _FOR_VOLUMES if 2 not in spec.dimensions else _FOR_COLOURS if spec.channels == 3 else suitable
+        )
+    for key in unset:
+        config.data[key] = suitable[key]
+
+
+def hand_over(estimates: NoiseEstimates, data: Images) -> None:
+    """Let the data module reuse the estimates, so that no file's noise is recognised again."""
+    data._source = replace(data._source, estimates=estimates)

@@ -1,26 +1,25 @@
 """Finding and checking the configs that ``torchvex fit`` is given."""
 
 import itertools
-import json
 from pathlib import Path
 
 import torch
-import yaml
 
-from torchvex.models import migrations, registry
+from torchvex import _migrations
+from torchvex.models import registry
+from torchvex.models.catalogue import SUCCESSORS
 from torchvex.models.spec import spec_of
 from torchvex.models.storage import resolve
-from torchvex.training import adapting
+from torchvex.training.adapting import AUTOMATIC
 
 _PACKAGE = Path(__file__).parents[1]
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 _ADAPT = "adapt"
-_STORED_BY_A_FIT = "# lightning.pytorch=="
 FLAGS = ("--config", "-c")
 
 
 def _data_for(name: str) -> list[str]:
-    """Crops that a registered model can take."""
+    """Return the arguments for crops that a registered model can take."""
     try:
         with torch.random.fork_rng(devices=[]):
             spec = spec_of(registry.build(name, {}))
@@ -32,7 +31,9 @@ def _data_for(name: str) -> list[str]:
 
 
 def _shipped(name: str) -> list[str] | None:
-    """What stands after ``--config`` for this model's or this shipped config's name."""
+    """Return the arguments that stand after ``--config`` for a model's or a shipped config's name."""
+    if name in SUCCESSORS:
+        return [str(CONFIGS / f"{SUCCESSORS[name]}.yaml"), "--model.name", name]
     own = CONFIGS / f"{name}.yaml"
     is_registered = not registry.is_ours(name) and registry.is_model(name)
     if own.exists() and not is_registered:
@@ -43,21 +44,8 @@ def _shipped(name: str) -> list[str] | None:
     return [str(CONFIGS / "default.yaml"), "--model.name", name, *rest]
 
 
-def _earlier_defaults(text: str) -> list[str]:
-    """Return the arguments that keep the model of a config which a fit stored before configs had a format."""
-    if _STORED_BY_A_FIT not in text or "\nformat:" in text:
-        return []
-    try:
-        model = yaml.safe_load(text)["model"]
-        name = None if model.get("weights") or model.get("network") else model["name"]
-    except (yaml.YAMLError, KeyError, TypeError, AttributeError):  # the parser will name what is wrong
-        return []
-    options = name and migrations.with_earlier_defaults(name, model.get("options") or {})
-    return ["--model.options", json.dumps(options)] if options else []
-
-
 def _found(word: str) -> list[str]:
-    """A model's name, or a ``configs/NAME.yaml`` that is not there, stands for the shipped config."""
+    """Return the arguments for a config: a file, or else the shipped one that has this name."""
     path = Path(word)
     if not path.is_file():
         shipped = _shipped(path.stem) if path.parent.name in ("", "configs") else None
@@ -72,7 +60,7 @@ def _found(word: str) -> list[str]:
         raise ValueError(f"the config {word} is not UTF-8 text; save it as UTF-8") from None
     if not text.strip():
         raise ValueError(f"the config {word} is empty; `torchvex fit --print_config` gives one to edit")
-    return [word, *_earlier_defaults(text)]
+    return [_migrations.updated_config(text) or word]
 
 
 def _split(words: list[str]) -> list[str]:
@@ -84,20 +72,11 @@ def _given(words: list[str]) -> dict[str, str]:
 
 
 def _adapting(given: dict[str, str]) -> list[str]:
-    """What stands after ``--config`` for ``adapt``."""
-    folder = given.get("--data.noisy") or given.get("--data.repeats")
-    if folder is None:
-        raise ValueError("--config adapt needs --data.noisy or --data.repeats on the command line")
+    """Return the arguments that stand after ``--config`` for ``adapt``."""
     has_limit = any(f"--trainer.max_{limit}" in given for limit in ("steps", "time", "epochs"))
     limits = [] if has_limit else ["--trainer.max_steps", "1000", "--trainer.max_time", "00:00:04:00"]
-    if "--model.name" in given or "--model.network" in given:
-        return [str(CONFIGS / f"{_ADAPT}.yaml"), *limits]
-    weights = given.get("--model.weights")
-    if weights is None:
-        mask = Path(given["--data.mask"]) if "--data.mask" in given else None
-        weights = adapting.start(Path(folder), "--data.repeats" in given, given.get("--data.noise"), mask)
-    crops = adapting.crops_for(spec_of(resolve(weights)))
-    return [str(CONFIGS / f"{_ADAPT}.yaml"), "--model.weights", weights, *crops, *limits]
+    has_model = "--model.name" in given or "--model.network" in given
+    return [str(CONFIGS / f"{_ADAPT}.yaml"), *([] if has_model else ["--model.weights", AUTOMATIC]), *limits]
 
 
 def _describes_a_model(given: dict[str, str]) -> bool:
@@ -106,7 +85,7 @@ def _describes_a_model(given: dict[str, str]) -> bool:
 
 
 def _wants_adapting(given: dict[str, str], name: str | None) -> bool:
-    """A lab's noisy images do, unless a model is described by more than a VexNet's weights."""
+    """Return whether the fit is on a lab's noisy images, from no model or a VexNet's weights."""
     if not any(flag in given for flag in ("--data.noisy", "--data.repeats")):
         return False
     if "--model.weights" in given:
@@ -114,17 +93,11 @@ def _wants_adapting(given: dict[str, str], name: str | None) -> bool:
     return not _describes_a_model(given)
 
 
-def names_no_model(arguments: list[str]) -> bool:
-    """Return whether the fit adapts the default model by our choice, and so has to beat it."""
-    given = _given(arguments)
-    configs = {word for flag, word in itertools.pairwise(_split(arguments)) if flag in FLAGS}
-    is_adapting = configs == {_ADAPT} if configs else _wants_adapting(given, None)
-    return is_adapting and not _describes_a_model(given)
-
-
 def _default(given: dict[str, str]) -> list[str]:
-    """The model's own config. Its learning rate is too high for fitted filters, and for a network's."""
+    """Return the arguments for the model's own config, with a lower rate for weights that are fitted."""
     weights = given.get("--model.weights")
+    if weights == AUTOMATIC:
+        return ["--config", *_adapting(given)]
     name = registry.name_of(resolve(weights)) if weights else given.get("--model.name", "dmttv")
     if _wants_adapting(given, name):
         return ["--config", *_adapting(given)]
@@ -136,7 +109,7 @@ def _default(given: dict[str, str]) -> list[str]:
 
 
 def completed(arguments: list[str]) -> list[str]:
-    """The arguments, with a path for each config, and with at least one."""
+    """Return the arguments with a path for each config, and with at least one config."""
     words = [
         part
         for word in arguments

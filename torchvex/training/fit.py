@@ -22,13 +22,13 @@ from torch import nn
 
 from torchvex._files import claimed, require
 from torchvex.core.part import parts_in
-from torchvex.inference.placement import pick_device
+from torchvex.models.loading import pick_device
 from torchvex.models.networks import save_network
 from torchvex.models.storage import FORMAT, save
 from torchvex.report import parameter_table
-from torchvex.training import configs, ending, resuming
-from torchvex.training.best import KeepBest
-from torchvex.training.data import Images
+from torchvex.training import adapting, configs, resuming, summary
+from torchvex.training.callbacks import KeepBest
+from torchvex.training.datamodule import Images
 from torchvex.training.module import Denoiser
 
 _MODEL = "model.safetensors"
@@ -39,7 +39,7 @@ _TRAINER: dict[str, Any] = {
     "num_sanity_val_steps": 0,
     "enable_model_summary": False,
 }
-_NOISE = (
+_IGNORED_WARNINGS = (
     ".*does not have many workers",
     ".*exists and is not empty",
     ".*LeafSpec",
@@ -69,6 +69,11 @@ class _Cli(LightningCLI):
 
     def before_instantiate_classes(self) -> None:
         config = self.config
+        self.is_automatic = config.model.weights == adapting.AUTOMATIC
+        self.estimates = None
+        if self.is_automatic:
+            config.model.weights, self.estimates = adapting.choose_model(config.data)
+        adapting.fill_crops(config)
         defaults = self.parser.get_defaults()
         for key, value in config.items():
             if value is None and key.startswith(("model.", "data.")) and defaults.get(key) is not None:
@@ -79,6 +84,10 @@ class _Cli(LightningCLI):
         if config.resume and not self.checkpoint.exists():
             raise FileNotFoundError(f"there is no checkpoint {self.checkpoint} to resume from; drop --resume")
         self.check_out()
+
+    def after_instantiate_classes(self) -> None:
+        if self.estimates is not None:
+            adapting.hand_over(self.estimates, self.datamodule)
 
     def check_out(self) -> None:
         if (
@@ -116,12 +125,12 @@ class _Cli(LightningCLI):
 def quieten() -> None:
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
-    for message in _NOISE:
+    for message in _IGNORED_WARNINGS:
         warnings.filterwarnings("ignore", message)
 
 
 def _placement() -> dict[str, Any]:
-    """One device that works, unless a launcher has started a process for each of several."""
+    """Return the trainer's settings for one working device, unless a launcher has started several."""
     is_launched = "LOCAL_RANK" in os.environ or int(os.environ.get("SLURM_NTASKS", 1)) > 1
     is_unusable = torch.cuda.is_available() and pick_device(None).type == "cpu"
     return ({} if is_launched else {"devices": 1}) | ({"accelerator": "cpu"} if is_unusable else {})
@@ -166,7 +175,7 @@ def _run(cli: _Cli) -> None:
 
 
 def _go_back_to_the_best(cli: _Cli, last: dict[str, float]) -> bool:
-    """Whether there was a better point than the last."""
+    """Load the weights that validated best, and return whether they were not the last."""
     # Physical parameters are reported, so the converged ones stay unless they are plainly worse.
     tolerance = _ALIKE if cli.model._is_physical and cli.best.step else 0.0
     if not cli.best.weights or last.get("val_loss", 0) <= cli.best.loss + tolerance:
@@ -208,10 +217,15 @@ def fit(arguments: list[str]) -> None:
     cli = _parsed(arguments)
     with claimed(cli.out) if _is_first_rank() else nullcontext():
         cli.check_out()  # again, since a fit may have ended there while the data was read
-        _fit(cli, must_beat_the_default=configs.names_no_model(arguments))
+        _fit(cli)
 
 
-def _fit(cli: _Cli, must_beat_the_default: bool) -> None:
+def _has_to_beat_the_default(cli: _Cli) -> bool:
+    """Return whether we chose the model. One that the user named is saved whatever the verdict."""
+    return cli.is_automatic and cli.config.verdict
+
+
+def _fit(cli: _Cli) -> None:
     if cli.config.resume:
         resuming.prepare(cli.checkpoint, cli.model)
     model = cli.model.model
@@ -220,7 +234,7 @@ def _fit(cli: _Cli, must_beat_the_default: bool) -> None:
     if not cli.config.model.weights:  # starting values are no fit to go back to
         cli.best.forget()
     if cli.trainer.is_global_zero:
-        sys.stdout.writelines(f"{remark}\n" for remark in cli.datamodule._remarks)
+        sys.stdout.writelines(f"{remark}\n" for remark in cli.datamodule._loaded().remarks)
     # A replay overwrites the gradients of the last one, so they cannot be accumulated.
     if cli.config.graph and cli.trainer.world_size == cli.trainer.accumulate_grad_batches == 1:
         cli.model._capture_steps()
@@ -233,33 +247,33 @@ def _fit(cli: _Cli, must_beat_the_default: bool) -> None:
     if not cli.trainer.is_global_zero:
         return
     _check_finite(model)
-    intervals = ending.intervals(cli.model, cli.datamodule) if cli.config.intervals else None
-    # A model that the user has named is saved before the verdict, which takes a while.
-    is_on_trial = must_beat_the_default and cli.config.verdict
+    intervals = summary.intervals(cli.model, cli.datamodule) if cli.config.intervals else None
+    is_on_trial = _has_to_beat_the_default(cli)
     path = None if is_on_trial else _save(cli)
     if first_table:
         print(f"Before:\n{first_table}\nAfter:\n{parameter_table(model)}")
     if intervals:
         print(intervals)
-    ending.scores(before, after)
+    summary.print_scores(before, after)
     if path:
         print(f"Saved {path}", flush=True)
-    is_better = cli.config.verdict and ending.judge(model, cli.datamodule)
+    is_better = cli.config.verdict and summary.print_verdict(model, cli.datamodule)
     if is_on_trial and is_better:
         print(f"Saved {_save(cli)}")
     elif is_on_trial:
         if cli.config.overwrite:  # an earlier fit's model would pass for this one's
             (cli.out / _MODEL).unlink(missing_ok=True)
-        ending.without_a_model(cli.trainer.global_step, cli.checkpoint)
+        summary.print_no_model(cli.trainer.global_step, cli.checkpoint)
 
 
 def _settle(model: nn.Module) -> None:
+    """Let each part tidy its values, which does not change the result noticeably."""
     for part in parts_in(model):
         part.settle()
 
 
-def fitbriefly(module: Denoiser, data: Images, steps: int) -> None:
-    """A fit with no logs, checkpoints or validation."""
+def quick_fit(module: Denoiser, data: Images, steps: int) -> None:
+    """Fit with no logs, checkpoints or validation."""
     quieten()
     trainer = Trainer(
         max_steps=steps,

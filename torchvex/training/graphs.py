@@ -33,7 +33,7 @@ class _Step(nn.Module):
 
 
 def can_capture(batch: Batch) -> bool:
-    """Without a probe, Stein's estimate draws one, and then no two runs can be compared."""
+    """Return whether a batch's loss is on a GPU and repeatable. Without a probe, SURE draws one."""
     is_repeatable = batch.clean is not None or batch.probe is not None
     return (
         batch.noisy.is_cuda and is_repeatable and not batch.keywords and not torch.is_autocast_enabled("cuda")
@@ -41,7 +41,7 @@ def can_capture(batch: Batch) -> bool:
 
 
 class Captured:
-    """`loss`, replayed for each kind of batch that has been seen. After a failure it runs as it is."""
+    """A loss that is replayed for each kind of batch it has seen. After a failure it runs as it is."""
 
     def __init__(self, model: nn.Module, loss: Loss) -> None:
         self._model = model

@@ -1,21 +1,19 @@
 """From whatever a `DataLoader` gives to one form of batch."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from torch.utils.data import IterableDataset, get_worker_info
 
 from torchvex.core.arguments import check_image, noise_level
-from torchvex.core.networks import unwrapped
 from torchvex.core.parameters import at_least_float32
-from torchvex.core.unrolled import Unrolled
-from torchvex.models.prefiltered import Prefiltered
+from torchvex.data import batch_sigma
+from torchvex.data.scene_recipe import LOSS_FLOOR
+from torchvex.data.source import Patches
 from torchvex.noise.base import Noise
-from torchvex.noise.kinds import Auto, Correlated, Gamma, White
-from torchvex.training import measuring
-from torchvex.training.losses import FLOOR
 
 _LEAST_KNOWN = 0.05  # of a crop; a few pixels must not count as much as a whole one
 _ROLES = ("noisy", "clean", "sigma")
@@ -24,35 +22,38 @@ _FORMS = (
 )
 
 
-class MadeFor:
-    """In a batch: what it teaches, as in `ModelSpec`. Lightning would take a dataclass apart."""
+@dataclass(eq=False)
+class Epoch(IterableDataset):
+    """An epoch of batches from `Images`, as dicts. Its seed comes from the trainer, so a resumed fit goes on.
 
-    def __init__(self, noise: Noise, value_range: tuple[float, float] | None = None) -> None:
-        self.noise = noise
-        self.value_range = value_range
+    A worker cannot ask the trainer, so it counts its epochs too.
+    """
 
+    patches: Patches
+    batch_size: int
+    length: int
+    seed: Callable[[], int]
+    extra: dict[str, Any]  # goes into every batch
+    epochs: int = 0
 
-@dataclass(frozen=True)
-class Learner:
-    """What data has to know about the model that will learn from it."""
+    def __len__(self) -> int:
+        return self.length
 
-    noise: Noise = White()  # noqa: RUF009
-    is_unit_free: bool = True
-
-    @classmethod
-    def of(cls, model: nn.Module, noise: Noise) -> "Learner":
-        return cls(noise, isinstance(unwrapped(model), Unrolled | Prefiltered))
-
-
-def adopted(before: Noise, taught: Noise) -> Noise:
-    """What a model is made for, once it has been taught this noise."""
-    goes_on_as_before = taught == White() or (taught, before) == (Correlated(), Auto())
-    is_relative = isinstance(taught, Gamma) or isinstance(before, Gamma)
-    return before if goes_on_as_before or is_relative else taught
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        worker = get_worker_info()
+        index, count = (0, 1) if worker is None else (worker.id, worker.num_workers)
+        seed = self.seed() + (0 if worker is None else index + count * self.epochs)
+        self.epochs += 1
+        sampler = self.patches.sampler
+        generator = torch.Generator(sampler.device).manual_seed(seed)
+        for _ in range(index, self.length, count):
+            yield sampler.draw(self.batch_size, generator).tensors() | self.extra
 
 
 @dataclass(frozen=True)
 class Batch:
+    """A batch as the losses take it. The images are ``(B, C, *space)``."""
+
     noisy: Tensor
     clean: Tensor | None
     sigma: Tensor  # of the images' rank
@@ -65,7 +66,7 @@ class Batch:
     counts: Tensor | None  # whether its images count in a score
 
     def share_known(self) -> Tensor | float:
-        """Of each image's pixels."""
+        """Return the share of each image's pixels that have data."""
         return 1.0 if self.known is None else self.known.flatten(1).mean(1).clamp(min=_LEAST_KNOWN)
 
     def where_known(self, result: Tensor, elsewhere: Tensor) -> Tensor:
@@ -85,7 +86,7 @@ def _fields(given: object) -> Mapping[str, Any]:
 
 
 def read(given: object, made_for: Noise) -> Batch:
-    """Without σ, it is estimated for each image, as for a model `made_for` that noise."""
+    """Return a loader's batch. A missing σ is estimated, as for a model that is `made_for` that noise."""
     fields = _fields(given)
     noisy = fields["noisy"]
     clean = fields.get("clean")
@@ -97,7 +98,7 @@ def read(given: object, made_for: Noise) -> Batch:
         check_image(clean)
     sigma = fields.get("sigma")
     if sigma is None:
-        sigma = measuring.of_batch(noisy, made_for)
+        sigma = batch_sigma.of_batch(noisy, made_for)
     return Batch(
         noisy,
         clean,
@@ -105,7 +106,7 @@ def read(given: object, made_for: Noise) -> Batch:
         fields.get("probe"),
         fields.get("known"),
         fields.get("keywords", {}),
-        fields.get("floor", FLOOR),
+        fields.get("floor", LOSS_FLOOR),
         fields.get("clip"),
         fields.get("counts"),
     )

@@ -12,28 +12,32 @@ from lightning import LightningDataModule, LightningModule
 from lightning.fabric.utilities.apply_func import apply_to_collection, move_data_to_device
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
+from torch.utils.data import DataLoader
 
+from torchvex import _migrations
 from torchvex.core import naming
-from torchvex.core.arguments import Sigma
+from torchvex.core.arguments import Sigma, one_of
 from torchvex.core.networks import can_take_sigma
 from torchvex.core.parameters import Value
 from torchvex.core.part import parts_in
 from torchvex.core.spec import ModelSpec
 from torchvex.core.unrolled import Unrolled
-from torchvex.metrics import mse, psnr
-from torchvex.models import migrations
+from torchvex.data.source import noise_after_learning
+from torchvex.metrics import psnr
 from torchvex.models.intervals import Intervals, attach
 from torchvex.models.registry import build
 from torchvex.models.spec import declare, spec_of
 from torchvex.models.storage import FORMAT, FREE_OPTIONS, recipe_of, resolve
 from torchvex.noise import names
+from torchvex.noise.base import Noise
 from torchvex.noise.kinds import White
 from torchvex.ops.torch_private import add_to_each
-from torchvex.training import graphs, inputs, losses, patches, pictures, uncertainty, unsupervised
-from torchvex.training.inputs import Batch, Learner, MadeFor, adopted
+from torchvex.training import graphs, inputs, interval_patches, losses, tensorboard, uncertainty
+from torchvex.training.inputs import Batch, Epoch
 from torchvex.training.optimizer import Soap
 from torchvex.training.schedule import Schedule, ran_out_of_time
 
+LossName = Literal["l1", "mse", "ssim", "sure", "r2r", "pseudo-label"]
 _PHYSICAL_RATE = 0.1
 _FILTER_RATE = 0.001
 _FEW_STEPS = 20
@@ -44,7 +48,7 @@ _OWN_NETWORK = "this checkpoint is of a network of your own; pass it as load_fro
 
 
 def _physical(network: nn.Module) -> list[nn.Parameter]:
-    """The constrained values that it learns, which take a far higher rate than filters do."""
+    """Return the constrained values that a network learns, which take a far higher rate than filters."""
     values = [part for part in network.modules() if isinstance(part, Value)]
     return [one for part in values for one in part.parameters(recurse=False) if one.requires_grad]
 
@@ -67,8 +71,10 @@ class Denoiser(LightningModule):
             By default each physical parameter has 0.1, and any other 0.001. If you override
             `configure_optimizers`, your rate and scheduler hold instead.
         optimizer: ``"soap"`` or ``"adam"``.
-        loss: ``"l1"``, ``"mse"``, ``"ssim"``, or a function of the result and the clean images. None is
-            log(MSE/σ² + 0.1), which is nearly a mean PSNR.
+        loss: With targets: ``"l1"``, ``"mse"``, ``"ssim"``, or a function of the result and the clean images.
+            None is log(MSE/σ² + 0.1), which is nearly a mean PSNR. For noisy images alone: ``"sure"``,
+            ``"r2r"`` or ``"pseudo-label"``. None is SURE for a physical model or your own loader, and else
+            R2R for white noise and pseudo-labels for any other.
         weight_decay: Decoupled, and only on VexNet's mixing matrices.
         warm_up: In steps, and at most 2 % of the fit. By default 50 for physical parameters, else 400.
 
@@ -89,7 +95,7 @@ class Denoiser(LightningModule):
         network: nn.Module | None = None,
         lr: float | None = None,
         optimizer: Literal["soap", "adam"] = "soap",
-        loss: Literal["l1", "mse", "ssim"] | Callable[[Tensor, Tensor], Tensor] | None = None,
+        loss: LossName | Callable[[Tensor, Tensor], Tensor] | None = None,
         weight_decay: float = 0.0,
         warm_up: int | None = None,
     ) -> None:
@@ -112,8 +118,9 @@ class Denoiser(LightningModule):
         self._is_physical = physical
         self._has_two_rates = lr is None and not physical and values > 0
         self.optimizer = optimizer
-        self._loss_name = loss if isinstance(loss, str) else None
-        self._loss = losses.named(loss)
+        known = *losses.DISTANCES, *losses.SELF_SUPERVISED
+        self._loss_name = one_of(loss, known, "loss") if isinstance(loss, str) else None
+        self._distance = losses.DISTANCES.get(loss) if isinstance(loss, str) else loss
         self._weight_decay = weight_decay
         self._warm_up = (50 if physical else 400) if warm_up is None else warm_up
         self._takes_sigma = can_take_sigma(network)
@@ -127,7 +134,7 @@ class Denoiser(LightningModule):
 
     @property
     def spec(self) -> ModelSpec:
-        """Its model's."""
+        """The spec of its model."""
         return replace(spec_of(self.model), noise=self._made_for, value_range=self._value_range)
 
     def forward(self, x: Tensor, sigma: Sigma = None, **keywords: Any) -> Tensor:
@@ -156,8 +163,8 @@ class Denoiser(LightningModule):
             data = vars(self._trainer).get("datamodule") or self._trainer.train_dataloader
         if data is None:
             raise ValueError("this Denoiser has not been fitted here, so pass a loader to `intervals`")
-        if isinstance(data, patches.Source):
-            return data._independent_batches(patches.MOST_IMAGES)
+        if isinstance(data, interval_patches.CountedImages):
+            return data._independent_batches(interval_patches.MOST_IMAGES)
         return data.train_dataloader() if isinstance(data, LightningDataModule) else data
 
     def _with_probe(self, batch: object) -> Batch:
@@ -172,54 +179,62 @@ class Denoiser(LightningModule):
         return self._losses(batch, self(batch.noisy, batch.sigma, **batch.keywords))
 
     def on_before_batch_transfer(self, batch: object, dataloader_idx: int) -> object:
-        """A loader makes float64 of Python's numbers, and Apple's GPUs have none."""
+        """Cast float64, which loaders make of numbers and Apple's GPUs lack."""
         if any(parameter.dtype == torch.float64 for parameter in self.parameters()):
             return batch
         return apply_to_collection(batch, Tensor, lambda x: x.float() if x.dtype == torch.float64 else x)
 
     def _losses(self, batch: Batch, result: Tensor) -> Tensor:
-        """One for each image."""
+        """Return the loss of each image's result: against its target if it has one, or else by SURE."""
         if batch.clean is None:
-            if self._loss is not None:
-                raise ValueError("a `loss` needs clean images; leave it out to learn from noisy ones alone")
-            return unsupervised.stein(self, batch, result)
-        result = batch.where_known(result, batch.clean)
-        if self._loss is None:
-            return losses.log_error(mse(result, batch.clean) / batch.share_known(), batch.sigma, batch.floor)
-        return self._loss(result, batch.clean).mean().expand(len(result))
+            if self._distance is not None:
+                raise ValueError(
+                    "this `loss` needs clean images; leave it out to learn from noisy ones alone"
+                )
+            return losses.sure_loss(self, batch, result)
+        if self._loss_name in losses.SELF_SUPERVISED:
+            raise ValueError(
+                f"the loss {self._loss_name!r} is for noisy images alone; leave it out with targets"
+            )
+        if self._distance is None:
+            return losses.log_mse_loss(batch, result, batch.clean)
+        return self._distance(batch.where_known(result, batch.clean), batch.clean).mean().expand(len(result))
+
+    def _self_supervised_loss(self, batch: Batch) -> str:
+        """Return the name of the loss for noisy images alone. Only a physical model cannot cheat SURE."""
+        if self._loss_name:
+            return self._loss_name
+        if batch.probe is None or self._is_physical or self._distance is not None:
+            return "sure"
+        return "r2r" if self._made_for == White() else "pseudo-label"
 
     def _training_losses(self, batch: Batch) -> Tensor:
-        """A physical model cannot tell a probe from the noise, so Stein's estimate is safe for it."""
-        if batch.probe is None or self._loss is not None or self._is_physical:
-            return self._validation_losses(batch)
-        if self._made_for == White():
-            return unsupervised.recorrupted(self, batch, self._takes_sigma)
-        return unsupervised.redrawn(self, batch)
+        name = self._self_supervised_loss(batch) if batch.clean is None else None
+        if name == "r2r":
+            return losses.r2r_loss(self, batch, self._takes_sigma)
+        if name == "pseudo-label":
+            return losses.pseudo_label_loss(self, batch)
+        return self._validation_losses(batch)
 
     def _mean_loss(self, batch: Batch) -> Tensor:
         return self._training_losses(batch).mean()
 
     def _capture_steps(self) -> None:
-        """From now on, where they run on a GPU. A user's own network or loss may do what a graph cannot."""
-        if isinstance(self.model, Unrolled) and (self._loss is None or self._loss_name):
+        """Replay steps as CUDA graphs from now on, unless the network or loss is a user's."""
+        if isinstance(self.model, Unrolled) and (self._distance is None or self._loss_name):
             self._captured = graphs.Captured(self.model, self._mean_loss)
 
     def training_step(self, batch: object, index: int) -> Tensor:
-        if index == 0 and isinstance(batch, dict) and isinstance(batch.get("noise"), MadeFor):
-            self._adopt(batch["noise"])
         given = inputs.read(batch, self._made_for)
         loss = (self._captured or self._mean_loss)(given)
         self.log("loss", loss, prog_bar=True)
         return loss
 
-    def _adopt(self, taught: MadeFor) -> None:
-        """The model says what it was fitted to, so that `denoise` measures σ and scales in the same way."""
-        self._made_for = adopted(self._made_for, taught.noise)
-        self._value_range = taught.value_range or self._value_range
+    def _declare(self, noise: Noise, value_range: tuple[float, float] | None) -> None:
+        """Note in the model what it is fitted to, so that `denoise` measures σ and scales in the same way."""
+        self._made_for = noise
+        self._value_range = value_range or self._value_range
         declare(self.model, noise=self._made_for, value_range=self._value_range)
-
-    def _learner(self) -> Learner:
-        return Learner.of(self.model, self._made_for)
 
     def _score(self, given: Batch) -> Tensor:
         result = self(given.noisy, given.sigma, **given.keywords)
@@ -237,7 +252,7 @@ class Denoiser(LightningModule):
         given = inputs.read(batch, self._made_for)
         result = self._score(given)
         if index == dataloader_idx == 0 and self.trainer.is_global_zero:
-            pictures.log(self.loggers, self.model, given, result, self.global_step)
+            tensorboard.log(self.loggers, self.model, given, result, self.global_step)
 
     def test_step(self, batch: object, index: int, dataloader_idx: int = 0) -> None:
         self._score(inputs.read(batch, self._made_for))
@@ -269,7 +284,7 @@ class Denoiser(LightningModule):
         self._log_scores("test")
 
     def _groups(self) -> list[dict[str, Any]]:
-        """The parameters that learn. `pace` multiplies the rate."""
+        """Return the optimiser's groups of parameters. Each has a `pace` that multiplies the rate."""
         learned = [p for p in self.parameters() if p.requires_grad]
         if not learned:
             raise ValueError("every parameter is frozen, so there is nothing to fit; shorten `frozen`")
@@ -288,6 +303,10 @@ class Denoiser(LightningModule):
         return torch.optim.Adam(groups, self.lr, foreach=True)
 
     def on_train_start(self) -> None:
+        loader = self.trainer.train_dataloader
+        if isinstance(loader, DataLoader) and isinstance(loader.dataset, Epoch):
+            patches = loader.dataset.patches
+            self._declare(noise_after_learning(self._made_for, patches.noise), patches.value_range)
         # A subclass may take our optimiser and change its rate, or add a scheduler.
         is_ours = self._made_optimizer and type(self).configure_optimizers is Denoiser.configure_optimizers
         self._schedule = Schedule(self.trainer, self._warm_up) if is_ours else None
@@ -326,7 +345,7 @@ class Denoiser(LightningModule):
         self._schedule = None
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """What `load_from_checkpoint` builds. It needs no file that the fit started from."""
+        """Store what `load_from_checkpoint` needs to build the model without other files."""
         recipe = recipe_of(self.model)
         settings = {
             "lr": None if self._has_two_rates else self.lr,
@@ -341,7 +360,7 @@ class Denoiser(LightningModule):
             "own_network": recipe is None,
             "value_range": self._value_range,
         }
-        with suppress(ValueError):  # the weights matter more, and the next batch names the noise again
+        with suppress(ValueError):  # the weights matter more, and the data names the noise again
             checkpoint["torchvex"] |= names.stored(self._made_for)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -355,11 +374,9 @@ class Denoiser(LightningModule):
         if facts is not None:
             if facts["own_network"] and self._is_default:
                 raise ValueError(_OWN_NETWORK)
-            self._adopt(MadeFor(names.restored(facts) or White(), facts.get("value_range")))
-        if migrations.is_earlier(checkpoint):
-            migrations.learn_constants(self.model)
-        groups = [
-            group for state in checkpoint.get("optimizer_states", []) for group in state["param_groups"]
-        ]
-        if groups and not any(group.get("pace", 1) != 1 for group in groups):  # that fit had one rate
+            taught = names.restored(facts) or White()
+            self._declare(noise_after_learning(self._made_for, taught), facts.get("value_range"))
+        if _migrations.is_earlier(checkpoint):
+            _migrations.learn_constants(self.model)
+        if _migrations.has_one_rate(checkpoint):
             self._has_two_rates = False

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchvex import _migrations
 from torchvex.ops.torch_private import add_to_each
 
 _REFRESH = 25  # steps between eigendecompositions
@@ -29,7 +30,7 @@ def _by_shape(group: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 class Soap(torch.optim.Optimizer):
-    """Parameters of one shape are stacked and stepped together, which the libraries' versions don't do.
+    """SOAP, with parameters of one shape stacked and stepped together, unlike the libraries' versions.
 
     With hundreds of tiny tensors, a loop over them would cost more than the backward pass. All scalars form
     one vector, so a physical model is preconditioned by its full gradient covariance.
@@ -42,7 +43,7 @@ class Soap(torch.optim.Optimizer):
     def __init__(
         self, parameters: Iterable[Any], lr: float | Tensor, betas: tuple[float, float] = (0.95, 0.99)
     ) -> None:
-        """`parameters` are tensors or groups of them, as for any optimiser."""
+        """Take tensors or groups of them, as any optimiser does."""
         given = list(parameters)
         groups = given if isinstance(given[0], dict) else [{"params": given}]
         super().__init__([one for group in groups for one in _by_shape(group)], {"lr": lr, "betas": betas})
@@ -50,6 +51,8 @@ class Soap(torch.optim.Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        for group in self.param_groups:
+            _migrations.add_bias_corrections(self.state.get(group["params"][0], {}), group["betas"])
         self._pending = None
 
     def step(self, closure: Any = None) -> Any:
@@ -93,6 +96,7 @@ def _first_memory(grad: Tensor) -> Memory:
     count, rows, columns = grad.shape
     return {
         "step": 0,
+        "filled": [grad.new_zeros(()), grad.new_zeros(())],  # how far each average has left its start at 0
         "mean": torch.zeros_like(grad),
         "square": torch.zeros_like(grad),  # in the eigenbasis
         "rows": grad.new_zeros(count, rows, rows),
@@ -105,8 +109,6 @@ def _first_memory(grad: Tensor) -> Memory:
 def _direction(memory: Memory, grad: Tensor, beta1: float, beta2: float) -> Tensor:
     if not memory:
         memory.update(_first_memory(grad))
-    if "filled" not in memory:  # how far each average has left its start at 0; format 1 has only the step
-        memory["filled"] = [grad.new_full((), 1 - beta ** memory["step"]) for beta in (beta1, beta2)]
     mean_filled = memory["filled"][0].mul_(beta1).add_(1 - beta1)
     square_filled = memory["filled"][1].mul_(beta2).add_(1 - beta2)
     left = memory["left"]
@@ -121,7 +123,7 @@ def _direction(memory: Memory, grad: Tensor, beta1: float, beta2: float) -> Tens
 
 
 def _decompose(memories: list[Memory], device: torch.device) -> Future[list[_Bases]]:
-    """From CUDA the covariances are copied without waiting; the thread waits instead."""
+    """Start the eigendecompositions in a thread, which also waits for the copies from a GPU."""
     is_cuda = device.type == "cuda"
     covariances = [
         [memory[name].to("cpu", non_blocking=is_cuda, copy=True) for name in ("rows", "columns")]
@@ -145,7 +147,7 @@ def _decompose(memories: list[Memory], device: torch.device) -> Future[list[_Bas
 
 
 def _change_bases(memory: Memory, bases: _Bases) -> None:
-    """The variances are carried over to the new bases."""
+    """Take up new eigenbases, and carry the variances over to them."""
     left, right = (basis.to(memory["left"].device, non_blocking=basis.is_pinned()) for basis in bases)
     memory["square"].copy_(
         (left.mT @ memory["left"]).square() @ memory["square"] @ (memory["right"].mT @ right).square()

@@ -8,7 +8,8 @@ import torch
 from lightning.fabric.utilities.apply_func import apply_to_collection
 from torch import Tensor
 
-from torchvex.models import migrations, registry
+from torchvex import _migrations
+from torchvex.models import registry
 from torchvex.models.storage import recipe_of
 from torchvex.training.module import Denoiser
 
@@ -21,7 +22,7 @@ def _read(path: Path, parameters: Container[str]) -> dict[str, Any]:
         raise ValueError(
             f"the checkpoint {path} is truncated, or is none; start again, with --overwrite"
         ) from None
-    if earlier := migrations.earlier_recipe(checkpoint):
+    if earlier := _migrations.earlier_recipe(checkpoint):
         found |= {"options": earlier.options, "earlier": earlier}
     weights = [value for name, value in checkpoint["state_dict"].items() if name in parameters]
     moments = [state["state"] for state in checkpoint.get("optimizer_states", [])]

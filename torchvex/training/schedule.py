@@ -24,7 +24,7 @@ def ran_out_of_time(trainer: Trainer) -> bool:
 
 
 class Schedule:
-    """For one fit, whose warm-up takes at most `warm_up` steps."""
+    """The schedule of one fit, whose warm-up takes at most `warm_up` steps."""
 
     def __init__(self, trainer: Trainer, warm_up: int) -> None:
         steps = trainer.estimated_stepping_batches
@@ -38,7 +38,7 @@ class Schedule:
             raise ValueError("the learning rate needs an end; set the trainer's max_steps or max_time")
 
     def _share_of_time_used(self, trainer: Trainer) -> float:
-        """All ranks must take the same step, whatever their clocks say. Agreeing stalls a GPU."""
+        """Return it as the first rank sees it. Agreeing stalls a GPU, so it is rare."""
         if self._timers and (trainer.world_size == 1 or trainer.global_step % _CLOCK_EVERY == 0):
             self._time_used = trainer.strategy.broadcast(max(map(_share_elapsed, self._timers)))
         return self._time_used

@@ -20,7 +20,7 @@ from torchvex.core import naming
 from torchvex.core.parameters import Value
 from torchvex.core.unrolled import Unrolled
 from torchvex.models.intervals import Interval, Intervals
-from torchvex.training import patches
+from torchvex.training import interval_patches
 from torchvex.training.inputs import Batch
 
 Loss = Callable[[Batch], Tensor]
@@ -39,7 +39,7 @@ _FLAT = 1e-6  # of the largest curvature; less is rounding
 
 
 class _Estimate(NamedTuple):
-    """Of the raw parameters, as one vector."""
+    """The optimum of the raw parameters, as one vector, and its error."""
 
     shift: Tensor  # from the fitted values to the sample's optimum
     covariance: Tensor  # of that optimum
@@ -88,7 +88,7 @@ class _MeanLoss:
 
     def __init__(self, loss: Loss, sample: list[Batch], parameters: list[Tensor]) -> None:
         self._loss = loss
-        self._batches = patches.in_batches(sample)
+        self._batches = interval_patches.in_batches(sample)
         self._count = len(sample)
         self._parameters = parameters
         self._size = sum(parameter.numel() for parameter in parameters)
@@ -135,7 +135,7 @@ def _sandwich(gradients: Tensor, hessian: Tensor) -> _Estimate:
 def _interval(
     shared: naming.Shared, channel: int | None, estimate: _Estimate, parameters: list[Tensor]
 ) -> Interval | None:
-    """Return None for a quantity that no learned parameter moves."""
+    """Return a quantity's interval, or None if no learned parameter moves it."""
 
     def value() -> Tensor:
         return shared.quantity.value().flatten()[channel or 0]
@@ -167,7 +167,7 @@ def measure(model: Unrolled, loss: Loss, batches: Iterable[Batch]) -> Intervals:
     """Return the intervals of a model that has no `obstacle`. `loss` gives the same for the same batch."""
     parameters = _learned(model)
     work_per_pixel = model._depth() * sum(parameter.numel() for parameter in parameters)
-    sample = patches.of(batches, min(_MOST_PIXELS, _WORK // work_per_pixel))
+    sample = interval_patches.cut(batches, min(_MOST_PIXELS, _WORK // work_per_pixel))
     if len(sample.batches) < _FEWEST_PATCHES:
         raise ValueError("the images are too few and too small for intervals; give more of them")
     mean_loss = _MeanLoss(loss, sample.batches, parameters)

@@ -1,7 +1,7 @@
-"""Draws the images, tries their explanations, fits the weights, and scores them on a fifth that is held back.
+"""Draws the images, tries their candidates, fits the weights, and scores them on a fifth that is held back.
 
 That takes about an hour on two cores. The trials are kept in ``runs/recognition``; delete it after a change
-to the images, the explanations or the evidence.
+to the images, the candidates or the features.
 """
 
 import multiprocessing
@@ -13,7 +13,7 @@ import safetensors.torch
 import torch
 
 from torchvex._files import atomic
-from torchvex.noise import verdict
+from torchvex.noise.select import classifier
 from train.recognition import fitting, images, ladders
 from train.recognition.ladders import Ladder
 
@@ -34,16 +34,18 @@ def _ladders(source: images.Source, first: int) -> list[Ladder]:
     return pickle.loads(path.read_bytes())
 
 
-def _climbed(ladder: Ladder, scales: verdict.Scales) -> int:
+def _climbed(ladder: Ladder, ensemble: classifier.Classifier) -> int:
     taken = 0
     for rung in range(1, len(ladder.errors)):
-        if scales.odds(ladder.evidence[taken, rung]) > 0:
+        if ensemble.log_odds(ladder.features[taken, rung]) > 0:
             taken = rung
     return taken
 
 
-def _report(held_back: list[Ladder], scales: verdict.Scales) -> None:
-    gains = np.array([20 * np.log10(one.errors[0] / one.errors[_climbed(one, scales)]) for one in held_back])
+def _report(held_back: list[Ladder], ensemble: classifier.Classifier) -> None:
+    gains = np.array(
+        [20 * np.log10(one.errors[0] / one.errors[_climbed(one, ensemble)]) for one in held_back]
+    )
     best = np.array([20 * np.log10(one.errors[0] / min(one.errors)) for one in held_back])
     print(f"On {len(held_back)} images: {gains.mean():.2f} dB gained, of {best.mean():.2f} at best")
     print(f"{np.mean(gains < -20 * np.log10(1.02)):.2%} are worse than their input")
@@ -62,9 +64,11 @@ def main() -> None:
     for index, (source, ladder) in enumerate(everything):
         if index % _HELD_BACK:
             to_fit += [ladder] * images.REPEATS.get(source, 1)
-    scales = fitting.fit(to_fit)
-    _report([ladder for _, ladder in everything[::_HELD_BACK]], scales)
-    safetensors.torch.save_file(scales.state_dict(), verdict.WEIGHTS, {"names": "\n".join(scales.names)})
+    ensemble = fitting.fit(to_fit)
+    _report([ladder for _, ladder in everything[::_HELD_BACK]], ensemble)
+    safetensors.torch.save_file(
+        ensemble.state_dict(), classifier.WEIGHTS, {"names": "\n".join(ensemble.names)}
+    )
 
 
 if __name__ == "__main__":

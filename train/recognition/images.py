@@ -16,8 +16,9 @@ from benchmarks.corpus import cases, noises, tuning
 from benchmarks.corpus.cases import Case, Family
 from benchmarks.corpus.shapes import Shape, along, log_uniform, stretched
 from torchvex import io
+from torchvex.data import bsds
+from torchvex.data.synthetic import camera
 from torchvex.noise.kinds import Correlated
-from torchvex.training import bsds, camera
 from train.recognition import textures
 
 FIRST_SEED = 1000  # the benchmark's cases lie below it

@@ -19,5 +19,4 @@ TIFF = Format(
     colors=tuple(Color),
     alphas=tuple(Alpha),
     holds=("orientation", "spacing", "no-data value", "captions"),
-    lenient=True,
 )

@@ -14,5 +14,4 @@ ZARR = Format(
     carry_over=replacing.carry_over,
     alphas=(Alpha.NONE, Alpha.STRAIGHT),
     holds=("spacing",),
-    lenient=True,
 )

@@ -1,6 +1,5 @@
-"""All of a VexNet's steps, for inference. Weights are prepared once, as are a small image's launches."""
+"""All of a VexNet's steps, for inference. Their weights are prepared once."""
 
-import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -14,7 +13,7 @@ from torchvex.ops import bank
 from torchvex.ops.bank import cpu, cpu_stream, reference
 from torchvex.ops.bank.cpu_buffers import advance, fill, plan
 from torchvex.ops.bank.layout import FlowOptions, Steps, Weights
-from torchvex.ops.cpu.runtime import SMALL, Launch, array, bound, buffer, empty, run_all
+from torchvex.ops.cpu.runtime import Launch, array, buffer, empty, run_all
 from torchvex.ops.cpu.simd import Array
 
 _HASHED_EVERY = 1021  # bytes
@@ -89,35 +88,6 @@ def _buffers(shapes: tuple[tuple[int, ...], ...]) -> _Buffers:
     return _Buffers(*(buffer(*shape) for shape in (image, image, image, hidden, sigma)))
 
 
-@lru_cache(maxsize=4)
-def _ready(steps: Steps, values: _Values, shapes: tuple, thread: int) -> tuple[_Buffers, list[Launch]]:
-    held = _buffers(shapes)
-    by_step = _by_step(_prepared(steps, values), held)
-    return held, [bound(launch) for launches in by_step for launch in launches if launch.pieces]
-
-
-def compile_later_kernels() -> None:
-    """Those that a first call reaches last, the slowest first. Sizes do not change what is compiled."""
-    steps = Steps(
-        dimensions=2,
-        color=False,
-        adaptive="pw",
-        first=0,
-        total=1,
-        pauses=False,
-        filters=4,
-        hidden=2,
-        context=2,
-        rings=(1,),
-        dilations=(1,),
-    )
-    (step,) = _prepared(steps, _Values(bytes(4 * steps.parameter_count())))
-    held = _buffers(((1, 1, 8, 8), (4, steps.hidden, 4), (1, 1, 1, 1)))
-    launches = {launch.kernel: launch for launch in _step_launches(step, held)}
-    for kernel in (cpu.diffuse, advance, cpu.remember):
-        bound(launches[kernel])
-
-
 def forward(steps: Steps, u: Tensor, sigma: Tensor, vector: Tensor, *earlier: Tensor) -> list[Tensor]:
     if bank.streams(steps, u):
         return cpu_stream.forward(steps, u, sigma, vector)
@@ -126,8 +96,7 @@ def forward(steps: Steps, u: Tensor, sigma: Tensor, vector: Tensor, *earlier: Te
     levels = cpu.levels(sigma, u)
     *coarse_rows, channels, columns = steps.hidden_shape(u)[1:]
     shapes = images.shape[1:], (np.prod(coarse_rows).item(), channels, columns), levels.shape[1:]
-    is_small = images[0].size <= SMALL
-    held, ready = _ready(steps, values, shapes, threading.get_ident()) if is_small else (_buffers(shapes), [])
+    held = _buffers(shapes)
     if earlier:
         f, previous, hidden = cpu.volumes(earlier[0]), cpu.volumes(earlier[1]), cpu.coarse_rows(earlier[2])
     else:
@@ -137,8 +106,7 @@ def forward(steps: Steps, u: Tensor, sigma: Tensor, vector: Tensor, *earlier: Te
     for index, given in enumerate(zip(images, previous, f, hidden, levels, strict=True)):
         for own, source in zip(held, given, strict=True):
             own[:] = source
-        run_all(ready)
-        for launches in () if is_small else _by_step(_prepared(steps, values), held):
+        for launches in _by_step(_prepared(steps, values), held):
             run_all(launches)
             launches.clear()  # frees its buffers before the next step's are made
         for result, found in zip(results, (last, held.hidden, before_last), strict=False):

@@ -1,0 +1,139 @@
+"""From what users hold their images in to a `Request`, and back."""
+
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchvex._arrays import Array, is_labelled, is_lazy, torch_dtype
+from torchvex.api.user_axes import UserAxes
+from torchvex.noise import validity
+from torchvex.pipeline.job import Request
+
+
+def _stacked(images: Sequence[object]) -> np.ndarray:
+    with suppress(ValueError, RuntimeError, TypeError):
+        stack = np.asarray(images)
+        if stack.dtype.kind not in "OSU":
+            return stack
+    raise TypeError("this list cannot be stacked into one array; call this once for each image instead")
+
+
+def array_of(image: Any) -> Any:
+    """Return the image as a plain tensor on its own device, a Dask array, or a NumPy array."""
+    if isinstance(image, str | bytes | os.PathLike):
+        raise TypeError(
+            "this takes an array, not a path; read the file first, as with tifffile.imread, "
+            "or call denoise_file, or run `torchvex denoise FILE -o RESULT`"
+        )
+    if isinstance(image, list | tuple):
+        image = _stacked(image)
+    if isinstance(image, Tensor):
+        image = image.detach().as_subclass(Tensor)
+        is_real = not image.is_complex()
+    else:
+        image = image.data if is_labelled(image) else image
+        image = image if is_lazy(image) else np.asarray(image)
+        is_real = image.dtype.kind in "biuf"
+    if not is_real:
+        raise TypeError(
+            f"the image must hold real numbers, not {image.dtype}; pass real and imaginary parts as channels"
+        )
+    return image
+
+
+def result_dtype(array: Any, dtype: Any) -> Any:
+    """Return the result's dtype, as the array's own library spells it."""
+    if dtype is None:
+        return array.dtype
+    if isinstance(array, Tensor) or isinstance(dtype, torch.dtype):
+        example = torch.empty(0, dtype=torch_dtype(dtype))
+        return array_of(example if isinstance(array, Tensor) else example.numpy()).dtype
+    return array_of(np.empty(0, dtype)).dtype
+
+
+def empty_like(array: Any, dtype: Any) -> Any:
+    """Return an empty array in C order, whatever the array's strides."""
+    return (
+        array.new_empty(array.shape, dtype=dtype)
+        if isinstance(array, Tensor)
+        else np.empty(array.shape, dtype)
+    )
+
+
+def _levels(sigma: object, axes: UserAxes) -> Array | None:
+    """Return σ as None, a number, or a map in the pipeline's order of axes."""
+    if sigma is None or (isinstance(sigma, str) and sigma == "auto"):
+        return None
+    level = array_of(sigma)
+    level = level.cpu().double().numpy() if isinstance(level, Tensor) else np.asarray(level)
+    return level if level.ndim == 0 else axes.forward_map(level, "sigma")
+
+
+def fill_values_of(image: Any) -> validity.FillValues:
+    """Return those that an xarray's attributes declare."""
+    return validity.in_attributes(image.attrs, image.dtype) if is_labelled(image) else ()
+
+
+def _with_data(image: Any) -> Any:
+    """Return where the container itself says that there is data, or None if everywhere."""
+    if is_lazy(image) and isinstance(image._meta, np.ma.MaskedArray):
+        raise TypeError(
+            "a masked Dask array would lose its mask; fill it with NaN, or pass its data and `mask`"
+        )
+    return ~np.ma.getmaskarray(image) if isinstance(image, np.ma.MaskedArray) else None
+
+
+def mask_of(image: Any, mask: Any, axes: UserAxes) -> Any:
+    """Return the pixels to denoise in the pipeline's order of axes, or None for all."""
+    if is_labelled(image) and is_labelled(mask):
+        mask = mask.broadcast_like(image).transpose(*image.dims)
+    given = None if mask is None else axes.forward_mask(array_of(mask) != 0)
+    if (own := _with_data(image)) is None:
+        return given
+    if given is None:
+        return axes.forward(own)
+    return axes.forward(own) & np.asarray(given.cpu() if isinstance(given, Tensor) else given)
+
+
+def like(image: Any, values: Any) -> Any:
+    """Return the values in the container that the image came in."""
+    if is_labelled(image):
+        return image.copy(deep=False, data=values)
+    if isinstance(image, np.ma.MaskedArray):
+        fill = image.fill_value if values.dtype == image.dtype else None
+        return np.ma.MaskedArray(values, np.ma.getmaskarray(image).copy(), fill_value=fill)
+    return values
+
+
+def device_for(image: object, device: str | torch.device | None) -> str | torch.device | None:
+    return image.device if device is None and isinstance(image, Tensor) else device
+
+
+def request(
+    image: object,
+    axes: UserAxes,
+    sigma: object,
+    mask: object,
+    spacing: Sequence[float] | None,
+    joint: bool | None = None,
+) -> Request:
+    array = array_of(image)
+    if 0 in array.shape:
+        raise ValueError(f"an image of shape {tuple(array.shape)} has no pixels")
+    if joint is not None and not isinstance(joint, bool | np.bool_):
+        raise TypeError(f"joint must be True, False or None, not {joint!r}")
+    return Request(
+        axes.forward(array),
+        _levels(sigma, axes),
+        mask_of(image, mask, axes),
+        spacing[1:] if axes.by_slices and spacing is not None and np.ndim(spacing) else spacing,
+        joint=None if joint is None or (joint and axes.has_time) else bool(joint),
+        fill_values=fill_values_of(image),
+        is_series=axes.by_slices or axes.is_series,
+        has_time=axes.has_time,
+    )

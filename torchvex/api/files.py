@@ -1,0 +1,241 @@
+"""`denoise_file`: read, denoise, check and write one file."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchvex import io
+from torchvex._arrays import Array, centre_crop, is_lazy
+from torchvex._files import check_free
+from torchvex.api import pictures
+from torchvex.api.result import Result, estimates_of, record_of, summary_of
+from torchvex.diagnostics.problems import METADATA_LOST, SOURCE_DOUBTFUL, Problem
+from torchvex.io import destinations, dicom
+from torchvex.io.picture import Picture
+from torchvex.io.sources import Source
+from torchvex.models.loading import LoadedModel, Model, with_cpu_as_default
+from torchvex.noise.statistics import root_mean_square
+from torchvex.pipeline.job import Job, NoiseArgument, Settings
+from torchvex.pipeline.outcome import Outcome
+from torchvex.pipeline.planning import plan
+from torchvex.pipeline.run import run
+
+_BAR_AFTER = 10.0  # seconds
+_FEWEST_FRAMES = 4  # of a series that is worth denoising along time
+_ALIKE = 1.2  # its frames differ by at most this multiple of what neighbouring pixels do,
+_NOISY = 0.15  # and by at least this share of the image's standard deviation
+File = str | os.PathLike[str]
+
+
+class FileWarning(UserWarning):
+    """One of the problems that `denoise_file` also returns."""
+
+
+@dataclass(frozen=True, eq=False)
+class FileResult(Result):
+    _members: list[Path] = field(repr=False)  # the files that were read as parts of the source
+
+
+@with_cpu_as_default
+def denoise_file(
+    source: File | Source,
+    target: File,
+    sigma: float | None = None,
+    model: Model | LoadedModel | None = None,
+    *,
+    noise: NoiseArgument = "auto",
+    strength: float = 1.0,
+    preserve: bool = True,
+    joint: bool | None = None,
+    axes: str | None = None,
+    spacing: Sequence[float] | None = None,
+    temporal: bool = False,
+    mask: File | None = None,
+    dtype: Any = None,
+    tile: int | None = None,
+    batch_size: int | None = None,
+    device: str | torch.device | None = None,
+    max_pixels: int = io.MAX_PIXELS,
+    report: bool = False,
+    compare: bool = False,
+    overwrite: bool = False,
+    progress: bool | Callable[[float], None] = False,
+    run_id: str = "",
+) -> FileResult:
+    """Denoise one image file into another, as ``torchvex denoise`` does for each of its inputs.
+
+    Each problem is a warning, and is in the result too. The arguments are the command's options.
+
+    Args:
+        source: A file, or a folder that holds one DICOM series.
+        target: A file, whose suffix gives its format; or a folder.
+        sigma: The noise's standard deviation in the file's stored values. None estimates it.
+        model: As in `denoise`.
+        noise: As in `denoise`.
+        strength: As in `denoise`.
+        preserve: As in `denoise`.
+        joint: As in `denoise`.
+        axes: A letter for each axis, such as ``"TZYX"``, in place of the file's own.
+        spacing: The voxel size as Z, Y, X, in place of the file's own.
+        temporal: Denoise the frames of a series together.
+        mask: An image file. Pixels where it is 0 stay as they are.
+        dtype: The result's, if it is to differ from the file's.
+        tile: As in `denoise`.
+        batch_size: The most images of the file that the model gets at once. None is as many as fit.
+        device: As in `denoise`.
+        max_pixels: A larger file is refused.
+        report: Also draw what was removed, as ``TARGET.report.png``.
+        compare: Also draw before, after and p(x), as ``TARGET.compare.png``.
+        overwrite: Replace files that exist.
+        progress: Show a bar once the work has taken ten seconds; or call this with the share that is done.
+        run_id: DICOM files of one series stay in one series if their calls have the same.
+
+    Returns:
+        A `Result`, whose image has the file's axes. For a file of several series it is a list.
+
+    Example:
+        >>> np.save("noisy.npy", np.random.default_rng(0).normal(100, 10, (64, 64)))
+        >>> vx.denoise_file("noisy.npy", "clean.npy").record["model"]
+        'vexnet2'
+    """
+    watcher = progress if callable(progress) else _BAR_AFTER if progress else None
+    settings = Settings.create(model, noise, device, strength, tile, preserve, watcher, batch_size)
+    source, target = (source, Path(target)) if isinstance(source, Source) else _only_pair(source, target)
+    dtype = result_dtype(dtype)
+    figures = {
+        kind: figure_path(target, kind) for kind, on in (("report", report), ("compare", compare)) if on
+    }
+
+    # All that can refuse a file comes before any work on it.
+    for path in (target, *figures.values()):
+        check_free(path, overwrite)
+    stored = io.read_all(source.path, max_pixels, axes, source.slices)
+    members = _check_target(stored, target, overwrite)
+    series = [pictures.with_true_zero(one, settings, sigma) for one in stored]
+    lost = io.check(series, dicom.DICOM if source.slices else io.known(source.path), target, dtype)
+    with _noting(source.path):
+        requests = [pictures.request(one, sigma, spacing, temporal, joint, mask) for one in series]
+        jobs = [plan(replace(request, dtype=dtype), settings) for request in requests]
+        outcomes = list(map(partial(run, checks_at_once=report), jobs))
+    denoised = [
+        one.with_images(outcome.images(), temporal) for one, outcome in zip(series, outcomes, strict=True)
+    ]
+    with _noting(f"{source.path} -> {target}"):
+        _draw(figures, outcomes, overwrite)  # first, so that no result exists without its figures
+        with _lazy_progress(outcomes[0].results, progress):
+            io.write(target, denoised, overwrite, run_id)
+
+    problems = [Problem(SOURCE_DOUBTFUL, doubt) for doubt in io.doubts(series)]
+    # Only now have the chunks of a lazy result been checked.
+    problems += [Problem(one.code, f"{source.path}: {one}") for each in outcomes for one in each.problems()]
+    if lost:
+        problems.append(
+            Problem(METADATA_LOST, f"{target} does not keep the {', '.join(lost)} of {source.path}")
+        )
+    for problem in problems:
+        warnings.warn(problem, FileWarning, stacklevel=3)
+    is_rescaled = series[0] is not stored[0]
+    return _result(denoised, [outcome.job for outcome in outcomes], problems, members, is_rescaled)
+
+
+def result_dtype(dtype: Any) -> np.dtype | None:
+    if dtype is None:
+        return None
+    if (isinstance(dtype, str) and dtype not in np.sctypeDict) or np.dtype(dtype).kind not in "iuf":
+        raise ValueError(f"--dtype must be a real type such as float32 or uint16, not {dtype}")
+    return np.dtype(dtype)
+
+
+def figure_path(target: Path, kind: str) -> Path:
+    return target.with_name(f"{target.name}.{kind}.png")
+
+
+def _only_pair(source: File, target: File) -> tuple[Source, Path]:
+    pairs = destinations.pairs([Path(source)], Path(target), None)
+    if len(pairs) > 1:
+        raise ValueError(f"{source} holds {len(pairs)} images; call denoise_file for each")
+    return pairs[0]
+
+
+def _check_target(series: list[Picture], target: Path, overwrite: bool) -> list[Path]:
+    """Refuse a target that would replace a part of the source. Return the source's parts."""
+    members = {member.resolve() for picture in series for member in picture.members}
+    if target.resolve() in members:
+        raise ValueError(
+            f"{target} is one of {len(members)} files that belong together; write to another folder"
+        )
+    for companion in io.files_of(target, series)[1:]:
+        check_free(companion, overwrite)
+    return sorted(members)
+
+
+@contextmanager
+def _noting(files: object) -> Iterator[None]:
+    """Add a note that names these files to any error inside the block."""
+    try:
+        yield
+    except Exception as error:
+        error.add_note(str(files))
+        raise
+
+
+def _draw(figures: dict[str, Path], outcomes: list[Outcome], overwrite: bool) -> None:
+    if not figures:
+        return
+    from torchvex import plotting
+    from torchvex.api import compare_figure, report_figure
+
+    if "report" in figures:
+        problems, worst = max(((one.problems(), one) for one in outcomes), key=lambda pair: len(pair[0]))
+        plotting.write(report_figure.draw(worst, problems), figures["report"], overwrite)
+    if "compare" in figures:
+        plotting.write(compare_figure.draw(outcomes[0].job), figures["compare"], overwrite)
+
+
+def _lazy_progress(results: Array, progress: object) -> AbstractContextManager:
+    """Return a bar for a lazy result, which is computed while it is written."""
+    if not is_lazy(results) or progress is not True:
+        return nullcontext()
+    from tqdm.dask import TqdmCallback
+
+    from torchvex._progress_bar import DelayedBar
+
+    return TqdmCallback(tqdm_class=DelayedBar, desc="denoising", delay=_BAR_AFTER, leave=False)
+
+
+def _would_gain_along_time(picture: Picture, job: Job) -> bool:
+    """Return whether the images are frames that were denoised apart, although they are noisy and alike."""
+    frames = job.images
+    are_frames = not job.request.has_time and _FEWEST_FRAMES <= len(frames) == picture.length("T")
+    if not are_frames or is_lazy(frames) or not job.settings.strength:
+        return False
+    middle = len(frames) // 2
+    some = torch.stack([centre_crop(frames[index]) for index in range(middle - 2, middle + 2)])
+    in_time = root_mean_square(some.diff(dim=0))
+    in_space = root_mean_square(some[..., 2:] - some[..., :-2])
+    contrast = root_mean_square(some - some.nanmean((2, 3), keepdim=True))
+    return _NOISY * contrast < in_time < _ALIKE * in_space
+
+
+def _result(
+    series: list[Picture], jobs: list[Job], problems: list[Problem], members: list[Path], is_rescaled: bool
+) -> FileResult:
+    lines = []
+    for picture, job in zip(series, jobs, strict=True):
+        lines.append(f"axes {picture.letters}; {summary_of(job)}")
+        if _would_gain_along_time(picture, job):
+            lines.append(
+                "its frames are noisy and alike, so --temporal would remove more; that can blur fast events"
+            )
+    estimates = [replace(one, is_rescaled=is_rescaled) for job in jobs for one in estimates_of(job)]
+    noise = estimates[0] if len(estimates) == 1 else estimates
+    image = series[0].data if len(series) == 1 else [picture.data for picture in series]
+    return FileResult(image, noise, problems, record_of(jobs, noise, problems), "\n".join(lines), members)

@@ -1,0 +1,1 @@
+"""Generated scenes and simulated cameras, with which the shipped weights are fitted."""

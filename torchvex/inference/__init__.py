@@ -1,1 +1,0 @@
-"""From an array in any units to a denoised one: noise estimation, the choice of model, and tiling."""

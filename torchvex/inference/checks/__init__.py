@@ -1,1 +1,0 @@
-"""What a denoiser removed, held against the noise: to say what is missing, and to put it back."""

@@ -1,0 +1,1 @@
+"""Model selection for noise of an unknown kind: candidates, pilot denoising, features and a classifier."""

@@ -1,0 +1,1 @@
+"""Models of how the noise's variance changes over an image, one file for each."""

@@ -1,1 +1,0 @@
-"""A model as a BioImage.IO package, which deepImageJ and ilastik open."""
