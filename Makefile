@@ -1,10 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal -p no:pytest-qt -p no:napari
+PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal -p no:pytest-qt -p no:napari --durations 15
 INSTALL := $(BIN)/pip install --quiet --quiet --disable-pip-version-check
 WAIT := The first time, that downloads about 3 GB on Linux, and takes some minutes.
 
-.PHONY: demo test test-slow napari lowest lint docs notebooks package bench bench-gpu quality comparison experiments weights
+.PHONY: demo check programs test test-slow test-kernels kernels napari lowest lint docs notebooks package bench bench-gpu quality comparison experiments weights
 
 demo: .venv/.base
 	@$(BIN)/torchvex demo
@@ -13,7 +13,19 @@ test: .venv/.test
 	$(PYTEST) -m "not slow and not napari"
 
 test-slow: .venv/.test
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not kernels"
+
+test-kernels: .venv/.test
+	$(PYTEST) -m kernels
+
+# Every check. It notes for CI which kernels and which pyproject.toml have passed the long ones.
+check: programs
+	$(MAKE) -j1 lint docs test test-slow package notebooks napari test-kernels kernels lowest
+	.ci/fingerprint record kernels
+	.ci/fingerprint record lowest
+
+programs:
+	bash .ci/programs
 
 napari: .venv/.dev
 	xvfb-run --auto-servernum --server-args="-screen 0 1400x900x24" $(BIN)/pytest -q -m napari tests/napari_plugin
@@ -36,6 +48,8 @@ notebooks: .venv/.dev
 
 package: .venv/.dev
 	bash .ci/package
+
+kernels: kernels-75 kernels-80 kernels-90
 
 # Builds the Triton kernels for sm_75, sm_80 or sm_90, with no GPU, and reports their registers and spills.
 kernels-%: .venv/.dev

@@ -18,11 +18,11 @@ from triton.backends.compiler import GPUTarget
 from triton.runtime import JITFunction, driver
 
 import torchvex as vx
-from torchvex.ops import bank, card, dispatch, switch
+from torchvex.ops import backends, dispatch, filter_bank, gpu_info
 
 # Bytes for one program, by NVIDIA's programming guide. Cards of 86 and 89 run what is built for 80.
 SHARED_MEMORY = {75: 64 * 1024, 80: 99 * 1024, 86: 99 * 1024, 89: 99 * 1024, 90: 227 * 1024}
-WIDE, NEXT = bank.GPU_WIDEST, bank.GPU_NEXT_WIDEST
+WIDE, NEXT = filter_bank.GPU_WIDEST, filter_bank.GPU_NEXT_WIDEST
 BRIEF = {
     "kirchhoff": {"outer": 2, "inner": 1, "iterations": 1},
     "biharmonic": {"iterations": 1},
@@ -91,7 +91,7 @@ def build(case):
         built[compiled.hash] = compiled
 
     as_on_a_gpu = mock.patch.dict(dispatch._NATIVE, cpu="triton")
-    with mock.patch.object(JITFunction, "run", only_build), as_on_a_gpu, switch.for_this_thread("triton"):
+    with mock.patch.object(JITFunction, "run", only_build), as_on_a_gpu, backends.for_this_thread("triton"):
         case()
     return built
 
@@ -113,8 +113,8 @@ def main(capabilities, cases):
     print(f"Triton {triton.__version__}: registers / spilled bytes / shared bytes")
     for capability in capabilities:
         driver.set_active(AbsentGpu(capability))
-        card._IMAGINARY = card.Card(capability, SHARED_MEMORY[capability])
-        card.of.cache_clear()
+        gpu_info._IMAGINARY = gpu_info.Card(capability, SHARED_MEMORY[capability])
+        gpu_info.of.cache_clear()
         reported = set()
         for case, run in cases.items():
             new = [compiled for key, compiled in build(run).items() if key not in reported]

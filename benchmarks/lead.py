@@ -19,8 +19,8 @@ from benchmarks.common import SIGMA, fitted, images, main, race
 from benchmarks.dncnn import DnCNN
 from benchmarks.speed import photograph
 from benchmarks.tables import publish
-from torchvex.ops.bank import cpu_steps
 from torchvex.ops.cpu import products, simd
+from torchvex.ops.filter_bank import cpu_steps
 from torchvex.ops.mttv import cpu as mttv
 
 TURNS = 20_000

@@ -13,7 +13,7 @@ from torchvision.transforms.v2.functional import pil_to_tensor
 import torchvex as vx
 from benchmarks.common import PICTURES, SIGMA, array_psnr, fitted, main
 from torchvex.evaluation.added_noise import corrupt
-from torchvex.ops.bank.reference import dense
+from torchvex.ops.filter_bank.reference import dense
 
 
 def _noisy():

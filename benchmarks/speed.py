@@ -13,11 +13,11 @@ import torchvex as vx
 from benchmarks.common import SIGMA, fitted, images, kept, main, psnr, race, tv
 from benchmarks.tables import publish
 from torchvex.evaluation.added_noise import corrupt
-from torchvex.ops import blur, lines
-from torchvex.ops.bank import FLOW
+from torchvex.ops import blur, tridiagonal
 from torchvex.ops.cpu import products, runtime, simd
-from torchvex.ops.lines import cpu as aos
+from torchvex.ops.filter_bank import FLOW
 from torchvex.ops.stencil import evaluate, flows
+from torchvex.ops.tridiagonal import cpu as aos
 
 H = (1.0, 1.0)
 
@@ -52,7 +52,7 @@ def ratios():
             rows.append(_row(f"`{name}` forward against the reference", times))
         g, out, rate = torch.rand_like(x), np.empty(x.shape, np.float32), np.ones(1, np.float32)
         times = race(
-            lambda: lines.reference.solve_axis(x, g, -1),
+            lambda: tridiagonal.reference.solve_axis(x, g, -1),
             lambda: runtime.run_all([aos.along_axis(x.numpy(), g.numpy(), rate, -1, out, 1.0, False)]),
         )
         rows.append(_row("line solve against the PyTorch loop", times))
@@ -120,7 +120,7 @@ def limits():
     kernels = {
         "structure tensor at four scales, and exponent": (lambda: dmttv.exponents[0](state), 6 * taps, 2),
         "diffusivity": (lambda: evaluate(flows.power_law, H, x, one, g, one), 0, 3),
-        "AOS step": (lambda: lines.aos(H, x, g, one), 0, 7),
+        "AOS step": (lambda: tridiagonal.aos(H, x, g, one), 0, 7),
         "explicit step": (lambda: evaluate(flows.diffuse, H, x, g, x, one, one), 0, 4),
         "trace step": (lambda: evaluate(flows.coupled_gauge, H, x, one, g, one, one), 0, 3),
         "Gaussian, σ = 1": (lambda: blur.gaussian(x, one, 3.0, H), 14, 4),

@@ -76,7 +76,7 @@ def half_precision(monkeypatch):
     """VexNet's kernels take the types that they have on a GPU, also in the interpreter."""
     import interpreter
 
-    from torchvex.ops.bank.gpu import sizes, weights
+    from torchvex.ops.filter_bank.gpu import sizes, weights
 
     def forget():
         sizes.sizes_of.cache_clear()

@@ -121,7 +121,7 @@ def close(a, b, tolerance=2e-4):
 
 @contextmanager
 def kernels_run():
-    """The set of kernels that run inside the block, as "bank.cpu" or "bank.cpu backward"."""
+    """The set of kernels that run inside the block, as "filter_bank.cpu" or "filter_bank.cpu backward"."""
     found, forward, backward = set(), Kernel.run, Kernel.run_backward
 
     def run(kernel, *arguments, **keywords):
@@ -186,21 +186,23 @@ EXPLICIT = {
     "hybrid": ["blur"],
 }
 OTHERS = {
-    **dict.fromkeys(["mttv", "dmttv", "cmttv", "mttv-gamma", "dmttv-3d"], ("lines", "coherence")),
-    **dict.fromkeys(["mmttv", "igedv", "alpha-pm", "atv"], ("lines", "blur")),
+    **dict.fromkeys(["mttv", "dmttv", "cmttv", "mttv-gamma", "dmttv-3d"], ("tridiagonal", "coherence")),
+    **dict.fromkeys(["mmttv", "igedv", "alpha-pm", "atv"], ("tridiagonal", "blur")),
     **EXPLICIT,
-    "kirchhoff": ["conjugate", "blur"],
-    "biharmonic": ["conjugate"],
-    "tv2-4": ["conjugate"],
+    "kirchhoff": ["conjugate_gradient", "blur"],
+    "biharmonic": ["conjugate_gradient"],
+    "tv2-4": ["conjugate_gradient"],
 }
 
 
 def kernels_of(name, fused=True, together=True):
     """`fused` is whether MTTV's exponent map is one kernel, and `together` whether its steps are."""
-    operations = ["bank", "stencil"] if name in BANKS else ["stencil", *OTHERS.get(name, ["lines"])]
+    operations = (
+        ["filter_bank", "stencil"] if name in BANKS else ["stencil", *OTHERS.get(name, ["tridiagonal"])]
+    )
     operations = ["blur" if operation == "coherence" and not fused else operation for operation in operations]
     in_inference = {"mttv.cpu"} if fused and together and name in ("dmttv", "cmttv", "dmttv-3d") else set()
-    in_inference |= {"bank.cpu_steps"} if together and name in BANKS else set()
+    in_inference |= {"filter_bank.cpu_steps"} if together and name in BANKS else set()
     of_patches = {"patches.cpu_search", *both_ways("patches.cpu")} if name == "vexnet3" else set()
     return both_ways(*(f"{operation}.cpu" for operation in operations)) | in_inference | of_patches
 

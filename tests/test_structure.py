@@ -9,8 +9,8 @@ import torch
 from helpers import BANKS, COLOUR, NAMES, fitted, plan_of
 
 import torchvex as vx
-from torchvex.models.spec import spec_of
-from torchvex.ops.bank.layout import Footprint
+from torchvex.models.module_spec import spec_of
+from torchvex.ops.filter_bank.layout import Footprint
 
 NOISES = {
     "mttv-gamma": vx.noise.Gamma(),

@@ -31,7 +31,7 @@ _HOMES = {
     "Unrolled": "core.unrolled",
     "VexNet": "models.vexnet",
     "assess": "api.assessment",
-    "backend": "ops.switch",
+    "backend": "ops.backends",
     "create_model": "models.storage",
     "denoise": "api.arrays",
     "denoise_file": "api.files",

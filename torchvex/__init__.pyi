@@ -37,6 +37,6 @@ from .models.storage import load as load
 from .models.storage import save as save
 from .models.vexnet import VexNet as VexNet
 from .noise.estimate import NoiseEstimate as NoiseEstimate
-from .ops.switch import backend as backend
+from .ops.backends import backend as backend
 
 __version__: str

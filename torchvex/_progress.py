@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from torchvex.ops import bank
+from torchvex.ops import filter_bank
 
 Watcher = float | Callable[[float], None] | None
 
@@ -22,11 +22,11 @@ class Progress:
         if tell is None:
             yield
             return
-        token = bank.ON_PLANE.set(lambda share: tell(self._done + int(share * samples)))
+        token = filter_bank.ON_PLANE.set(lambda share: tell(self._done + int(share * samples)))
         try:
             yield
         finally:
-            bank.ON_PLANE.reset(token)
+            filter_bank.ON_PLANE.reset(token)
         self._done += samples
         tell(self._done)
 

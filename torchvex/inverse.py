@@ -15,7 +15,7 @@ from torchvex.core.parameters import at_least_float32
 from torchvex.models.blocks import change_by
 from torchvex.models.catalogue import default_name
 from torchvex.models.loading import Model, loaded, with_cpu_as_default
-from torchvex.models.spec import spec_of
+from torchvex.models.module_spec import spec_of
 from torchvex.noise.kinds import Gamma
 from torchvex.ops import grid
 from torchvex.ops.grid import image_axes, space_axes

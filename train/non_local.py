@@ -12,7 +12,7 @@ from benchmarks.common import DATA, SIGMA, fitted, images, main, psnr
 from benchmarks.tables import publish
 from torchvex.data.scene_recipe import SceneRecipe
 from torchvex.ops.patches import SEARCH
-from torchvex.ops.patches.layout import Groups
+from torchvex.ops.patches.groups import Groups
 from torchvex.parts import Bounded, NonLocal, Positive, Step
 from torchvex.training import Denoiser, Images
 from train.experiments import BSDS, briefly, fit

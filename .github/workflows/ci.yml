@@ -14,8 +14,6 @@ jobs:
     timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
-        with:
-          fetch-depth: 0 # the wheel is also installed from a clone of this checkout
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"

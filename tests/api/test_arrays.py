@@ -14,7 +14,7 @@ from scipy import ndimage
 
 import torchvex as vx
 from torchvex import scenes
-from torchvex.ops import bank
+from torchvex.ops import filter_bank
 from torchvex.pipeline import checking, forward, memory, overlap
 
 
@@ -265,7 +265,7 @@ def test_tiles_leave_no_seams(model, shape):
 def test_a_large_volume_streams_in_few_tiles(monkeypatch, capsys, noise):
     x = pair(100, 12, 150, sigma=0.1)[1]
     whole = vx.denoise(x, noise=noise)
-    monkeypatch.setattr(bank, "STREAMED", 1000)
+    monkeypatch.setattr(filter_bank, "STREAMED", 1000)
     monkeypatch.setattr(memory, "CPU_SAMPLES", 48_000)
     shapes, run = [], forward.denoise
     monkeypatch.setattr(

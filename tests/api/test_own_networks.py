@@ -11,7 +11,7 @@ from scipy import ndimage
 from torch import nn
 
 import torchvex as vx
-from torchvex.models.spec import spec_of
+from torchvex.models.module_spec import spec_of
 from torchvex.pipeline import overlap
 from torchvex.training import Denoiser
 

@@ -11,7 +11,7 @@ from helpers import close, fitted, kernels_run, lift, noisy, vexnet
 import torchvex as vx
 from torchvex import parts
 from torchvex.core.state import SIGMA_REF
-from torchvex.ops import bank
+from torchvex.ops import filter_bank
 
 
 class Add(parts.Step):
@@ -116,7 +116,7 @@ def test_a_step_between_vexnets_layers_has_its_effect(color):
 def test_the_runs_around_a_step_stay_fused():
     model, x = vexnet(6), torch.rand(1, 1, 12, 13)
     model.layers.insert(2, parts.AOS(parts.PowerLaw(p=1.5)))
-    with mock.patch.object(bank, "STEPS", wraps=bank.STEPS) as operation:
+    with mock.patch.object(filter_bank, "STEPS", wraps=filter_bank.STEPS) as operation:
         fused = model(x, 0.1)
     assert [call.args[0].length() for call in operation.call_args_list] == [2, 4]
 

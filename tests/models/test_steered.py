@@ -82,7 +82,7 @@ def test_channels_share_their_conductances_or_do_not(image_channels, is_shared):
 @pytest.mark.parametrize("image_channels", [1, 2])
 def test_the_cpu_kernels_in_both_passes(shape, image_channels):
     spacing = (2.0, 1.0, 0.7)[: len(shape) - 2]
-    agree(Steered(image_channels), torch.rand(shape), None, both_ways("lines.cpu"), spacing=spacing)
+    agree(Steered(image_channels), torch.rand(shape), None, both_ways("tridiagonal.cpu"), spacing=spacing)
 
 
 def test_gradients_against_finite_differences():

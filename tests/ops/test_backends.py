@@ -12,7 +12,7 @@ import torch
 from helpers import ROOT, close, kernels_run, short
 
 import torchvex as vx
-from torchvex.ops import switch
+from torchvex.ops import backends
 from torchvex.ops.dispatch import OPERATIONS
 from torchvex.parts import AOS, PowerLaw
 
@@ -34,10 +34,10 @@ def test_blocks_that_overlap_in_two_threads(first_to_end):
         assert [thread.submit(uses_kernels).result() for thread in threads] == [False, True]
         last = 1 - first_to_end
         threads[first_to_end].submit(blocks[first_to_end].__exit__, None, None, None).result()
-        assert threads[last].submit(switch.current).result() == switch.current() == names[last]
+        assert threads[last].submit(backends.current).result() == backends.current() == names[last]
         threads[last].submit(blocks[last].__exit__, None, None, None).result()
-        assert [thread.submit(switch.current).result() for thread in threads] == ["auto", "auto"]
-    assert switch.current() == "auto"
+        assert [thread.submit(backends.current).result() for thread in threads] == ["auto", "auto"]
+    assert backends.current() == "auto"
 
 
 def test_a_thread_without_a_block_follows_the_process():
@@ -67,7 +67,7 @@ def test_a_compiled_model_follows_the_switch():
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
 def test_a_missing_back_end_raises(monkeypatch):
-    monkeypatch.setattr(switch, "INTERPRETED", False)
+    monkeypatch.setattr(backends, "INTERPRETED", False)
     with pytest.raises(ValueError, match="choose one of"), vx.backend("opencl"):
         pass
     with pytest.raises(RuntimeError, match="triton back end"), vx.backend("triton"):
@@ -125,6 +125,7 @@ print(round(probe(100.0), 3), sum(probe.stats.cache_hits.values()))
 
 
 @pytest.mark.slow
+@pytest.mark.kernels
 class TestDiskCache:
     @pytest.fixture
     def install(self, tmp_path):

@@ -35,7 +35,7 @@ def test_the_second_generation_gives_what_its_trainer_did(name):
     x, wanted = (torch.from_numpy(EXPECTED[f"{name} {side}"]) for side in "xy")
     with kernels_run() as ran:
         found = fitted(name).cuda()(x.cuda(), 0.1).cpu()
-    assert ran == {"bank.gpu"}
+    assert ran == {"filter_bank.gpu"}
     assert relative(found - x, wanted - x) < 5e-3  # half precision
 
 

@@ -22,25 +22,34 @@ from helpers import (
 )
 
 import torchvex as vx
-from torchvex.ops import bank, blur, card, conjugate, dispatch, lines, switch, trial
-from torchvex.ops.bank.layout import Steps
+from torchvex.ops import (
+    backends,
+    blur,
+    conjugate_gradient,
+    dispatch,
+    filter_bank,
+    gpu_info,
+    self_test,
+    tridiagonal,
+)
+from torchvex.ops.filter_bank.layout import Steps
 from torchvex.ops.kernel import module
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.kernels]
 interpreter = pytest.importorskip("interpreter", reason="Triton is not installed")
-DEVICE = "cpu" if switch.INTERPRETED else "cuda"
+DEVICE = "cpu" if backends.INTERPRETED else "cuda"
 # On a GPU the products are in half precision; in the interpreter they are exact.
-TOLERANCE = 1e-4 if switch.INTERPRETED else 3e-2
+TOLERANCE = 1e-4 if backends.INTERPRETED else 3e-2
 SOLVED = ("kirchhoff", "biharmonic", "tv2-4")  # by conjugate gradients
-BANK = both_ways("bank.gpu")
-interpreted = pytest.mark.skipif(not switch.INTERPRETED, reason="it needs Triton's interpreter")
+BANK = both_ways("filter_bank.gpu")
+interpreted = pytest.mark.skipif(not backends.INTERPRETED, reason="it needs Triton's interpreter")
 
 
 def learned_sigma(*shape):
     return (0.05 + 0.1 * torch.rand(shape)).requires_grad_()
 
 
-def bank_agrees(model, x, sigma, exact=switch.INTERPRETED):
+def bank_agrees(model, x, sigma, exact=backends.INTERPRETED):
     tolerance, rounding = (1e-4, 1e-6) if exact else (3e-2, 2**-7)  # bfloat16 has 8 bits
     agree(model, x, sigma, BANK, "triton", tolerance, DEVICE, rounding)
 
@@ -48,7 +57,7 @@ def bank_agrees(model, x, sigma, exact=switch.INTERPRETED):
 @pytest.fixture(scope="module", autouse=True)
 def _quicker():
     with pytest.MonkeyPatch.context() as monkeypatch:
-        if switch.INTERPRETED:
+        if backends.INTERPRETED:
             interpreter.hasten(monkeypatch)
         yield
 
@@ -117,7 +126,7 @@ def test_unusual_vexnets(options):
 def test_a_step_between_runs_of_vexnets_layers(place):
     model = vexnet(3)
     model.layers.insert(place, vx.parts.AOS(vx.parts.PowerLaw(p=1.5)))
-    kernels = BANK | both_ways("lines.gpu", "stencil.gpu")
+    kernels = BANK | both_ways("tridiagonal.gpu", "stencil.gpu")
     agree(model, image(1, 1, 5, 6), 0.1, kernels, "triton", 10 * TOLERANCE, DEVICE, TOLERANCE / 10)
 
 
@@ -125,7 +134,9 @@ def test_a_step_between_runs_of_vexnets_layers(place):
 def test_steered_diffusion(shape, image_channels):
     spacing = (2.0, 1.0, 0.7)[: len(shape) - 2]
     network = Steered(image_channels)
-    agree(network, image(*shape), None, both_ways("lines.gpu"), "triton", device=DEVICE, spacing=spacing)
+    agree(
+        network, image(*shape), None, both_ways("tridiagonal.gpu"), "triton", device=DEVICE, spacing=spacing
+    )
 
 
 def test_vexnet_on_a_volume():
@@ -140,7 +151,7 @@ def test_steps_on_a_volume():
     for backend, device in (("reference", "cpu"), ("triton", DEVICE)):
         leaves = [tensor.detach().to(device).requires_grad_() for tensor in inputs]
         with vx.backend(backend), kernels_run() as ran:
-            u, hidden, previous = bank.STEPS(steps, *leaves)
+            u, hidden, previous = filter_bank.STEPS(steps, *leaves)
             loss = u.square().sum() + hidden.square().sum() + previous.sin().sum()
             results.append([u, hidden, previous, *torch.autograd.grad(loss, leaves)])
     assert ran == BANK
@@ -155,7 +166,7 @@ def test_shipped_weights(name):
     wanted = copy.deepcopy(model).double()(x.double(), 0.1)
     with vx.backend("triton"), kernels_run() as ran:
         close(model.to(DEVICE)(x.to(DEVICE), 0.1).cpu().double(), wanted, 1e-3)
-    assert ran == {"bank.gpu"}
+    assert ran == {"filter_bank.gpu"}
 
 
 @interpreted
@@ -170,9 +181,9 @@ def test_half_precision_is_enough(half_precision):
 
 @interpreted
 def test_half_precision_passes_the_trial(half_precision):
-    kernel = bank.STEPS.kernels["triton"]
-    assert trial.passes(
-        kernel, bank.STEPS.reference, (2, 0, 32, 40, 16, 0), torch.device("cpu"), backward=True
+    kernel = filter_bank.STEPS.kernels["triton"]
+    assert self_test.passes(
+        kernel, filter_bank.STEPS.reference, (2, 0, 32, 40, 16, 0), torch.device("cpu"), backward=True
     )
 
 
@@ -183,7 +194,7 @@ def test_states(color):
     wanted = list(model.states(x, 0.1))
     with vx.backend("triton"), kernels_run() as ran:
         found = list(model.to(DEVICE).states(x.to(DEVICE), 0.1))
-        assert ran == {"bank.gpu"}
+        assert ran == {"filter_bank.gpu"}
         assert torch.equal(found[-1].u, model(x.to(DEVICE), 0.1))
     for ours, theirs in zip(found, wanted, strict=True):
         assert relative(ours.u.cpu() - x, theirs.u - x) < TOLERANCE
@@ -222,7 +233,7 @@ def test_the_same_bits_in_any_order_of_the_programs(triton, monkeypatch):
         return [y, *torch.autograd.grad(y.square().sum(), [x, *model.parameters()])]
 
     first = everything()
-    if switch.INTERPRETED:
+    if backends.INTERPRETED:
         interpreter.run_backwards(monkeypatch)
     assert all(map(torch.equal, first, everything()))
 
@@ -230,7 +241,7 @@ def test_the_same_bits_in_any_order_of_the_programs(triton, monkeypatch):
 @torch.no_grad()
 def test_weights_are_prepared_once_and_again_after_any_edit(triton, monkeypatch):
     model, x = vexnet().to(DEVICE), image(1, 1, 5, 6).to(DEVICE)
-    weights, used = module("bank.gpu.weights"), []
+    weights, used = module("filter_bank.gpu.weights"), []
     refresh = weights.refresh
     monkeypatch.setattr(
         weights, "refresh", lambda *arguments: used.append(arguments[3]) or refresh(*arguments)
@@ -302,7 +313,7 @@ def briefly(name, **options):
 
 
 def papers_agree(model, x, sigma, kernels, **keywords):
-    tolerance = 1e-3 if switch.INTERPRETED else 1e-2  # TF32
+    tolerance = 1e-3 if backends.INTERPRETED else 1e-2  # TF32
     agree(model, x, sigma, kernels, "triton", tolerance, DEVICE, 1e-2 * tolerance, **keywords)
 
 
@@ -340,7 +351,7 @@ def test_the_exponent_across_tiles(ends, size):
         with vx.backend(backend), kernels_run() as ran:
             maps.append(next(model.states(x, 0.1)).maps["p"])
     assert "coherence.gpu" in ran
-    close(*maps, 1e-5 if switch.INTERPRETED else 5e-3)
+    close(*maps, 1e-5 if backends.INTERPRETED else 5e-3)
 
 
 @pytest.mark.parametrize(("ends", "size"), [((1.2, 1.2), (70, 9)), ((0.6, 1.9), (9, 100))])
@@ -362,12 +373,14 @@ def test_gaussians_against_scipy(triton, size, width):
 )
 def test_long_lines_and_any_step(size, tau):
     u, g = torch.rand(1, 1, *size), 10 ** (6 * torch.rand(1, 1, *size) - 3)
-    wanted = lines.aos((1.0, 1.0), u.double(), g.double(), torch.full((1, 1, 1, 1), tau, dtype=torch.float64))
+    wanted = tridiagonal.aos(
+        (1.0, 1.0), u.double(), g.double(), torch.full((1, 1, 1, 1), tau, dtype=torch.float64)
+    )
     with vx.backend("triton"), kernels_run() as ran:
-        found = lines.aos(
+        found = tridiagonal.aos(
             (1.0, 1.0), u.to(DEVICE), g.to(DEVICE), torch.full((1, 1, 1, 1), tau, device=DEVICE)
         )
-    assert ran == {"lines.gpu"}
+    assert ran == {"tridiagonal.gpu"}
     close(found.cpu().double(), wanted, 1e-4)
 
 
@@ -375,11 +388,13 @@ def test_a_solve_stops_for_each_plane_by_itself(triton):
     b, wp, wq = torch.rand(3, 1, 2, 33, 35, device=DEVICE)
     wp[:, 0] = wq[:, 0] = 0  # solved by the first iteration
     mass = torch.full((1, 1, 1, 1), 20.0, device=DEVICE)
-    early, late, later = (conjugate.solve((1.0, 1.0), count, 1e-3, b, wp, wq, mass) for count in (1, 6, 8))
+    early, late, later = (
+        conjugate_gradient.solve((1.0, 1.0), count, 1e-3, b, wp, wq, mass) for count in (1, 6, 8)
+    )
     assert torch.equal(early[:, 0], late[:, 0])
     assert not torch.equal(early[:, 1], late[:, 1])
     assert torch.equal(late, later)
-    assert relative(conjugate.system.apply((1.0, 1.0), late, wp, wq, mass), b) < 2e-3
+    assert relative(conjugate_gradient.system.apply((1.0, 1.0), late, wp, wq, mass), b) < 2e-3
 
 
 @pytest.mark.parametrize(
@@ -402,9 +417,9 @@ def test_what_has_no_kernel_takes_the_reference(make, dtype):
 def test_auto_tries_each_kernel_once(as_on_a_gpu, monkeypatch, name, training):
     model = briefly(name, **{} if name == "kirchhoff" else {"steps": 1}).to(DEVICE)
     x, tried = image(1, 1, 5, 6).to(DEVICE), []
-    passes, random_state = trial.passes, torch.get_rng_state()
+    passes, random_state = self_test.passes, torch.get_rng_state()
     monkeypatch.setattr(
-        trial, "passes", lambda kernel, *rest: tried.append(kernel.forward) or passes(kernel, *rest)
+        self_test, "passes", lambda kernel, *rest: tried.append(kernel.forward) or passes(kernel, *rest)
     )
     with torch.inference_mode(not training), warnings.catch_warnings(action="error", category=UserWarning):
         model(x, 0.1)
@@ -430,7 +445,7 @@ def test_a_kernel_can_be_tried_while_a_graph_is_traced(as_on_a_gpu, name):
 
 @pytest.mark.parametrize("fault", ["no build", "wrong values", "NaN gradients"])
 def test_auto_distrusts_a_faulty_kernel(as_on_a_gpu, monkeypatch, fault):
-    model, x, kernel = short("tv").to(DEVICE), image(1, 1, 5, 6).to(DEVICE), module("lines.gpu")
+    model, x, kernel = short("tv").to(DEVICE), image(1, 1, 5, 6).to(DEVICE), module("tridiagonal.gpu")
     with vx.backend("reference"):
         wanted = model(x, 0.1)
     if fault == "no build":
@@ -441,7 +456,7 @@ def test_auto_distrusts_a_faulty_kernel(as_on_a_gpu, monkeypatch, fault):
         monkeypatch.setattr(
             kernel, "backward", lambda options, grads, *inputs: [x * torch.nan for x in inputs]
         )
-    with pytest.warns(UserWarning, match="lines.gpu failed on .* so the reference runs"):
+    with pytest.warns(UserWarning, match="tridiagonal.gpu failed on .* so the reference runs"):
         close(model(x, 0.1), wanted, 1e-5)
 
 
@@ -453,17 +468,17 @@ def test_a_full_device_does_not_condemn_a_kernel(as_on_a_gpu, monkeypatch):
         raise torch.OutOfMemoryError
 
     with monkeypatch.context() as patch, kernels_run() as while_full:
-        patch.setattr(trial, "_compare_all", full)
+        patch.setattr(self_test, "_compare_all", full)
         model(x, 0.1)
     with kernels_run() as later:
         model(x, 0.1)
-    assert (while_full, later) == (set(), {"lines.gpu", "stencil.gpu"})
+    assert (while_full, later) == (set(), {"tridiagonal.gpu", "stencil.gpu"})
 
 
 @interpreted
-@pytest.mark.parametrize("found", [card.Card(0, 0), card.Card(61, 48 * 1024)], ids=["ROCm", "Pascal"])
+@pytest.mark.parametrize("found", [gpu_info.Card(0, 0), gpu_info.Card(61, 48 * 1024)], ids=["ROCm", "Pascal"])
 def test_a_card_without_our_instructions_gets_the_reference(as_on_a_gpu, monkeypatch, found):
-    monkeypatch.setattr(card, "of", lambda device: found)
+    monkeypatch.setattr(gpu_info, "of", lambda device: found)
     with kernels_run() as ran:
         short("dmttv")(image(1, 1, 5, 6), 0.1)
     assert not ran
@@ -472,7 +487,7 @@ def test_a_card_without_our_instructions_gets_the_reference(as_on_a_gpu, monkeyp
 
 
 def test_a_t4_gets_smaller_tiles_and_the_exponent_in_stages(monkeypatch):
-    monkeypatch.setattr(card, "of", lambda device: card.Card(75, 64 * 1024))
+    monkeypatch.setattr(gpu_info, "of", lambda device: gpu_info.Card(75, 64 * 1024))
     bank_agrees(vexnet(), image(1, 1, 5, 70), learned_sigma(1, 1, 1, 1))
     papers_agree(short("dmttv"), image(1, 1, 5, 6), 0.1, on_triton("dmttv", fused_exponent=False))
 

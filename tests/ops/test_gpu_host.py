@@ -14,7 +14,16 @@ from torch.utils._pytree import tree_leaves
 
 import torchvex as vx
 from torchvex.data.scene_recipe import SceneRecipe
-from torchvex.ops import bank, blur, coherence, conjugate, dispatch, lines, stencil, switch
+from torchvex.ops import (
+    backends,
+    blur,
+    coherence,
+    conjugate_gradient,
+    dispatch,
+    filter_bank,
+    stencil,
+    tridiagonal,
+)
 from torchvex.ops.kernel import module
 from torchvex.training import Denoiser, Images
 
@@ -79,11 +88,11 @@ def test_a_cuda_tensor_reaches_the_kernels_without_a_host_read(name):
 @pytest.mark.parametrize(
     ("operation", "variant"),
     [
-        (bank.STEPS, (2, 0, 32, 40, 16, 0)),
-        (bank.STEPS, (3, 1, 6, 3, 2, 1)),
-        (lines.LINES, (0, 64, 32, 0)),
+        (filter_bank.STEPS, (2, 0, 32, 40, 16, 0)),
+        (filter_bank.STEPS, (3, 1, 6, 3, 2, 1)),
+        (tridiagonal.LINES, (0, 64, 32, 0)),
         (blur.BLUR, (-1,)),
-        (conjugate.CONJUGATE, (3,)),
+        (conjugate_gradient.CONJUGATE, (3,)),
         (stencil.STENCIL, ("energy", 2, 1, True, True, True, False, False, False)),
         (coherence.COHERENCE, (1, 0)),
     ],
@@ -104,7 +113,7 @@ def test_launching_reads_no_value(launches, operation, variant):
 @pytest.fixture
 def meta_as_gpu(monkeypatch, launches):
     monkeypatch.setitem(dispatch._NATIVE, "meta", "triton")
-    with switch.for_this_thread("triton"):
+    with backends.for_this_thread("triton"):
         yield
 
 
@@ -171,6 +180,7 @@ def test_vexnets_launches_and_memory(meta_as_gpu, launches, half_precision):
     assert watch.bytes / x.numel() < 150  # all that is ever allocated, so more than the peak
 
 
+@pytest.mark.kernels
 def test_a_trial_covers_every_build_that_its_calls_launch():
     environment = os.environ | {"TRITON_INTERPRET": "0", "PYTHONPATH": str(ROOT)}
     command = [sys.executable, ROOT / "tests/ops/untried_builds.py"]

@@ -27,7 +27,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchvex as vx
-from torchvex.ops import bank
+from torchvex.ops import filter_bank
 from torchvex.ops.cpu import simd, tracing
 
 
@@ -44,7 +44,7 @@ def test_agreement_can_fail(monkeypatch):
     model, x = short("vexnet2"), 0.3 * torch.rand(1, 1, 9, 9)
     with pytest.raises(AssertionError):
         agree(model, x, 0.1, kernels_of("vexnet2"), backend="reference")
-    from torchvex.ops.bank import cpu_backward
+    from torchvex.ops.filter_bank import cpu_backward
 
     right = cpu_backward.backward
     monkeypatch.setattr(cpu_backward, "backward", lambda *a: [*(found := right(*a))[:-1], 1.05 * found[-1]])
@@ -114,9 +114,9 @@ def test_buffers_of_any_streamed_volume(size, is_map, **options):
     x = 0.3 * torch.rand(2, 3 if options["color"] else 1, *size)
     sigma = noise_level(x, is_map)
     whole = model(x, sigma)
-    with mock.patch.object(bank, "STREAMED", 0), kernels_run() as ran:
+    with mock.patch.object(filter_bank, "STREAMED", 0), kernels_run() as ran:
         assert (model(x, sigma) - whole).abs().max() < 1e-5
-    assert ran == {"bank.cpu_steps", "stencil.cpu"}
+    assert ran == {"filter_bank.cpu_steps", "stencil.cpu"}
 
 
 @pytest.mark.slow
@@ -180,6 +180,7 @@ def test_buffers_are_checked_on_request():
 
 
 @pytest.mark.slow
+@pytest.mark.kernels
 def test_no_kernel_leaves_its_arrays(tmp_path):
     """The tests of buffers again, with every load and store of the hand-written kernels checked."""
     environment = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
@@ -240,7 +241,7 @@ def test_threads_do_not_change_the_result(name):
 def test_the_pool_survives_a_fork():
     script = """
 import os, signal, torch
-from torchvex.ops import bank
+from torchvex.ops import filter_bank
 from torchvex.ops.cpu.runtime import parallel
 torch.set_num_threads(2)
 def covered():
@@ -288,7 +289,7 @@ def test_own_parts_still_use_our_kernels():
 
     with kernels_run() as ran:
         vx.MTTV(exponent=Half(), steps=1)(torch.rand(1, 1, 8, 8))
-    assert ran == {"stencil.cpu", "lines.cpu"}
+    assert ran == {"stencil.cpu", "tridiagonal.cpu"}
 
 
 def test_importing_is_light():

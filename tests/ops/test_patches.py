@@ -6,8 +6,8 @@ import torch
 from scipy.spatial.distance import cdist
 
 import torchvex as vx
-from torchvex.ops.patches import EXCHANGE, SEARCH, layout
-from torchvex.ops.patches.layout import Groups
+from torchvex.ops.patches import EXCHANGE, SEARCH
+from torchvex.ops.patches.groups import FADE, MISSING, NEAR, NOISE_FLOOR, STIFFNESS, Groups
 
 backends = pytest.mark.parametrize("backend", ["reference", "numba"])
 
@@ -37,7 +37,7 @@ def test_the_search_finds_the_nearest_in_the_window(backend, shape, groups):
         for j, x in enumerate(leaders(groups, shape[1])):
             pixels, _ = nearest(groups, keys.numpy(), y, x)
             wanted = [(a - y + groups.radius) * groups.side() + b - x + groups.radius for a, b in pixels]
-            assert places[0, i, j].tolist() == wanted + [layout.MISSING] * (groups.members + 1 - len(wanted))
+            assert places[0, i, j].tolist() == wanted + [MISSING] * (groups.members + 1 - len(wanted))
 
 
 def regressed(groups, noisy, pilot, keys, gain):
@@ -46,14 +46,14 @@ def regressed(groups, noisy, pilot, keys, gain):
     for y in leaders(groups, keys.shape[1]):
         for x in leaders(groups, keys.shape[2]):
             pixels, distances = nearest(groups, keys, y, x)
-            lead = (distances[-1] - distances[:-1]) / (distances[-1] + layout.NEAR)
-            presence = lead * (1 + layout.FADE) / (lead + layout.FADE)
+            lead = (distances[-1] - distances[:-1]) / (distances[-1] + NEAR)
+            presence = lead * (1 + FADE) / (lead + FADE)
             boxes = [np.s_[i : i + groups.size, j : j + groups.size] for i, j in pixels[:-1]]
             ys, ps = (np.transpose([image[box].ravel() for box in boxes]) for image in (noisy, pilot))
             ys, ps = ((patches - patches.mean(0)) * presence for patches in (ys, ps))
-            ridge = gain**-2 + layout.STIFFNESS * np.sum(ps**2)
+            ridge = gain**-2 + STIFFNESS * np.sum(ps**2)
             theta = np.linalg.solve(ps.T @ ps + ridge * np.eye(groups.members), ps.T @ ps)
-            weights = presence / (np.diag(theta) + layout.NOISE_FLOOR)
+            weights = presence / (np.diag(theta) + NOISE_FLOOR)
             for box, change in zip(boxes, ((ys @ theta - ps) * weights).T, strict=True):
                 summed[box] += change.reshape(groups.size, -1)
     return summed

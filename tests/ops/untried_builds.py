@@ -7,7 +7,7 @@ from triton.runtime import JITFunction, driver
 
 import torchvex as vx
 from benchmarks.gpu_build import AbsentGpu, model_case
-from torchvex.ops import dispatch, switch
+from torchvex.ops import backends, dispatch
 from torchvex.ops.kernel import Kernel, module
 
 SHAPES = [(2, 3, 64, 64), (1, 3, 33, 47), (1, 3, 1, 48), (3, 3, 48, 1), (1, 3, 48, 17), (1, 3, 2, 5000)]
@@ -53,7 +53,7 @@ with (
     mock.patch.object(JITFunction, "run", record),
     mock.patch.multiple(Kernel, run=forward, run_backward=backward),
     mock.patch.dict(dispatch._NATIVE, cpu="triton"),
-    switch.for_this_thread("triton"),
+    backends.for_this_thread("triton"),
 ):
     for name in ("vexnet2", "vexnet2-color", "dmttv", "hybrid", "kirchhoff"):
         for shape in SHAPES + ([] if "vexnet" in name else VOLUMES):

@@ -14,9 +14,9 @@ from scipy import linalg, ndimage
 import torchvex as vx
 from torchvex.core.state import SIGMA_REF
 from torchvex.ops import blur, grid
-from torchvex.ops.conjugate import system
-from torchvex.ops.lines import reference as lines
+from torchvex.ops.conjugate_gradient import system
 from torchvex.ops.stencil import flows
+from torchvex.ops.tridiagonal import reference as lines
 
 H = (1.0, 1.0)
 ONE = torch.ones(1, 1, 1, 1, dtype=torch.float64)

@@ -21,7 +21,7 @@ from torch.utils.data import DataLoader
 import torchvex as vx
 from torchvex.data.scene_recipe import SceneRecipe
 from torchvex.data.synthetic import augment, repetition, volumes
-from torchvex.models.spec import spec_of
+from torchvex.models.module_spec import spec_of
 from torchvex.training import Denoiser, Images
 from torchvex.training.optimizer import Soap
 

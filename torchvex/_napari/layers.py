@@ -5,7 +5,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from torchvex._napari.axes import Axes, Role
+from torchvex._napari.axis_roles import Axes, Role
 from torchvex._napari.work import Box, NewLayer
 
 _WIDEST_VIEW = 384  # pixels; a preview should follow the slider

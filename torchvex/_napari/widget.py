@@ -11,7 +11,7 @@ from qtpy.QtCore import Qt, QTimer
 
 import torchvex as vx
 from torchvex._napari import layers, work
-from torchvex._napari.axes import Axes, Role, guessed
+from torchvex._napari.axis_roles import Axes, Role, guessed
 from torchvex._napari.runner import Task, TaskQueue
 
 _AUTOMATIC = "automatic"

@@ -11,7 +11,7 @@ import dask.array as da
 import numpy as np
 
 import torchvex as vx
-from torchvex._napari.axes import Axes
+from torchvex._napari.axis_roles import Axes
 
 Report = Callable[[float], None]  # is told the share that is done, and may raise to cancel
 Box = tuple[slice, ...]  # along each axis but the colours'

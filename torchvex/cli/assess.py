@@ -9,7 +9,7 @@ from torchvex import io
 from torchvex._files import check_free
 from torchvex.api import assessment, pictures
 from torchvex.cli import warn
-from torchvex.cli.common import CompilingNotice
+from torchvex.cli.shared import CompilingNotice
 from torchvex.diagnostics.problems import Problem
 from torchvex.io.picture import Picture
 from torchvex.pipeline.job import Settings

@@ -12,7 +12,7 @@ from tqdm import tqdm
 from torchvex import io
 from torchvex.api.files import FileWarning, denoise_file, figure_path, result_dtype
 from torchvex.cli import EXPECTED, complain, warn
-from torchvex.cli.common import CompilingNotice, model_of
+from torchvex.cli.shared import CompilingNotice, model_of
 from torchvex.io import destinations
 from torchvex.pipeline.job import Settings
 

@@ -9,9 +9,9 @@ import torch
 
 from torchvex.models.loading import pick_device
 from torchvex.models.storage import create_model
-from torchvex.ops import card, examination
+from torchvex.ops import gpu_info, kernel_report
 from torchvex.ops.dispatch import OPERATIONS
-from torchvex.ops.examination import Call, Finding
+from torchvex.ops.kernel_report import Call, Finding
 from torchvex.report import table
 
 _PACKAGES = ("torchvex", "torch", "triton", "numba", "numpy", "lightning")
@@ -37,7 +37,7 @@ def _device_in_words(device: torch.device) -> str:
     compiler = shutil.which("gcc") or shutil.which("clang")
     return (
         f"{device}, {properties.name}, capability {properties.major}.{properties.minor}, {toolkit}, "
-        f"{properties.total_memory / 2**30:.0f} GiB, {card.of(device).shared_memory // 1024} kB shared; "
+        f"{properties.total_memory / 2**30:.0f} GiB, {gpu_info.of(device).shared_memory // 1024} kB shared; "
         f"{'a' if compiler else 'no'} C compiler, which Triton needs"
     )
 
@@ -48,7 +48,7 @@ def _calls() -> dict[str, Call]:
     disc = 0.5 * (grid[:, None].hypot(grid) < 0.6)
     noise = torch.randn(1, 1, _SIDE, _SIDE, generator=torch.Generator().manual_seed(0))
     models = [create_model(name, pretrained=not options, **options) for name, options in _MODELS.items()]
-    with examination.recorded() as calls:
+    with kernel_report.recorded() as calls:
         for model in models:
             model(disc + _SIGMA * noise, _SIGMA)
     return calls
@@ -69,7 +69,7 @@ def run(arguments: Namespace) -> int:
     with_gradients = arguments.gradients or device.type == "cuda"
     calls = sorted(_calls().items())
     findings = {
-        name: examination.examine(OPERATIONS[name], call, device, with_gradients) for name, call in calls
+        name: kernel_report.examine(OPERATIONS[name], call, device, with_gradients) for name, call in calls
     }
     print(table([_HEADER, *(_row(name, found) for name, found in findings.items())]))
     faults = [f"{name} {found.reason}" for name, found in findings.items() if not found.is_sound]

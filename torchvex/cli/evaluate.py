@@ -15,13 +15,13 @@ from torch import Tensor, nn
 from torchvex import io
 from torchvex.api import pictures
 from torchvex.api.arrays import denoise
-from torchvex.cli.common import model_of
+from torchvex.cli.shared import model_of
 from torchvex.core.networks import can_take_sigma
 from torchvex.evaluation import repeats
 from torchvex.evaluation.added_noise import means, score
 from torchvex.evaluation.scores import scores_by_strips
 from torchvex.io import pairs
-from torchvex.models import networks
+from torchvex.models import network_files
 from torchvex.models.loading import loaded, pick_device
 from torchvex.noise import names
 from torchvex.noise.kinds import Gamma, White
@@ -146,7 +146,7 @@ def _on_repeats(arguments: Namespace, models: dict[str, nn.Module | None], devic
 def _model(name: str, arguments: Namespace, device: torch.device) -> nn.Module | None:
     if name == "auto":
         return None
-    is_own = arguments.network and networks.is_state_dict(Path(name))
+    is_own = arguments.network and network_files.is_state_dict(Path(name))
     return loaded(model_of(name, arguments.network) or name if is_own else name, device).module
 
 

@@ -5,7 +5,7 @@ from argparse import Namespace
 from torch import nn
 
 from torchvex._files import check_free
-from torchvex.cli.common import model_of
+from torchvex.cli.shared import model_of
 from torchvex.export import bioimageio
 from torchvex.export.programs import export
 from torchvex.models.storage import resolve

@@ -9,7 +9,7 @@ from torchvex.api import pictures
 from torchvex.core.spec import ModelSpec
 from torchvex.core.unrolled import Unrolled
 from torchvex.models import intervals
-from torchvex.models.spec import spec_of
+from torchvex.models.module_spec import spec_of
 from torchvex.models.storage import resolve
 from torchvex.noise.kinds import Auto
 from torchvex.pipeline.job import Settings

@@ -12,6 +12,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
+from torchvex.core.parameter_cache import Entry, Table
 from torchvex.core.parameters import (
     Bounded,
     Positive,
@@ -22,7 +23,6 @@ from torchvex.core.parameters import (
     Width,
     at_least_float32,
 )
-from torchvex.core.table import Entry, Table
 from torchvex.ops.grid import concrete, traced
 from torchvex.ops.kernel import needs_grad
 from torchvex.ops.torch_private import children_of, in_forward_mode

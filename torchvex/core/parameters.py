@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchvex.core import table
+from torchvex.core import parameter_cache
 
 _LOG_OF_ZERO = -1e4  # stands for −∞, which an optimiser would turn into NaN
 _INSIDE = 1e-6  # the share of its range by which a bounded value starts inside it
@@ -71,12 +71,12 @@ class Value(nn.Module):
         return False
 
     def forward(self) -> Tensor:
-        ready = table.entry(self)
+        ready = parameter_cache.entry(self)
         return self.constrain(at_least_float32(self.raw)) if ready is None else ready.plain
 
     def like(self, x: Tensor) -> Tensor:
         """The value, shaped to broadcast along the channels of `x`."""
-        ready = table.entry(self)
+        ready = parameter_cache.entry(self)
         if ready is not None and ready.shaped.dtype == x.dtype and ready.shaped.ndim == x.ndim:
             return ready.shaped
         return along_channels(self.forward(), x)

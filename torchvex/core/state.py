@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from torchvex.core.operators import LinearMap
-from torchvex.core.table import Table
+from torchvex.core.parameter_cache import Table
 from torchvex.ops.grid import Spacing
 
 SIGMA_REF = 25 / 255  # the noise level at which a model's parameters have their stated meaning

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as recompute
 
 from torchvex import _migrations
-from torchvex.core import constrained, naming, relative, stopping, table
+from torchvex.core import constrained, naming, parameter_cache, relative, stopping
 from torchvex.core.arguments import Sigma, check_image, grid_spacing, matching, noise_level
 from torchvex.core.call import Call, Level, check_against, full_precision
 from torchvex.core.operators import for_steps
@@ -21,7 +21,7 @@ from torchvex.core.recipe import Recipe
 from torchvex.core.spec import ModelSpec
 from torchvex.core.state import SIGMA_REF, State
 from torchvex.noise.kinds import Gamma
-from torchvex.ops import switch
+from torchvex.ops import backends
 
 _LEAST_SCALE = 1e-18  # its inverse square still fits in float32
 DEFAULT_STEPS = 5
@@ -225,7 +225,7 @@ class Unrolled(nn.Module):
         call = self._begin(fidelity_target, sigma, **keywords)
         state = replace(call.first, u=at_least_float32(u).contiguous())
         state = replace(state, guide=state.source.detach())
-        with full_precision(u), table.Active(state._values):
+        with full_precision(u), parameter_cache.Active(state._values):
             for exponent in self._exponents_until(index) if call.own_exponent else []:
                 state = _with_exponent(state, exponent(state))
             return potential_of(self._step(index), state).flatten(1).mean(1)
@@ -335,11 +335,11 @@ class Unrolled(nn.Module):
         if not self._recomputes():
             return self._advance(index, state, own_exponent)
         # The backward pass may come after the caller's `backend` block has ended.
-        advance = switch.for_this_thread(switch.current())(self._advance)
+        advance = backends.for_this_thread(backends.current())(self._advance)
         return recompute(advance, index, state, own_exponent, use_reentrant=False)
 
     def _advance(self, index: int, state: State, own_exponent: bool) -> State:
-        with full_precision(state.u), table.Active(state._values):
+        with full_precision(state.u), parameter_cache.Active(state._values):
             exponent = self._exponent_before(index) if own_exponent else None
             if exponent is not None:
                 state = _with_exponent(state, exponent(state))

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchvex.core.networks import can_take_sigma
 from torchvex.export import opset, programs
-from torchvex.models.spec import spec_of
+from torchvex.models.module_spec import spec_of
 from torchvex.noise.measure import on_device
 
 INPUT = "noisy"

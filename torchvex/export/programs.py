@@ -12,7 +12,7 @@ from torchvex._files import atomic, require
 from torchvex.core.networks import can_take_sigma
 from torchvex.core.spec import ModelSpec
 from torchvex.core.unrolled import Unrolled
-from torchvex.models.spec import spec_of
+from torchvex.models.module_spec import spec_of
 
 _EXAMPLE_SPACE = (13, 21, 27)  # all different, so that the tracer takes no two sizes for one
 

@@ -13,7 +13,7 @@ from scipy import ndimage, sparse
 from torchvex.core.state import SIGMA_REF, State
 from torchvex.core.unrolled import Unrolled
 from torchvex.fem.morley import Morley
-from torchvex.models.spec import spec_of
+from torchvex.models.module_spec import spec_of
 from torchvex.models.storage import create_model
 from torchvex.ops.stencil.flows import kirchhoff_laws
 from torchvex.parts.steps import FixedPoint

@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from torchvex._files import require
-from torchvex.io import axes, damage, grid, plain_name
+from torchvex.io import axes, damage, itk_geometry, plain_name
 from torchvex.io.format import Format
 from torchvex.io.picture import Color, Picture, check_size
 
@@ -83,14 +83,14 @@ def _picture(image: Any, members: tuple[Path, ...]) -> Picture:
     count = image.GetDimension()
     found = [axes.axis(*pair, "mm") for pair in zip("XYZTQ", image.GetSpacing(), strict=False)]
     data = _library().GetArrayFromImage(image)
-    is_colour = grid.are_colours(image.GetNumberOfComponentsPerPixel(), data.dtype)
+    is_colour = itk_geometry.are_colours(image.GetNumberOfComponentsPerPixel(), data.dtype)
     steps = np.reshape(image.GetDirection(), (count, count)) * image.GetSpacing()
     keys = [key for key in image.GetMetaDataKeys() if not key.startswith(_LAYOUT)]
     return Picture(
         data,
         (*found[::-1], *axes.plain("" if data.ndim == count else "S" if is_colour else "C")),
         Color.UNSTATED if is_colour else Color.GREY,
-        placement=grid.placement_of(steps, np.array(image.GetOrigin())),
+        placement=itk_geometry.placement_of(steps, np.array(image.GetOrigin())),
         keys=tuple((key, image.GetMetaData(key)) for key in keys),
         members=members,
     )
@@ -115,7 +115,7 @@ def _write(path: Path, pictures: list[Picture]) -> None:
     (picture,) = pictures
     data = np.asarray(picture.data, picture.data.dtype.name)
     image = itk.GetImageFromArray(data, isVector=picture.letters[-1] != "X")
-    steps, origin = grid.steps_and_origin(picture)
+    steps, origin = itk_geometry.steps_and_origin(picture)
     spacing = np.linalg.norm(steps, axis=0)
     image.SetSpacing(spacing.tolist())
     image.SetDirection((steps / spacing).ravel().tolist())
@@ -129,6 +129,8 @@ def _write(path: Path, pictures: list[Picture]) -> None:
         raise OSError(str(error).strip().splitlines()[-1]) from None
 
 
-METAIMAGE = Format("MetaImage", (".mha",), _read, _write, grid.arrange, holds=("spacing", "placement"))
+METAIMAGE = Format(
+    "MetaImage", (".mha",), _read, _write, itk_geometry.arrange, holds=("spacing", "placement")
+)
 # Two files cannot be replaced in one step.
 HEADER = Format("a detached MetaImage header", (".mhd",), _read, None, written_as=".mha")

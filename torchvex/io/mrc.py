@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchvex._files import require
-from torchvex.io import axes, damage, grid, on_demand
+from torchvex.io import axes, damage, itk_geometry, on_demand
 from torchvex.io.axes import Axis
 from torchvex.io.format import CannotHold, Format, check_axes, check_dtype
 from torchvex.io.picture import FROM_LPS, Color, Picture, check_size
@@ -100,7 +100,7 @@ def _placement(header: Any, origin: np.ndarray) -> np.ndarray:
     sizes = [axis.step or 1.0 for axis in _voxel_axes(header).values()]
     steps = _cell_directions(header)[:, _cell_axes(header)] * sizes
     start = [header.nxstart, header.nystart, header.nzstart]
-    return grid.placement_of(_IN_MM * steps, _IN_MM * (origin if origin.any() else steps @ start))
+    return itk_geometry.placement_of(_IN_MM * steps, _IN_MM * (origin if origin.any() else steps @ start))
 
 
 def _stored(path: Path, limit: float) -> Picture:
@@ -156,7 +156,7 @@ def _arrange(picture: Picture, path: Path) -> Picture:
 
 def _new_native(picture: Picture, path: Path) -> _Native:
     """mrcfile fills in a header for a file that holds no values yet."""
-    steps, origin = grid.steps_and_origin(picture.relabelled("T", "Z"), "Å")
+    steps, origin = itk_geometry.steps_and_origin(picture.relabelled("T", "Z"), "Å")
     is_stack = "T" in picture.letters or len(picture.data) == 1 or path.suffix.lower() == ".mrcs"
     with _library().new(path) as file:
         header = file.header.copy()

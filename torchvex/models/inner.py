@@ -8,7 +8,7 @@ from torchvex.core.parameters import Bounded
 from torchvex.core.recipe import Options
 from torchvex.models import registry
 from torchvex.models.catalogue import SUCCESSORS
-from torchvex.models.spec import spec_of
+from torchvex.models.module_spec import spec_of
 from torchvex.models.storage import FREE_OPTIONS, create_model
 from torchvex.noise.kinds import Gamma
 

@@ -17,11 +17,11 @@ from torchvex.core.networks import can_take_sigma, can_take_spacing, undistribut
 from torchvex.core.spec import ModelSpec
 from torchvex.core.unrolled import Unrolled
 from torchvex.models.catalogue import default_name
+from torchvex.models.module_spec import spec_of
 from torchvex.models.registry import is_ours, name_of, weights_called
-from torchvex.models.spec import spec_of
 from torchvex.models.storage import resolve
 from torchvex.noise.kinds import Gamma
-from torchvex.ops import switch
+from torchvex.ops import backends
 from torchvex.ops.torch_private import differs_in_training
 
 Model = str | os.PathLike[str] | nn.Module
@@ -106,7 +106,7 @@ class LoadedModel:
 
     def streams(self) -> bool:
         """Return whether it takes a large volume a few planes at a time, in little memory."""
-        has_kernels = self.device.type == "cpu" and switch.current() != "reference"
+        has_kernels = self.device.type == "cpu" and backends.current() != "reference"
         is_for_volumes = has_kernels and self.spec.dimensions == (3,)
         return is_for_volumes and isinstance(self.module, Unrolled) and self.module._is_one_operation()
 

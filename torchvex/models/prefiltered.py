@@ -15,7 +15,7 @@ from torchvex.core.networks import can_take_sigma
 from torchvex.core.parameters import at_least_float32
 from torchvex.core.spec import ModelSpec
 from torchvex.models.inner import gate, inner_model
-from torchvex.models.spec import spec_of
+from torchvex.models.module_spec import spec_of
 
 _CENTRING = 6.0  # pixels; a local mean, unlike the whole image's, lets `denoise` cut tiles
 _MOST = 1000.0  # σ; half precision holds this, and the sums of a first layer

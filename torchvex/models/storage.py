@@ -15,11 +15,11 @@ from torchvex._files import atomic
 from torchvex.core.networks import unwrapped
 from torchvex.core.recipe import Options, Recipe
 from torchvex.core.unrolled import Unrolled
-from torchvex.models import intervals, limits, networks, registry
+from torchvex.models import intervals, limits, network_files, registry
 from torchvex.models.catalogue import SUCCESSORS
 from torchvex.models.intervals import Intervals
+from torchvex.models.module_spec import declare, spec_of
 from torchvex.models.paper import PaperModel
-from torchvex.models.spec import declare, spec_of
 
 # Format 2 adds each Gaussian width's upper bound to the tensors, and 3 every option to the metadata.
 FORMAT = 3
@@ -142,7 +142,7 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
     metadata = {"format": str(FORMAT), "model": recipe.name, "kwargs": json.dumps(options)}
     if measured := intervals.attached_to(model):
         metadata["intervals"] = measured.to_json()
-    metadata |= networks.stored_facts(spec_of(model))
+    metadata |= network_files.stored_facts(spec_of(model))
     if package := registry.package_of(recipe.name):
         metadata["package"] = package
     with atomic(Path(path)) as temporary:
@@ -157,7 +157,11 @@ def load(path: str | os.PathLike[str], network: nn.Module | type[nn.Module] | No
         network: If the fit was of a network of your own: its class, or an instance to fill. It comes back
             ready for inference, with the scaling of the fit in its `spec`, which `denoise` applies.
     """
-    return _restore(_read(Path(path)), {}) if network is None else networks.load_network(Path(path), network)
+    return (
+        _restore(_read(Path(path)), {})
+        if network is None
+        else network_files.load_network(Path(path), network)
+    )
 
 
 def _build_quietly(name: str, options: Options) -> nn.Module:
@@ -179,7 +183,7 @@ def _read(path: Path) -> _Stored:
             measured = Intervals.from_json(metadata["intervals"]) if "intervals" in metadata else None
             stored = _Stored(path, metadata["model"], options, tensors, {}, measured)
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError):
-        raise networks.not_by_name(path, metadata) from None
+        raise network_files.not_by_name(path, metadata) from None
     if version > FORMAT:
         raise ValueError(
             f"{path} has format {version}, but this torchvex reads up to {FORMAT}; upgrade torchvex"
@@ -191,7 +195,7 @@ def _read(path: Path) -> _Stored:
         raise ValueError(f"{path} cannot be used: {fault}; fit or save the model again")
     if version < _migrations.COMPLETE_FROM:
         stored = stored._replace(options=_migrations.with_earlier_defaults(stored.name, stored.options))
-    return stored._replace(facts=networks.facts_in(metadata, path))
+    return stored._replace(facts=network_files.facts_in(metadata, path))
 
 
 def _restore(stored: _Stored, options: Options) -> nn.Module:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torchvex.core.arguments import one_of
 from torchvex.core.unrolled import Unrolled
-from torchvex.ops.bank.layout import Steps
+from torchvex.ops.filter_bank.layout import Steps
 from torchvex.parts.filterbank import BankStep
 
 _WIDEST_RING = 15

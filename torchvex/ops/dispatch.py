@@ -7,7 +7,7 @@ from typing import Any, Generic, get_type_hints
 import torch
 from torch import Tensor
 
-from torchvex.ops import card, switch, torch_private, trial
+from torchvex.ops import backends, gpu_info, self_test, torch_private
 from torchvex.ops.kernel import Inputs, Kernel, Options, needs_grad
 
 OPERATIONS: dict[str, "Operation"] = {}
@@ -83,7 +83,7 @@ class Operation(Generic[Options]):
             return "reference"
         if not kernel.supports(options, inputs):
             return "reference"
-        if kernel.variant is None or switch.current() != "auto":
+        if kernel.variant is None or backends.current() != "auto":
             return backend
         if not torch.compiler.is_compiling() and torch_private.is_fake(inputs[0]):
             return backend  # there may be no device to try it on
@@ -105,19 +105,19 @@ def native_backend(device: torch.device) -> str | None:
 
 def _wanted(inputs: Inputs) -> str:
     """The back end that the user's choice means for these tensors, whatever the operation."""
-    choice = switch.current()
+    choice = backends.current()
     if choice == "reference" or _needs_plain_pytorch(inputs):
         return "reference"
     device = inputs[0].device.type
     native = _NATIVE.get(device, "reference")
     if choice == "auto":
-        can_run = switch.INSTALLED.get(native) and not (
-            native == "triton" and card.obstacle(inputs[0].device)
+        can_run = backends.INSTALLED.get(native) and not (
+            native == "triton" and gpu_info.obstacle(inputs[0].device)
         )
         return native if can_run else "reference"
-    if choice != native and not (choice == "triton" and switch.INTERPRETED):
+    if choice != native and not (choice == "triton" and backends.INTERPRETED):
         raise RuntimeError(f"the {choice} back end cannot run on {device}; move x, or use 'auto'")
-    if choice == "triton" and (obstacle := card.obstacle(inputs[0].device)):
+    if choice == "triton" and (obstacle := gpu_info.obstacle(inputs[0].device)):
         raise RuntimeError(f"the triton back end cannot run on this GPU, since {obstacle}; use 'auto'")
     return choice
 
@@ -149,7 +149,7 @@ def _is_trusted(name: str, backend: str, device: torch.device, backward: bool, *
         return True
     operation = OPERATIONS[name]
     try:
-        _trials[key] = trial.passes(
+        _trials[key] = self_test.passes(
             operation.kernels[backend], operation.reference, variant, device, backward
         )
     except torch.OutOfMemoryError:  # which says nothing about the kernel, so the next call tries again

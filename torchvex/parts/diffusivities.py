@@ -6,7 +6,7 @@ from torch import Tensor
 from torchvex.core.parameters import Positive, Share, along_channels
 from torchvex.core.part import Diffusivity, Term
 from torchvex.core.state import State
-from torchvex.ops import grid, lines
+from torchvex.ops import grid, tridiagonal
 from torchvex.ops.stencil import evaluate, flows
 
 GREY_LEVELS = 255  # two papers state their constants for intensities from 0 to this
@@ -157,7 +157,7 @@ class AdaptiveHuber(Diffusivity):
     def _slopes(self, image: Tensor, state: State) -> tuple[Tensor, Tensor]:
         """s, and s smoothed."""
         s = evaluate(flows.magnitude, state.spacing, image, state.gain, self.eps.like(image))
-        return s, lines.aos(state.spacing, s, torch.ones_like(s), self.smoothing.like(s))
+        return s, tridiagonal.aos(state.spacing, s, torch.ones_like(s), self.smoothing.like(s))
 
     def forward(self, state: State) -> Tensor:
         return evaluate(flows.adaptive_huber, state.spacing, *self._slopes(state.u, state))

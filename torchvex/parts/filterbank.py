@@ -14,9 +14,9 @@ from torch import Tensor, nn
 from torchvex.core.part import FusedStep
 from torchvex.core.spec import ModelSpec
 from torchvex.core.state import SIGMA_REF, State
-from torchvex.ops import bank, opponent
-from torchvex.ops.bank import reference
-from torchvex.ops.bank.layout import Footprint, Parameters, Steps, Weights
+from torchvex.ops import filter_bank, opponent
+from torchvex.ops.filter_bank import reference
+from torchvex.ops.filter_bank.layout import Footprint, Parameters, Steps, Weights
 from torchvex.ops.torch_private import has_hooks, joined
 
 _CHROMA_SHARE = 5  # one filter in this many starts on each chroma channel
@@ -142,7 +142,7 @@ class BankStep(FusedStep):
         steps = self.layout._replace(rings=rings, dilations=dilations, pauses=not is_last)
         carry, u = self._entered(state)
         earlier = (carry.f, carry.previous, self._hidden(carry)) if steps.resumes() else ()
-        planes, *handed_on = bank.STEPS(steps, u, carry.sigma, _vector(layers, u), *earlier)
+        planes, *handed_on = filter_bank.STEPS(steps, u, carry.sigma, _vector(layers, u), *earlier)
         state = replace(state, u=self._image(planes, carry))
         if is_last:
             return state

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchvex.core import table
+from torchvex.core import parameter_cache
 from torchvex.core.naming import Layer
 from torchvex.core.state import State
 from torchvex.ops import mttv
@@ -34,7 +34,7 @@ def _values(exponent: nn.Module | None, step: nn.Module, u: Tensor) -> StepValue
 
 def run_together(layers: Sequence[Layer], state: State) -> Tensor | None:
     """The image after these layers, each after its exponent; or None, if they are not the usual."""
-    with table.Active(state._values):
+    with parameter_cache.Active(state._values):
         found = [_values(exponent, step, state.u) for exponent, step in layers]
     usual = [values for values in found if values is not None]
     options = {exponent._options(state.spacing) for exponent, _ in layers if isinstance(exponent, Coherence)}

@@ -5,9 +5,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchvex.core.part import Part
-from torchvex.ops import bank
-from torchvex.ops.bank import reference
-from torchvex.ops.bank.layout import FlowOptions, Weights
+from torchvex.ops import filter_bank
+from torchvex.ops.filter_bank import reference
+from torchvex.ops.filter_bank.layout import FlowOptions, Weights
 from torchvex.ops.grid import mirror
 from torchvex.parts.filterbank import random_matrix, starting_filters
 
@@ -81,7 +81,7 @@ class Gate(Part):
     ) -> Tensor:
         """What to add to `u`. `confidence` has two channels, and the others one."""
         images, hidden = self._inputs(change, u, residual, confidence)
-        flow, _ = bank.FLOW(_FLOW, images, hidden, sigma, *self._weights(u.dtype))
+        flow, _ = filter_bank.FLOW(_FLOW, images, hidden, sigma, *self._weights(u.dtype))
         return flow[:, :1]
 
     def exponents(

@@ -11,10 +11,10 @@ from torchvex.core.parameters import Positive
 from torchvex.core.part import Step
 from torchvex.core.spec import ModelSpec
 from torchvex.core.state import SIGMA_REF, State
-from torchvex.ops.bank.layout import block
+from torchvex.ops.filter_bank.layout import block
 from torchvex.ops.grid import mirror, scaled
 from torchvex.ops.patches import EXCHANGE, SEARCH
-from torchvex.ops.patches.layout import KEYS, Groups
+from torchvex.ops.patches.groups import KEYS, Groups
 from torchvex.ops.patches.reference import at_leaders
 from torchvex.parts.filterbank import cosines
 from torchvex.parts.gate import Gate

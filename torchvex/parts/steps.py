@@ -12,8 +12,8 @@ from torchvex.core.relative import brightness
 from torchvex.core.state import State
 from torchvex.noise import names
 from torchvex.noise.kinds import Gamma, Noise, White
-from torchvex.ops import conjugate, grid, lines
-from torchvex.ops.conjugate import system
+from torchvex.ops import conjugate_gradient, grid, tridiagonal
+from torchvex.ops.conjugate_gradient import system
 from torchvex.ops.grid import space_axes
 from torchvex.ops.stencil import evaluate, evaluate_several, flows
 from torchvex.parts.diffusivities import power_potential
@@ -71,7 +71,7 @@ class AOS(Step):
     def forward(self, state: State) -> State:
         g = matching(self.diffusivity(state), state.u, "the diffusivity")
         tau = self.tau.like(state.u)
-        u = lines.aos(state.spacing, state.u, g, tau)
+        u = tridiagonal.aos(state.spacing, state.u, g, tau)
         if self.fidelity is not None:
             term = state.f, tau, self.fidelity.like(u)
             if self.multiplicative:
@@ -236,7 +236,7 @@ class FixedPoint(Step):
         mass = self.fidelity.like(u)
         # Solve for the change, so that the solver's error follows the noise, and not the offset of f.
         defect = evaluate(system.defect, h, u, evaluate(system.bending, h, u, wp), wq, mass, state.f)
-        change = conjugate.solve(h, self.iterations, self.tolerance, defect, wp, wq, mass)
+        change = conjugate_gradient.solve(h, self.iterations, self.tolerance, defect, wp, wq, mass)
         # The exact solution has the mean of f.
         shift = evaluate(flows.shortfall, h, u, change, state.f).mean(space_axes(u), keepdim=True)
         return replace(

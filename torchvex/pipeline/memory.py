@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import torch
 
-from torchvex.ops import bank
+from torchvex.ops import filter_bank
 
 CPU_SAMPLES = 3_000_000  # about half a gigabyte
 CPU_SLAB = 250_000  # planes of a volume are faster a few at a time, in the cache
@@ -60,7 +60,7 @@ def streamed_samples(channels: int, sides: Sequence[int], has_map: bool) -> floa
     """Return the memory that a streamed volume takes, in the samples that a budget counts."""
     depth, height, width = sides
     voxels = depth * height * width
-    if voxels <= bank.STREAMED:
+    if voxels <= filter_bank.STREAMED:
         return channels * voxels
     in_flight = min(_FIRST_PLANE_BYTES + _PLANE_BYTES * depth, _MOST_PLANE_BYTES) * height * width
     held = channels * voxels * (_VOXEL_BYTES_WITH_MAP if has_map else _VOXEL_BYTES)

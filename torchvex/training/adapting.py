@@ -10,7 +10,7 @@ from lightning.pytorch.cli import instantiate_class
 from torchvex.data import listing
 from torchvex.data.preprocess import NoiseEstimates
 from torchvex.models.catalogue import default_name
-from torchvex.models.spec import spec_of
+from torchvex.models.module_spec import spec_of
 from torchvex.models.storage import resolve
 from torchvex.training.datamodule import Images
 

@@ -8,7 +8,7 @@ import torch
 from torchvex import _migrations
 from torchvex.models import registry
 from torchvex.models.catalogue import SUCCESSORS
-from torchvex.models.spec import spec_of
+from torchvex.models.module_spec import spec_of
 from torchvex.models.storage import resolve
 from torchvex.training.adapting import AUTOMATIC
 

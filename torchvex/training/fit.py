@@ -23,7 +23,7 @@ from torch import nn
 from torchvex._files import claimed, require
 from torchvex.core.part import parts_in
 from torchvex.models.loading import pick_device
-from torchvex.models.networks import save_network
+from torchvex.models.network_files import save_network
 from torchvex.models.storage import FORMAT, save
 from torchvex.report import parameter_table
 from torchvex.training import adapting, configs, resuming, summary

@@ -25,8 +25,8 @@ from torchvex.core.unrolled import Unrolled
 from torchvex.data.source import noise_after_learning
 from torchvex.metrics import psnr
 from torchvex.models.intervals import Intervals, attach
+from torchvex.models.module_spec import declare, spec_of
 from torchvex.models.registry import build
-from torchvex.models.spec import declare, spec_of
 from torchvex.models.storage import FORMAT, FREE_OPTIONS, recipe_of, resolve
 from torchvex.noise import names
 from torchvex.noise.base import Noise

@@ -11,7 +11,7 @@ from torchvex.data.recordings import View
 from torchvex.data.splits import HeldOutView
 from torchvex.evaluation import baseline
 from torchvex.evaluation.baseline import HeldOut
-from torchvex.models.spec import spec_of
+from torchvex.models.module_spec import spec_of
 from torchvex.training import interval_patches
 from torchvex.training.datamodule import Images
 from torchvex.training.module import Denoiser

@@ -2,7 +2,7 @@
 
 from torchvex.io.dicom import derived, reading
 from torchvex.io.dicom.derived import files_of, write_series
-from torchvex.io.dicom.files import is_dicom, series_among
+from torchvex.io.dicom.discovery import is_dicom, series_among
 from torchvex.io.dicom.reading import read_series
 from torchvex.io.format import Format
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import imagecodecs
 
-from torchvex.io.dicom.files import library
+from torchvex.io.dicom.discovery import library
 
 _NAME = "torchvex"
 _JPEG = ("50", "51", "57", "70")  # how their UIDs end

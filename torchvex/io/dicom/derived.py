@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchvex.io.dicom import files, identity, values
+from torchvex.io.dicom import discovery, identity, values
 from torchvex.io.dicom.frames import count_of
 from torchvex.io.dicom.reading import Native, planes_of
 from torchvex.io.format import CannotHold
@@ -50,7 +50,7 @@ def files_of(path: Path, pictures: list[Picture]) -> list[Path]:
 
 def _describe_pixels(dataset: Any, stored: np.ndarray) -> None:
     """They are no longer compressed, and colours are RGB."""
-    pydicom = files.library()
+    pydicom = discovery.library()
     syntax = dataset.file_meta.TransferSyntaxUID
     if syntax in _ALWAYS_LOSSY:
         dataset.LossyImageCompression = "01"
@@ -74,7 +74,7 @@ def _describe_pixels(dataset: Any, stored: np.ndarray) -> None:
 
 def _encoded(dataset: Any, stored: np.ndarray) -> bytes:
     if dataset.BitsAllocated == 1:
-        return files.library(".pixels").pack_bits(stored.ravel())
+        return discovery.library(".pixels").pack_bits(stored.ravel())
     is_little = dataset.file_meta.TransferSyntaxUID.is_little_endian
     encoded = stored.astype(stored.dtype.newbyteorder("<" if is_little else ">"), copy=False).tobytes()
     return encoded + bytes(len(encoded) % 2)
@@ -98,7 +98,7 @@ def _write_file(dataset: Any, stored: np.ndarray, path: Path, run: str) -> bool:
     )
     dataset.add_new(keyword, kind, _encoded(dataset, stored))
     dataset.save_as(path, enforce_file_format=True)
-    return files.load(path, with_pixels=True).get(keyword) == dataset.get(keyword)
+    return discovery.load(path, with_pixels=True).get(keyword) == dataset.get(keyword)
 
 
 def write_series(paths: list[Path], pictures: list[Picture], run: str) -> bool:
@@ -109,7 +109,7 @@ def write_series(paths: list[Path], pictures: list[Picture], run: str) -> bool:
     run = run or uuid.uuid4().hex
     with warnings.catch_warnings(action="ignore"):  # about the source's values that break the standard
         for file, (source, path) in enumerate(zip(native.paths, paths, strict=True)):
-            dataset = files.load(source, with_pixels=True)
+            dataset = discovery.load(source, with_pixels=True)
             own = (planes[file, index] for index in range(count_of(dataset)))
             stored = np.stack([values.to_stored(dataset, plane, frame.scale) for frame, plane in own])
             if not _write_file(dataset, stored, path, run):

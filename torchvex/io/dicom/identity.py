@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Any
 
-from torchvex.io.dicom.files import library
+from torchvex.io.dicom.discovery import library
 
 _DESCRIPTION = "Denoised by torchvex; not for diagnosis"
 _MARK = "denoised"

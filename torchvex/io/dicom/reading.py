@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchvex.io import axes, damage
-from torchvex.io.dicom import files, values
+from torchvex.io.dicom import discovery, values
 from torchvex.io.dicom.frames import Frame, count_of, frames_of
-from torchvex.io.dicom.layout import Layout, layouts
+from torchvex.io.dicom.stacking import Layout, layouts
 from torchvex.io.picture import Color, Picture, check_size
 
 _LEAST_FRAME = 8  # bytes, of the item that holds a compressed one
@@ -85,7 +85,7 @@ def _fill(pictures: list[Picture], paths: list[Path]) -> None:
     planes = planes_of(pictures)
     for file, path in enumerate(paths):
         try:
-            dataset = files.load(path, with_pixels=True)
+            dataset = discovery.load(path, with_pixels=True)
             for index, stored in enumerate(values.decoded(dataset)):
                 frame, plane = planes[file, index]
                 plane[...] = values.from_stored(dataset, stored, frame.scale)
@@ -102,7 +102,7 @@ def _with_real_padding(picture: Picture) -> Picture:
 
 def read_series(paths: list[Path], limit: int) -> list[Picture]:
     with warnings.catch_warnings(action="ignore"):  # about values that break the standard
-        datasets = [files.load(path, with_pixels=False) for path in paths]
+        datasets = [discovery.load(path, with_pixels=False) for path in paths]
         for dataset, path in zip(datasets, paths, strict=True):
             _check_header(dataset, path, len(paths), limit)
         frames = [frame for file, dataset in enumerate(datasets) for frame in frames_of(dataset, file)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchvex.io import damage
 from torchvex.io.dicom import codecs
-from torchvex.io.dicom.files import library
+from torchvex.io.dicom.discovery import library
 from torchvex.io.dicom.frames import count_of
 from torchvex.io.picture import Scale
 

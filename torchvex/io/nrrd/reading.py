@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchvex.io import axes, grid
+from torchvex.io import axes, itk_geometry
 from torchvex.io.axes import Axis
 from torchvex.io.nrrd import header, values
 from torchvex.io.picture import Color, Picture, check_size
@@ -41,7 +41,7 @@ def _letters(fields: Fields, dtype: np.dtype) -> str:
         elif kind == "time":
             letter = "T"
         else:
-            letter = "S" if kind in _COLOURS or grid.are_colours(size, dtype) else "C"
+            letter = "S" if kind in _COLOURS or itk_geometry.are_colours(size, dtype) else "C"
         letters += "Q" if letter in letters else letter
     return letters
 
@@ -94,7 +94,7 @@ def read(path: Path, limit: int) -> list[Picture]:
         data,
         own[::-1],
         Color.UNSTATED if "S" in letters else Color.GREY,
-        placement=grid.placement_of(millimetres * steps, millimetres * origin),
+        placement=itk_geometry.placement_of(millimetres * steps, millimetres * origin),
         native=found,
         keys=header.keys_of(found),
         native_only=("measurement frame",) if "measurement frame" in fields else (),

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchvex.io import grid
+from torchvex.io import itk_geometry
 from torchvex.io.format import check_dtype
 from torchvex.io.nrrd import values
 from torchvex.io.nrrd.header import Header, field_of, library
@@ -15,8 +15,8 @@ _TYPES = {"float32": "float", "float64": "double"}
 
 
 def arrange(picture: Picture, path: Path) -> Picture:
-    check_dtype(picture, grid.DTYPES)
-    return picture if isinstance(picture.native, Header) else grid.arrange(picture, path)
+    check_dtype(picture, itk_geometry.DTYPES)
+    return picture if isinstance(picture.native, Header) else itk_geometry.arrange(picture, path)
 
 
 def _kept_lines(header: Header, data: np.ndarray) -> list[str]:
@@ -34,7 +34,7 @@ def _kept_lines(header: Header, data: np.ndarray) -> list[str]:
 def _new_lines(picture: Picture) -> list[str]:
     """As ITK writes them, since most programs read NRRD through it."""
     nrrd = library()
-    steps, origin = grid.steps_and_origin(picture)
+    steps, origin = itk_geometry.steps_and_origin(picture)
     count = len(origin)
     has_samples = picture.letters[-1] != "X"
     directions = np.vstack([np.full((int(has_samples), count), np.nan), steps.T])

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchvex.ops import card
+from torchvex.ops import gpu_info
 from torchvex.ops.blur.reference import CUT
 from torchvex.ops.coherence import reference
 from torchvex.ops.coherence.reference import CPU_SCALES, Options, Values
@@ -25,7 +25,7 @@ def _cpu_supports(options: Options, inputs: Inputs) -> bool:
 def _gpu_supports(options: Options, inputs: Inputs) -> bool:
     is_narrow = CUT * options.bound / min(options.spacing) <= _GPU_REACH
     fits = _is_flat_and_fits(options, inputs) and has_small_planes(options, inputs)
-    return is_narrow and fits and card.is_roomy(inputs[0].device)
+    return is_narrow and fits and gpu_info.is_roomy(inputs[0].device)
 
 
 def _gpu_variant(options: Options, inputs: Inputs) -> tuple[int, int]:

@@ -28,7 +28,6 @@ _FEATURES = codegen.get_host_cpu_features() if _SETTINGS.CPU_FEATURES is None el
 CHECKED = bool(_SETTINGS.BOUNDSCHECK)
 # AVX-512 has 32 registers of 16 floats, and cheap masks. Any other CPU is treated like AVX2, with 16 of 8.
 AVX512 = "+avx512f" in _FEATURES
-AVX512_DQ = AVX512 and "+avx512dq" in _FEATURES
 HALF = 16 if AVX512 else 8
 LANES = 2 * HALF  # a second, independent chain hides the latency of the first
 FLAGS = ("contract", "nsz")

@@ -25,14 +25,14 @@ _ROUNDER = 1.5 * 2**23  # adding it leaves the nearest integer in the low bits
 _LARGEST_EXPONENT = 80.0
 
 
-def fitted_polynomial(function: Callable[..., Any], degree: int, low: float, high: float) -> list[float]:
+def _fitted_polynomial(function: Callable[..., Any], degree: int, low: float, high: float) -> list[float]:
     series = np.polynomial.Chebyshev.interpolate(function, degree, (low, high))
     return series.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()
 
 
 # Both are a multiple of their argument, so that exp(0) and log(1) are exact.
-_EXP2M1 = fitted_polynomial(lambda t: np.expm1(t * math.log(2)) / t, 3, -0.5, 0.5)
-_LOG1P = fitted_polynomial(lambda t: np.log1p(t) / t, 5, 0.5**0.5 - 1, 2**0.5 - 1)
+_EXP2M1 = _fitted_polynomial(lambda t: np.expm1(t * math.log(2)) / t, 3, -0.5, 0.5)
+_LOG1P = _fitted_polynomial(lambda t: np.log1p(t) / t, 5, 0.5**0.5 - 1, 2**0.5 - 1)
 
 
 def _polynomial(x: Value, coefficients: list[float]) -> Value:

@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchvex.ops.switch import INTERPRETED
+from torchvex.ops.backends import INTERPRETED
 
 # The interpreter cannot run the GPU's approximate instructions, which are good to about 10⁻⁶.
 _EXACT = tl.constexpr(INTERPRETED)

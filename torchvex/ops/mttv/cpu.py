@@ -13,10 +13,10 @@ from torchvex.ops.coherence.reference import Options
 from torchvex.ops.cpu.runtime import SMALL, Launch, array, bound, empty, numbers, run_all
 from torchvex.ops.cpu.simd import Array
 from torchvex.ops.grid import is_map
-from torchvex.ops.lines import cpu as lines
 from torchvex.ops.mttv.reference import by_step
 from torchvex.ops.stencil import cpu as stencil
 from torchvex.ops.stencil import flows
+from torchvex.ops.tridiagonal import cpu as lines
 
 
 def _launches(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchvex.ops import coherence, lines
+from torchvex.ops import coherence, tridiagonal
 from torchvex.ops.coherence.reference import Options, Values
 from torchvex.ops.stencil import evaluate, flows
 
@@ -30,5 +30,5 @@ def one_by_one(options: Options, u: Tensor, gain: Tensor, *numbers: Tensor) -> l
     for step in by_step(numbers):
         p = coherence.exponent(options, u, gain, step.exponent)
         g = evaluate(flows.power_law_in_units, options.spacing, u, gain, p, step.eps, step.contrast)
-        u = lines.aos(options.spacing, u, g, step.tau)
+        u = tridiagonal.aos(options.spacing, u, g, step.tau)
     return [u]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from torchvex.ops.dispatch import Operation
 from torchvex.ops.kernel import Inputs, Kernel
 from torchvex.ops.patches import reference
-from torchvex.ops.patches.layout import Groups
+from torchvex.ops.patches.groups import Groups
 
 
 def _search_shapes(groups: Groups, inputs: Inputs) -> list[Sequence[int]]:

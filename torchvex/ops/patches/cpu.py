@@ -24,7 +24,7 @@ from torchvex.ops.cpu.tracing import lanewise
 from torchvex.ops.grid import scaled
 from torchvex.ops.patches.cpu_matrices import dot, invert, multiply, scale, zeros
 from torchvex.ops.patches.cpu_search import leader
-from torchvex.ops.patches.layout import FADE, FAR, MISSING, NEAR, NOISE_FLOOR, STIFFNESS, Groups
+from torchvex.ops.patches.groups import FADE, FAR, MISSING, NEAR, NOISE_FLOOR, STIFFNESS, Groups
 
 _WEIGHT = 2000  # this kernel's work for a group, against a light one's for a pixel
 

@@ -15,7 +15,7 @@ from torchvex.ops.patches import cpu
 from torchvex.ops.patches.cpu import Group, Image
 from torchvex.ops.patches.cpu_matrices import dot, multiply, zeros
 from torchvex.ops.patches.cpu_search import leader
-from torchvex.ops.patches.layout import FADE, MISSING, NEAR, STIFFNESS, Groups
+from torchvex.ops.patches.groups import FADE, MISSING, NEAR, STIFFNESS, Groups
 
 
 class _By(NamedTuple):

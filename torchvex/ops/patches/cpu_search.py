@@ -20,7 +20,7 @@ from torchvex.ops.cpu.simd import (
     store,
     where_above,
 )
-from torchvex.ops.patches.layout import FAR, MISSING, Groups
+from torchvex.ops.patches.groups import FAR, MISSING, Groups
 
 _TOGETHER = 4  # leaders that share each load of candidates
 

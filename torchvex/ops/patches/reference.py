@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchvex.ops.grid import scaled
-from torchvex.ops.patches.layout import FADE, FAR, MISSING, NEAR, NOISE_FLOOR, STIFFNESS, Groups
+from torchvex.ops.patches.groups import FADE, FAR, MISSING, NEAR, NOISE_FLOOR, STIFFNESS, Groups
 
 
 def _leading(groups: Groups, image: Tensor, axis: int) -> Tensor:

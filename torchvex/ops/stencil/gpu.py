@@ -8,14 +8,14 @@ from torch import Tensor
 
 from torchvex.ops import gpu
 from torchvex.ops.grid import Formula
-from torchvex.ops.stencil import source
+from torchvex.ops.stencil import triton_source
 from torchvex.ops.stencil.reference import Kind, Options, arrange, kinds_of
 
 _BLOCK = 512
 
 
 class _Launch(NamedTuple):
-    variant: source.Variant
+    variant: triton_source.Variant
     arguments: list[Tensor]
     sizes: tuple[int, ...]  # channels, depth, height, width
     programs: int
@@ -26,7 +26,7 @@ def _launch(options: Options, tensors: Sequence[Tensor]) -> _Launch:
     batch, channels, *space = tensors[0].shape
     blocks = gpu.pieces(tensors[0].numel() // (batch * channels), _BLOCK)
     return _Launch(
-        variant=source.Variant(options.formula, len(options.spacing), options.outputs, kinds),
+        variant=triton_source.Variant(options.formula, len(options.spacing), options.outputs, kinds),
         arguments=arrange(tensors, kinds),
         sizes=(channels, *(1, *space)[-3:]),
         programs=batch * channels * blocks,
@@ -37,7 +37,7 @@ def forward(options: Options, *tensors: Tensor) -> list[Tensor]:
     launch = _launch(options, tensors)
     image = launch.arguments[0]
     outputs = [image.new_empty(image.shape) for _ in range(options.outputs)]
-    kernel = source.forward(launch.variant)[(launch.programs,)]
+    kernel = triton_source.forward(launch.variant)[(launch.programs,)]
     with torch.cuda.device_of(image):
         kernel(*launch.arguments, *outputs, *launch.sizes, *map(float, options.spacing), _BLOCK)
     return outputs
@@ -50,7 +50,7 @@ def evaluate(formula: Formula, h: Sequence[float], *tensors: Tensor) -> Tensor:
 
 def backward(options: Options, grads: Sequence[Tensor], *tensors: Tensor) -> list[Tensor]:
     launch = _launch(options, tensors)
-    kernels = source.backward(launch.variant)
+    kernels = triton_source.backward(launch.variant)
     kinds = launch.variant.kinds
     image = launch.arguments[0]
     seeds = [grad.contiguous() for grad in grads]
