@@ -146,8 +146,6 @@ def start_up():
 
         command = partial(python, "-m", "torchvex", "denoise", "a.tif", "-o", "b.tif", "--overwrite")
         python("-m", "torchvex", "denoise", "a.tif", "-o", "b.tif")  # so that no timed run writes bytecode
-        environment |= {"OMP_NUM_THREADS": "2", "NUMBA_CACHE_DIR": f"{folder}/two"}
-        (first_on_two,) = race(command, rounds=0)
         environment |= {"OMP_NUM_THREADS": "1", "NUMBA_CACHE_DIR": f"{folder}/one"}
         (first,) = race(command, rounds=0)
         later, bare, own, helped = race(
@@ -161,7 +159,6 @@ def start_up():
         ["`import torch`, plus the model's own time", bare + own, "1"],
         ["`torchvex denoise`", later, f"{later / (bare + own):.2f}×"],
         ["its first run, which compiles", first, f"{first / (bare + own):.2f}×"],
-        ["the first run on two cores", first_on_two, f"{first_on_two / (bare + own):.2f}×"],
         ["`torchvex --help`", helped, "–"],
     ]
     publish("start-up", ["one 512² file, one thread", "seconds", "ratio"], rows)

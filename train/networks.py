@@ -22,7 +22,7 @@ class UNet(nn.Module):
         super().__init__()
         self.fine = _convolutions(2, self.width, self.width)
         self.coarse = _convolutions(self.width, 2 * self.width, 2 * self.width)
-        self.block = vx.DiffusionBlock(2 * self.width, steps=1) if blocks else nn.Identity()
+        self.block = vx.DiffusionBlock(2 * self.width, steps=1, pretrained=False) if blocks else nn.Identity()
         self.joined = _convolutions(3 * self.width, self.width, self.width)
 
     def forward(self, x):

@@ -8,7 +8,7 @@ import torch
 
 from benchmarks.own_data import simulated
 from benchmarks.tables import publish
-from torchvex.training import Denoiser, Images, unsupervised
+from torchvex.training import Denoiser, Images
 from train.experiments import briefly
 
 SECONDS = 45
@@ -16,17 +16,7 @@ FITTED_ON = 16
 SCORED_ON = 6
 
 
-class Stein(Denoiser):
-    def _training_losses(self, batch):
-        return unsupervised.stein(self, batch, self(batch.noisy, batch.sigma))
-
-
-class Recorrupted(Denoiser):
-    def _training_losses(self, batch):
-        return unsupervised.recorrupted(self, batch)
-
-
-WAYS = {"clean pairs": Denoiser, "redrawn": Denoiser, "R2R": Recorrupted, "Stein's estimate": Stein}
+WAYS = {"clean pairs": None, "pseudo-labels": "pseudo-label", "R2R": "r2r", "Stein's estimate": "sure"}
 CASES = (
     (simulated.cells, simulated.interpolated),
     (simulated.photographs, simulated.lag),
@@ -41,7 +31,7 @@ def gain(scenes, noise, way, seconds=SECONDS, lr=None):
         data = Images(**paths, noise="correlated", crop=(96, 96), batch_size=4)
         data.setup("fit")
     torch.manual_seed(0)
-    module = WAYS[way](weights="vexnet2-any", lr=lr)
+    module = Denoiser(weights="vexnet2-any", lr=lr, loss=WAYS[way])
     briefly(module, data, max_time=timedelta(seconds=seconds))
     return simulated.true_gain(module.model, noisy[FITTED_ON:], clean[FITTED_ON:])
 
