@@ -62,7 +62,7 @@ NEW_DEFAULTS = {
     "Kirchhoff.__init__": {"fidelity"},
     "Unrolled.__init__": {"steps"},
     "VexNet.run": {"max_steps"},
-    "Images.__init__": {"noise", "seed", "repeats"},
+    "training.Images.__init__": {"noise", "seed", "repeats"},
 }
 IN_THE_RECIPE = {field.name for field in dataclasses.fields(SceneRecipe)}
 every_release = pytest.mark.parametrize("version", RECORDS)
