@@ -4,6 +4,7 @@ nav:
   - Overview: index.md
   - Choosing a model: choosing.md
   - Real noise: noise.md
+  - Movies and cubes: series.md
   - Can I trust the result?: trust.md
   - Files and large data: files.md
   - napari, Fiji and ilastik: napari.md

@@ -13,7 +13,7 @@ from benchmarks.common import main
 from benchmarks.tables import publish
 
 
-def _memory(field):
+def memory(field):
     return 1024 * int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0])
 
 
@@ -23,16 +23,16 @@ def _measure(shape, model):
     stripes = 5000 + 2000 * (np.arange(shape[-1]) // 40 % 2)
     for row in x:
         row[...] = stripes + 300 * random.standard_normal(row.shape, np.float32)
-    vx.denoise(x[(slice(40),) * x.ndim], model=model)  # imports and kernels
-    before, start = _memory("VmRSS"), time.perf_counter()
-    y = vx.denoise(x, model=model)
+    vx.denoise(x[(slice(40),) * x.ndim], model=model, spacing=[1] * x.ndim)  # imports and kernels
+    before, start = memory("VmRSS"), time.perf_counter()
+    y = vx.denoise(x, model=model, spacing=[1] * x.ndim)
     seconds = time.perf_counter() - start
     return [
         "×".join(map(str, shape)),
         "none" if model is None else f"`{model}`",
         f"{seconds:.0f}",
         f"{seconds / x.size * 1e9:.0f}",
-        f"{(_memory('VmHWM') - before - y.nbytes) / 1e6:.0f}",
+        f"{(memory('VmHWM') - before - y.nbytes) / 1e6:.0f}",
     ]
 
 

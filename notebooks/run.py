@@ -1,4 +1,4 @@
-"""Run the notebooks in quick mode; with --save, run them in full and keep their outputs."""
+"""Run the notebooks, or those named, in quick mode; with --save, in full and keeping their outputs."""
 
 import os
 import sys
@@ -11,7 +11,8 @@ import nbformat
 save = "--save" in sys.argv
 os.environ["QUICK"] = "" if save else "1"
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-for path in sorted(Path(__file__).parent.glob("*.ipynb")):
+named = [Path(word) for word in sys.argv[1:] if word != "--save"]
+for path in named or sorted(Path(__file__).parent.glob("*.ipynb")):
     notebook = nbformat.read(path, 4)
     with tempfile.TemporaryDirectory() as folder:
         nbclient.NotebookClient(notebook, timeout=600, record_timing=False).execute(cwd=folder)

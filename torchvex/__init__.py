@@ -28,6 +28,7 @@ _HOMES = {
     "Result": "api.result",
     "State": "core.state",
     "SteeredDiffusion": "models.steered",
+    "Subspace": "models.subspace",
     "Unrolled": "core.unrolled",
     "VexNet": "models.vexnet",
     "assess": "api.assessment",

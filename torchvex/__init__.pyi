@@ -35,6 +35,7 @@ from .models.steered import SteeredDiffusion as SteeredDiffusion
 from .models.storage import create_model as create_model
 from .models.storage import load as load
 from .models.storage import save as save
+from .models.subspace import Subspace as Subspace
 from .models.vexnet import VexNet as VexNet
 from .noise.estimate import NoiseEstimate as NoiseEstimate
 from .ops.backends import backend as backend

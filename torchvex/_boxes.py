@@ -1,6 +1,7 @@
 """Parts of an image ``(C, *space)``, as a slice for each axis."""
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 
 Box = tuple[slice, ...]
@@ -54,3 +55,13 @@ def moved(inner: Box, outer: Box) -> Box:
 def clipped(box: Box, shape: Sequence[int]) -> Box:
     """Return the part of it that lies in an array of this shape."""
     return tuple(slice(side.start, min(side.stop, length)) for side, length in zip(box, shape, strict=True))
+
+
+def spread(shape: Sequence[int], sides: Sequence[int], overlaps: Sequence[int]) -> list[Box]:
+    """Return equal boxes that cover an image evenly, and overlap by at least so much along each axis."""
+    cuts = [[slice(0, shape[0])]]
+    for length, side, overlap in zip(shape[1:], sides, overlaps, strict=True):
+        steps = math.ceil((length - side) / (side - overlap))
+        starts = [(length - side) * step // max(steps, 1) for step in range(steps + 1)]
+        cuts.append([slice(start, start + side) for start in starts])
+    return list(itertools.product(*cuts))

@@ -82,7 +82,7 @@ def test_axes_and_containers(random, form):
     x[:, :, 4, 1] += 80 * spots((64, 64), [(20, 41)], 1.2)
     found = vx.assess(form(x), form(clean), time_axis=2, channel_axis=3)
     assert np.unravel_index(np.asarray(found.lost).argmax(), x.shape) == (20, 41, 4, 1)
-    assert "(4, 20, 41) of channel 1" in found.problems[0]
+    assert "in image 4" in found.problems[0] and "(20, 41) of channel 1" in found.problems[0]
 
 
 def test_units_do_not_matter(photograph):
@@ -159,13 +159,14 @@ def test_preserve_keeps_spots_under_every_noise(random, kind):
     assert max(0.8, kept(signal, add_noise, clean, noise=kind, preserve=False)) < preserved < 1.1
 
 
-@pytest.mark.parametrize("options", [{"time_axis": 0}, {}], ids=["movie", "volume"])
+@pytest.mark.parametrize("options", [{"time_axis": 0}, {"spacing": (1, 1, 1)}], ids=["movie", "volume"])
 def test_preserve_keeps_a_flash(random, options):
     clean = np.stack([discs(64, 64)] * 12)
     flash = np.zeros(clean.shape)
     flash[6] = 24 * spots((64, 64), [(y, x) for y in (16, 48) for x in (16, 48)], 2.0)
     add_noise = noises(random, clean.shape)["white"]
-    assert "drop --no-preserve" in denoised(add_noise(clean + flash), preserve=False, **options)[1]
+    if "spacing" in options:  # in a series, a flash is put back in any case
+        assert "drop --no-preserve" in denoised(add_noise(clean + flash), preserve=False, **options)[1]
     assert kept(flash, add_noise, clean, preserve=True, **options) > 0.8
 
 

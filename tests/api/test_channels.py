@@ -85,8 +85,10 @@ def test_frames_can_be_kept_apart(random):
 
 
 def test_what_joint_cannot_do_is_refused():
-    with pytest.raises(ValueError, match=r"takes 3 channels, but the image has 5.*leave joint out"):
-        vx.denoise(np.ones((5, 16, 16)), channel_axis=0, joint=True)
+    with pytest.raises(ValueError, match=r"needs a model of one channel.*leave joint out"):
+        vx.denoise(
+            np.random.rand(5, 16, 16, 3), 0.1, "vexnet2-color", time_axis=0, channel_axis=3, joint=True
+        )
     with pytest.raises(TypeError, match="True, False or None"):
         vx.denoise(np.ones((3, 16, 16)), channel_axis=0, joint="no")
 

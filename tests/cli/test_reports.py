@@ -24,12 +24,12 @@ def image(random):
 
 @pytest.fixture
 def folder(cli, random, image):
-    """One plain image, and a movie with a flash that is lost."""
+    """One plain image, and a volume with spots in one slice, which are lost."""
     movie = np.float32(random.normal(discs(64, 64), 10, (10, 64, 64)))
     movie[5] += 26 * spots((64, 64), [(y, x) for y in (16, 48) for x in (16, 48)], 2.0)
     Path("in").mkdir()
     tifffile.imwrite("in/plain.tif", image)
-    tifffile.imwrite("in/flash.tif", movie)
+    tifffile.imwrite("in/flash.tif", movie, imagej=True, metadata={"axes": "ZYX", "unit": "um"})
 
 
 def test_the_summary_names_the_files_with_warnings(cli, folder):
@@ -49,7 +49,7 @@ def test_by_default_the_flash_is_kept(cli, folder):
     status, out, error = cli("denoise", "in", "-o", "out")
     assert (status, error) == (0, "")
     assert "0 with warnings" in out
-    wanted = vx.denoise(tifffile.imread("in/flash.tif"), preserve=True)
+    wanted = vx.denoise(tifffile.imread("in/flash.tif"), spacing=(1, 1, 1))
     np.testing.assert_array_equal(tifffile.imread("out/flash.tif"), wanted)
 
 

@@ -380,22 +380,22 @@ def test_many_small_frames_share_a_model_and_a_pass(cli, monkeypatch, either_way
     for module, name in ((forward, "denoise"), (loading, "resolve"), (overlap, "measure")):
         real = vars(module)[name]
         monkeypatch.setattr(module, name, lambda *a, f=real, n=name: calls.append(n) or f(*a))
-    out = ok(cli, "in.zarr", "-o", "out.zarr", "--model", "tv.safetensors")
+    out = ok(cli, "in.zarr", "-o", "out.zarr", "--model", "tv.safetensors", "--no-joint")
     assert calls[:2] == ["resolve", "denoise"]
     assert calls[2:] in ([], ["denoise"])  # a lazy series is first checked on one frame
     assert "first of" not in out  # one estimate
 
 
-def test_a_series_gets_one_estimate_and_a_hint(cli):
+def test_a_series_gets_one_estimate_and_goes_together(cli):
     random, clean = np.random.default_rng(0), 0.4 * scene(64, 64)[0].numpy()
     tifffile.imwrite(
         "in.tif", x := random.poisson(clean, (12, 64, 64)).astype("u2"), imagej=True, metadata={"axes": "TYX"}
     )
     status, out, error = cli("denoise", "in.tif", "-o", "rounded.tif")
-    assert (status, error, "--temporal" in out, "first of" in out) == (0, "", True, False)
+    assert (status, error, "frames together" in out, "first of" in out) == (0, "", True, False)
     assert tifffile.imread("rounded.tif").mean() == pytest.approx(x.mean(), rel=0.05)
-    ok(cli, "in.tif", "-o", "apart.tif", "--dtype", "float32")
-    assert "vexnet2-3d" in ok(cli, "in.tif", "-o", "together.tif", "--dtype", "float32", "--temporal")
+    ok(cli, "in.tif", "-o", "apart.tif", "--dtype", "float32", "--no-joint")
+    assert "frames together" in ok(cli, "in.tif", "-o", "together.tif", "--dtype", "float32", "--temporal")
     errors = [
         rmse(found, clean) for found in (tifffile.imread("together.tif"), tifffile.imread("apart.tif"), x)
     ]
@@ -406,7 +406,7 @@ def test_a_series_gets_one_estimate_and_a_hint(cli):
         imagej=True,
         metadata={"axes": "TYX"},
     )
-    assert "--temporal" not in ok(cli, "cuts.tif", "-o", "out.tif", *QUICK)
+    assert "frames apart" in ok(cli, "cuts.tif", "-o", "out.tif", *QUICK)
     np.save("plane.npy", x[0])
     assert "--axes TYX" in refused(cli, "plane.npy", "out.npy", "--temporal")
 

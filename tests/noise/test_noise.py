@@ -96,7 +96,8 @@ def test_a_photon_starved_movie(random, detector, peak):
     x = counts if detector == "counting" else random.normal(random.gamma(2 * counts + 1e-9, 1 / 2), 0.03)
     apart, together = (vx.denoise(x, dtype="float32", **{axis: 0}) for axis in ("batch_axis", "time_axis"))
     assert gain(apart, x, rate) > 12
-    assert gain(together, x, rate) > max(gain(apart, x, rate), 15)
+    assert gain(together, x, rate) > max(gain(apart, x, rate) + 3, 22)
+    assert together.min() > -0.01
     assert together.mean() == pytest.approx(x.mean(), rel=0.15)
 
 
@@ -307,12 +308,12 @@ def test_the_coarsest_axis_goes_first(random):
     )
 
 
-def test_a_series_of_volumes_is_a_movie_for_each_slice(random):
+def test_a_series_of_volumes_may_have_its_time_last(random):
     x = random.normal(discs(2, 24, 24), 15, (6, 2, 24, 24))
     out = vx.denoise(x, 15, time_axis=0, spacing=(3, 1, 1))
-    np.testing.assert_allclose(out[:, 1], vx.denoise(x[:, 1], 15), atol=1e-3)
+    np.testing.assert_allclose(out[1], vx.denoise(x[1], 15, spacing=(3, 1, 1)), atol=1e-3)  # six stay apart
     np.testing.assert_array_equal(
-        vx.denoise(x.transpose(1, 2, 3, 0), 15, time_axis=3), out.transpose(1, 2, 3, 0)
+        vx.denoise(x.transpose(1, 2, 3, 0), 15, time_axis=3, spacing=(3, 1, 1)), out.transpose(1, 2, 3, 0)
     )
 
 

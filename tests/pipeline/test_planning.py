@@ -49,13 +49,6 @@ def test_the_frames_of_a_series_share_one_estimate(random):
     assert apart == pytest.approx([0.05, 0.1], rel=0.1)
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
-def test_frames_are_as_far_apart_as_the_finest_pixels(random):
-    movie = random.random((6, 10, 12))
-    as_volume = vx.denoise(movie, 0.2, "dmttv-3d", spacing=(0.5, 1.5, 0.5))
-    assert np.array_equal(vx.denoise(movie, 0.2, "dmttv-3d", time_axis=0, spacing=(1.5, 0.5)), as_volume)
-
-
 def test_alpha_has_no_say_in_the_noise(random):
     colour = random.normal(scene(64, 64, channels=3).numpy(), 0.05)
     with_alpha = np.concatenate([colour, np.ones((1, 64, 64))])

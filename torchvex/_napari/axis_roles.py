@@ -11,13 +11,14 @@ class Role(Enum):
 
     UNKNOWN = "choose…"
     DEPTH = "slices of a volume"
-    SEPARATE = "separate images: times, channels"
-    MOVIE = "times, denoised together"
+    SEPARATE = "separate images"
+    MOVIE = "a series: times, bands"
 
 
 _BY_LABEL = {
     **dict.fromkeys(["z", "depth", "slice", "plane"], Role.DEPTH),
-    **dict.fromkeys(["t", "time", "frame", "c", "ch", "channel", "p", "position", "scene"], Role.SEPARATE),
+    **dict.fromkeys(["c", "ch", "channel", "p", "position", "scene"], Role.SEPARATE),
+    **dict.fromkeys(["t", "time", "frame", "band", "wavelength"], Role.MOVIE),
 }
 
 

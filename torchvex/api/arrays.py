@@ -16,9 +16,8 @@ from torchvex.api.result import Result, record_of, summary_of
 from torchvex.api.user_axes import UserAxes
 from torchvex.diagnostics.problems import Problem
 from torchvex.models.loading import Model, with_cpu_as_default
-from torchvex.noise import names
 from torchvex.noise.base import Noise
-from torchvex.pipeline import estimation, planning
+from torchvex.pipeline import planning
 from torchvex.pipeline.job import NoiseArgument, Settings
 from torchvex.pipeline.run import run
 
@@ -65,7 +64,8 @@ def denoise(
             ``model(x, sigma)``, or as ``model(x)``, in the image's own units, if it takes no more.
         channel_axis: The axis of colours or channels, as in scikit-image.
         batch_axis: An axis of independent images, each with its own estimate of the noise.
-        spacing: The voxel size along each spatial axis, in any unit.
+        spacing: The voxel size along each spatial axis, in any unit. Without it, three axes are taken for a
+            series if their planes stay alike along the first or the last.
         noise: ``"auto"``; ``"white"``; ``"poisson"``, which grows with brightness; ``"camera"``;
             ``"correlated"``, of any spectrum and growth; ``"speckle"``; ``"gamma"``; ``"rician"``, which
             also removes the bias of a magnitude image; or a `noise.Noise`. An estimate from
@@ -74,16 +74,15 @@ def denoise(
         tile: The size of a tile's core, to which the overlap is added. None tiles only images that
             would not fit in memory. If a GPU runs out of it all the same, the tiles shrink.
         device: Where to compute. None is a tensor's own device, else the GPU if there is one.
-        time_axis: An axis of frames that are denoised together, which can blur fast events. In a series
-            of volumes, each slice is a movie of its own.
+        time_axis: An axis of frames or volumes of one scene. They share one estimate of the noise.
         mask: Where to denoise, as in scikit-image: pixels where it is 0 stay, and are left out of the
             estimate. It has the shape of the spatial axes, or the image's rank and broadcasts to it.
         dtype: The result's, if it is to differ from the image's. The units stay.
         progress: Show a progress bar; or call this with the share that is done. It may raise, to cancel.
         preserve: Put back the light of isolated peaks that stand out of the noise, such as faint spots and
             brief flashes.
-        joint: Whether the channels are denoised together. None does so only for a colour photograph, and
-            True needs three of them. False keeps them apart, and also the frames along `time_axis`.
+        joint: Whether the frames along `time_axis`, or else the channels, are denoised together. None does so
+            for a colour photograph, and for 8 frames or 10 channels or more if that is estimated to win.
         full_output: Return a `Result`, which holds the problems in place of warnings.
 
     Example:
@@ -92,7 +91,7 @@ def denoise(
         True
     """
     array = containers.array_of(image)
-    axes = UserAxes(tuple(array.shape), channel_axis, batch_axis, time_axis, frames_apart=joint is False)
+    axes = UserAxes(tuple(array.shape), channel_axis, batch_axis, time_axis)
     dtype = containers.result_dtype(array, dtype)
     watcher = progress if callable(progress) else 0 if progress else None
     settings = Settings.create(
@@ -101,10 +100,11 @@ def denoise(
     out = array.astype(dtype) if is_lazy(array) else containers.empty_like(array, dtype)
     if math.prod(array.shape) == 0 and not full_output:
         return containers.like(image, out)
+    fills_out = axes.is_view and not is_lazy(array)
     request = containers.request(image, axes, sigma, mask, spacing, joint)
-    request = replace(request, dtype=dtype, out=None if is_lazy(array) else axes.forward(out))
+    request = replace(request, dtype=dtype, out=axes.forward(out) if fills_out else None)
     outcome = run(planning.plan(request, settings))
-    denoised = containers.like(image, axes.inverse(outcome.images()) if is_lazy(array) else out)
+    denoised = containers.like(image, out if fills_out else axes.inverse(outcome.images()))
     problems = outcome.problems()
     if not full_output:
         for problem in problems:
@@ -112,10 +112,10 @@ def denoise(
         outcome.listener = partial(_add_new, problems, None)
         return denoised
     job = outcome.job
-    used = job.plans[0].noise if batch_axis is None else [plan.noise for plan in job.plans]
-    record = record_of([job], used, problems)
+    used = [plan.noise for plan in job.plans] if axes.is_batch else job.plans[0].noise
+    record = record_of([outcome], used, problems)
     outcome.listener = partial(_add_new, problems, record)
-    return Result(denoised, used, problems, record, summary_of(job))
+    return Result(denoised, used, problems, record, outcome.rank(), summary_of(outcome))
 
 
 def _add_new(problems: list[Problem], record: dict[str, Any] | None, found: list[Problem]) -> None:
@@ -158,12 +158,12 @@ def estimate_noise(
         True
     """
     shape = tuple(containers.array_of(image).shape)
-    axes = UserAxes(shape, channel_axis, batch_axis, time_axis, frames_apart=joint is False)
+    axes = UserAxes(shape, channel_axis, batch_axis, time_axis)
     request = containers.request(image, axes, None, mask, spacing, joint)
-    settings = Settings.create(device=containers.device_for(image, device))
-    images = planning.images_to_estimate(request, settings)
-    found = [estimation.estimate_noise(one, names.resolve(noise), settings.device) for one in images]
-    return found[0] if batch_axis is None else found
+    settings = Settings.create(None, noise, containers.device_for(image, device))
+    images = planning.images_to_estimate(request, settings, planning.axis_order(request, None))
+    found = [planning.plan_image(one, settings).noise for one in images]
+    return found if axes.is_batch else found[0]
 
 
 @with_cpu_as_default

@@ -134,14 +134,17 @@ def assess(
         raise ValueError(f"the result has the shape {tuple(denoised.shape)}, but the noisy image has {shape}")
     if not math.prod(shape):
         raise ValueError(f"an image of shape {shape} has no pixels to assess")
-    axes = UserAxes(shape, channel_axis, batch_axis, time_axis, frames_apart=joint is False)
+    axes = UserAxes(shape, channel_axis, batch_axis, time_axis)
     settings = Settings.create(noise=noise, device=containers.device_for(noisy, device))
-    job = planning.plan(containers.request(noisy, axes, sigma, mask, spacing, joint), settings)
+    request = containers.request(noisy, axes, sigma, mask, spacing, joint)
+    job = planning.plan(replace(request, joint_frames=False), settings)
     outcome = check(job, axes.forward(denoised))
     is_tensor = isinstance(array, Tensor)
-    lost = array.new_zeros(shape, dtype=torch.float32) if is_tensor else np.zeros(shape, np.float32)
-    for index, out in enumerate(job.order.forward(axes.forward(lost))):
+    ordered = tuple(request.images.shape)
+    lost = array.new_zeros(ordered, dtype=torch.float32) if is_tensor else np.zeros(ordered, np.float32)
+    for index, out in enumerate(job.order.forward(lost)):
         _write_lost(outcome, index, out)
+    lost = axes.inverse(lost)
     first = job.plans[0]
     return Assessment(
         outcome.removed(), lost, problems_of(outcome), first.describe_noise(), first.model.name, outcome

@@ -67,7 +67,7 @@ def exponent_map(
     """Return p(x) of the last step that `denoise` takes with these arguments: 2 where it smooths.
 
     It is a NumPy array of the image's shape. For VexNet it is the mean over the filters. Each image may have
-    two million samples, so crop a larger one.
+    two million samples, so crop a larger one. It shows the frames or bands of a series each alone.
 
     Example:
         >>> step = np.repeat([[0.0, 100.0]], 32, 1).repeat(64, 0)
@@ -76,8 +76,8 @@ def exponent_map(
         True
     """
     shape = tuple(containers.array_of(image).shape)
-    axes = UserAxes(shape, channel_axis, batch_axis, time_axis, frames_apart=joint is False)
-    request = containers.request(image, axes, sigma, None, spacing, joint)
+    axes = UserAxes(shape, channel_axis, batch_axis, time_axis)
+    request = replace(containers.request(image, axes, sigma, None, spacing, joint), joint_frames=False)
     if math.prod(request.images.shape[1:]) > _MOST_SAMPLES:
         raise ValueError(f"p(x) is for images of 1 to {_MOST_SAMPLES:,} samples, not {shape}; pass a crop")
     job = planning.plan(

@@ -1,5 +1,6 @@
 """`denoise_file`: read, denoise, check and write one file."""
 
+import math
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -13,7 +14,7 @@ import numpy as np
 import torch
 
 from torchvex import io
-from torchvex._arrays import Array, centre_crop, is_lazy
+from torchvex._arrays import Array, is_lazy
 from torchvex._files import check_free
 from torchvex.api import pictures
 from torchvex.api.result import Result, estimates_of, record_of, summary_of
@@ -22,16 +23,12 @@ from torchvex.io import destinations, dicom
 from torchvex.io.picture import Picture
 from torchvex.io.sources import Source
 from torchvex.models.loading import LoadedModel, Model, with_cpu_as_default
-from torchvex.noise.statistics import root_mean_square
 from torchvex.pipeline.job import Job, NoiseArgument, Settings
 from torchvex.pipeline.outcome import Outcome
 from torchvex.pipeline.planning import plan
 from torchvex.pipeline.run import run
 
 _BAR_AFTER = 10.0  # seconds
-_FEWEST_FRAMES = 4  # of a series that is worth denoising along time
-_ALIKE = 1.2  # its frames differ by at most this multiple of what neighbouring pixels do,
-_NOISY = 0.15  # and by at least this share of the image's standard deviation
 File = str | os.PathLike[str]
 
 
@@ -85,7 +82,7 @@ def denoise_file(
         joint: As in `denoise`.
         axes: A letter for each axis, such as ``"TZYX"``, in place of the file's own.
         spacing: The voxel size as Z, Y, X, in place of the file's own.
-        temporal: Denoise the frames of a series together.
+        temporal: Denoise the frames along T together, whether or not that is estimated to win.
         mask: An image file. Pixels where it is 0 stay as they are.
         dtype: The result's, if it is to differ from the file's.
         tile: As in `denoise`.
@@ -117,17 +114,19 @@ def denoise_file(
     # All that can refuse a file comes before any work on it.
     for path in (target, *figures.values()):
         check_free(path, overwrite)
-    stored = io.read_all(source.path, max_pixels, axes, source.slices)
+    may_stream = io.writable(target).streams
+    stored = io.read_all(source.path, max_pixels, axes, source.slices, may_stream)
     members = _check_target(stored, target, overwrite)
     series = [pictures.with_true_zero(one, settings, sigma) for one in stored]
-    lost = io.check(series, dicom.DICOM if source.slices else io.known(source.path), target, dtype)
+    source_format = dicom.DICOM if source.slices else io.known(source.path)
+    lost = io.check(series, source_format, target, dtype)
     with _noting(source.path):
-        requests = [pictures.request(one, sigma, spacing, temporal, joint, mask) for one in series]
+        requests = [pictures.request(one, sigma, spacing, temporal, joint, mask, axes) for one in series]
         jobs = [plan(replace(request, dtype=dtype), settings) for request in requests]
+        if source_format.on_demand:
+            jobs = [_loaded_unless_a_series(job, max_pixels) for job in jobs]
         outcomes = list(map(partial(run, checks_at_once=report), jobs))
-    denoised = [
-        one.with_images(outcome.images(), temporal) for one, outcome in zip(series, outcomes, strict=True)
-    ]
+    denoised = [one.with_images(outcome.images()) for one, outcome in zip(series, outcomes, strict=True)]
     with _noting(f"{source.path} -> {target}"):
         _draw(figures, outcomes, overwrite)  # first, so that no result exists without its figures
         with _lazy_progress(outcomes[0].results, progress):
@@ -143,7 +142,15 @@ def denoise_file(
     for problem in problems:
         warnings.warn(problem, FileWarning, stacklevel=3)
     is_rescaled = series[0] is not stored[0]
-    return _result(denoised, [outcome.job for outcome in outcomes], problems, members, is_rescaled)
+    return _result(denoised, outcomes, problems, members, is_rescaled)
+
+
+def _loaded_unless_a_series(job: Job, max_pixels: int) -> Job:
+    """Return a job on a long stack with its volume in memory, if that is allowed. In chunks it is slower."""
+    is_series = job.is_series() or job.plans[0].subspace is not None
+    if is_series or not is_lazy(job.images) or math.prod(job.images.shape) > max_pixels:
+        return job
+    return replace(job, images=np.asarray(job.images))
 
 
 def result_dtype(dtype: Any) -> np.dtype | None:
@@ -197,7 +204,9 @@ def _draw(figures: dict[str, Path], outcomes: list[Outcome], overwrite: bool) ->
         problems, worst = max(((one.problems(), one) for one in outcomes), key=lambda pair: len(pair[0]))
         plotting.write(report_figure.draw(worst, problems), figures["report"], overwrite)
     if "compare" in figures:
-        plotting.write(compare_figure.draw(outcomes[0].job), figures["compare"], overwrite)
+        plotting.write(
+            compare_figure.draw(outcomes[0].job, outcomes[0].results), figures["compare"], overwrite
+        )
 
 
 def _lazy_progress(results: Array, progress: object) -> AbstractContextManager:
@@ -211,31 +220,19 @@ def _lazy_progress(results: Array, progress: object) -> AbstractContextManager:
     return TqdmCallback(tqdm_class=DelayedBar, desc="denoising", delay=_BAR_AFTER, leave=False)
 
 
-def _would_gain_along_time(picture: Picture, job: Job) -> bool:
-    """Return whether the images are frames that were denoised apart, although they are noisy and alike."""
-    frames = job.images
-    are_frames = not job.request.has_time and _FEWEST_FRAMES <= len(frames) == picture.length("T")
-    if not are_frames or is_lazy(frames) or not job.settings.strength:
-        return False
-    middle = len(frames) // 2
-    some = torch.stack([centre_crop(frames[index]) for index in range(middle - 2, middle + 2)])
-    in_time = root_mean_square(some.diff(dim=0))
-    in_space = root_mean_square(some[..., 2:] - some[..., :-2])
-    contrast = root_mean_square(some - some.nanmean((2, 3), keepdim=True))
-    return _NOISY * contrast < in_time < _ALIKE * in_space
-
-
 def _result(
-    series: list[Picture], jobs: list[Job], problems: list[Problem], members: list[Path], is_rescaled: bool
+    series: list[Picture],
+    outcomes: list[Outcome],
+    problems: list[Problem],
+    members: list[Path],
+    is_rescaled: bool,
 ) -> FileResult:
-    lines = []
-    for picture, job in zip(series, jobs, strict=True):
-        lines.append(f"axes {picture.letters}; {summary_of(job)}")
-        if _would_gain_along_time(picture, job):
-            lines.append(
-                "its frames are noisy and alike, so --temporal would remove more; that can blur fast events"
-            )
+    jobs = [outcome.job for outcome in outcomes]
+    lines = [
+        f"axes {one.letters}; {summary_of(outcome)}" for one, outcome in zip(series, outcomes, strict=True)
+    ]
     estimates = [replace(one, is_rescaled=is_rescaled) for job in jobs for one in estimates_of(job)]
     noise = estimates[0] if len(estimates) == 1 else estimates
     image = series[0].data if len(series) == 1 else [picture.data for picture in series]
-    return FileResult(image, noise, problems, record_of(jobs, noise, problems), "\n".join(lines), members)
+    record = record_of(outcomes, noise, problems)
+    return FileResult(image, noise, problems, record, outcomes[0].rank(), "\n".join(lines), members)

@@ -19,6 +19,7 @@ def request(
     temporal: bool = False,
     joint: bool | None = None,
     mask: str | os.PathLike[str] | None = None,
+    axes: str | None = None,
 ) -> Request:
     """Return the request for the picture's images. The arguments are as in `denoise_file`."""
     if temporal and "T" not in picture.letters:
@@ -30,19 +31,28 @@ def request(
             "--temporal takes frames together, and --no-joint keeps them apart; give one of them"
         )
     # A photograph's dots per inch say nothing about its content; a volume's voxel size does.
-    if spacing is None and "Z" in picture.letters and not temporal:
+    is_unnamed = (
+        axes is None and spacing is None and "Z" in picture.letters and not picture.axis("Z").is_calibrated()
+    )
+    if spacing is None and "Z" in picture.letters:
         spacing = picture.steps()
-    images = picture.images(temporal)
+    images = picture.images()
+    is_series = len(images) > 1 and len(images) == picture.length("T")
+    if temporal and len(images) > 1 and not is_series:
+        raise ValueError(
+            f"--temporal takes one series, but the axes {picture.letters} hold several; split the file"
+        )
     return Request(
         images,
         sigma,
-        mask=None if mask is None else masks.for_images(io.read(Path(mask)), Path(mask), picture, temporal),
-        spacing=spacing[-2:] if temporal and spacing else spacing,
+        mask=None if mask is None else masks.for_images(io.read(Path(mask)), Path(mask), picture),
+        spacing=spacing,
         may_be_color="S" in picture.letters and picture.color in (Color.RGB, Color.UNSTATED),
-        joint=None if temporal else joint,
+        joint=None if joint and is_series and images.shape[1] != 3 else joint,
         fill_values=picture.fill_values(),
-        is_series=len(images) > 1 and len(images) == picture.length("Z" if temporal else "T"),
-        has_time=temporal,
+        is_series=is_series,
+        joint_frames=True if temporal else joint,
+        may_be_series=is_unnamed and len(images) == 1,
     )
 
 

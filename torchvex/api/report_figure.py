@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from torchvex import _boxes
 from torchvex._boxes import Box
+from torchvex.api import series_figure
 from torchvex.diagnostics import bands, detection
 from torchvex.pipeline.checking import Check
 from torchvex.pipeline.outcome import Outcome
@@ -72,7 +73,8 @@ def _caption(outcome: Outcome, index: int, channel: int, core: Box, notes: Seque
     parts += [f"plane {side.start}" for side in core[1:-2]]
     shown = f" Shown: {', '.join(parts)}." if parts else ""
     sentences = [f"{note[0].upper()}{note[1:]}." for note in notes] or ["No problem was found."]
-    lines = [f"Removed: {outcome.removed():.2f} σ.{shown}", *sentences]
+    rank = "" if outcome.rank() is None else f" Rank: {outcome.rank()}."
+    lines = [f"Removed: {outcome.removed():.2f} σ.{rank}{shown}", *sentences]
     return "\n".join(textwrap.fill(line, 170) for line in lines)
 
 
@@ -99,12 +101,17 @@ def draw(outcome: Outcome, notes: Sequence[str]) -> Figure:
     ]
     caption = _caption(outcome, index, channel, core, notes)
     aspect = min(max(height / width, 0.25), 2)
-    inches = 0.93 * _PANEL * aspect + 1.5 + 0.2 * len(caption.splitlines())
+    is_series = outcome.job.plans[index].subspace is not None
+    heights = [0.93 * _PANEL * aspect + 1.5] + [max(0.93 * _PANEL * aspect, 2.5)] * is_series  # inches
+    inches = sum(heights) + 0.2 * len(caption.splitlines())
     figure = Figure((4 * _PANEL, inches), dpi=130, layout="constrained")
+    rows = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
+    if is_series:
+        series_figure.draw(rows[1], outcome, index, channel, core)
     top, left = (side.start - 0.5 for side in core[-2:])
-    for axes, (title, values, unit, style) in zip(figure.subplots(1, 4, sharey=True), panels, strict=True):
+    for axes, (title, values, unit, style) in zip(rows[0].subplots(1, 4, sharey=True), panels, strict=True):
         shown = axes.imshow(values, extent=(left, left + width, top + height, top), **style)
         axes.set_title(title)
-        figure.colorbar(shown, ax=axes, location="bottom", label=unit, shrink=0.8, pad=0.02, aspect=30)
+        rows[0].colorbar(shown, ax=axes, location="bottom", label=unit, shrink=0.8, pad=0.02, aspect=30)
     figure.supxlabel(caption, x=0.01, ha="left", fontsize=11)
     return figure

@@ -10,6 +10,7 @@ import torchvex
 from torchvex.diagnostics.problems import Problem
 from torchvex.noise.estimate import NoiseEstimate
 from torchvex.pipeline.job import Job
+from torchvex.pipeline.outcome import Outcome
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +23,14 @@ class Result:
         problems: Each is a sentence with a `code`, such as ``"signal_missing"``. For a lazy image, the list
             grows as chunks are computed.
         record: How the image was made, as a dict for JSON. It holds no path and no file's name.
+        rank: If a series was denoised together, the most components that any block of it had; else None.
     """
 
     image: Any = field(repr=False)
     noise: Any
     problems: list[Problem]
     record: dict[str, Any] = field(repr=False)
+    rank: int | None
     _summary: str = field(repr=False)
 
     def __str__(self) -> str:
@@ -39,10 +42,24 @@ def estimates_of(job: Job) -> list[NoiseEstimate]:
     return [plan.noise for plan in (job.plans[:1] if job.shares_one_estimate() else job.plans)]
 
 
-def summary_of(job: Job) -> str:
-    others = "" if job.shares_one_estimate() else f" (first of {len(job.plans)} images)"
+def summary_of(outcome: Outcome) -> str:
+    """Return a line on the noise, the model, and what was made of a series."""
+    job = outcome.job
+    first = job.plans[0]
     strength = "" if job.settings.strength == 1 else f", strength {job.settings.strength:g}"
-    return f"{job.plans[0]}{strength}{others}"
+    parts = [f"{first}{strength}"]
+    if job.order.first_is_series:
+        parts.insert(0, f"taken for a series along its {'last' if job.order.axes[0] else 'first'} axis")
+    elif job.request.may_be_series and job.images.ndim == 5:
+        parts.insert(0, "taken for a volume")
+    if first.subspace:
+        members = "frames" if first.subspace.along_frames else "channels"
+        blocks = f" in blocks of {first.subspace.block}" if first.subspace.block else ""
+        parts.append(f"{members} together, rank {outcome.rank()}{blocks}")
+    elif job.is_series():
+        parts.append("frames apart")
+    others = "" if job.shares_one_estimate() else f" (first of {len(job.plans)} images)"
+    return "; ".join(parts) + others
 
 
 def one_or_each(values: list[Any]) -> Any:
@@ -67,7 +84,7 @@ def _settings_record(job: Job) -> dict[str, Any]:
         "strength": float(settings.strength),
         "preserve": bool(settings.preserve),
         "joint": request.joint,
-        "temporal": bool(request.has_time),
+        "joint_frames": request.joint_frames if job.is_series() else None,
         "spacing": None if request.spacing is None else np.asarray(request.spacing, float).tolist(),
         "mask": request.mask is not None,
         "tile": settings.tile and int(settings.tile),
@@ -76,14 +93,24 @@ def _settings_record(job: Job) -> dict[str, Any]:
     }
 
 
-def record_of(jobs: Sequence[Job], noise: Any, problems: Sequence[Problem]) -> dict[str, Any]:
-    """Return the record of these jobs. An entry in which their images differ is a list."""
-    models = [plan.model for job in jobs for plan in job.plans]
+def _subspace_record(outcome: Outcome) -> dict[str, Any] | None:
+    subspace = next((plan.subspace for plan in outcome.job.plans if plan.subspace), None)
+    if subspace is None:
+        return None
+    along = "frames" if subspace.along_frames else "channels"
+    return {"along": along, "block": subspace.block, "rank": outcome.rank()}
+
+
+def record_of(outcomes: Sequence[Outcome], noise: Any, problems: Sequence[Problem]) -> dict[str, Any]:
+    """Return the record of these outcomes. An entry in which their images differ is a list."""
+    jobs = [outcome.job for outcome in outcomes]
+    models = [plan.applied_model for job in jobs for plan in job.plans]
     return {
         "version": torchvex.__version__,
         "model": one_or_each([model.public_name() for model in models]),
         "weights_sha256": one_or_each([model.weights_sha256 for model in models]),
         "noise": list(map(_noise_record, noise)) if isinstance(noise, list) else _noise_record(noise),
+        "subspace": one_or_each(list(map(_subspace_record, outcomes))),
         "settings": one_or_each(list(map(_settings_record, jobs))),
         "problems": [problem.code for problem in problems],
     }

@@ -2,17 +2,15 @@
 
 import numpy as np
 
-from torchvex._arrays import Array, permuted
+from torchvex._arrays import Array, broadcast, permuted
 
 _MOST_COLOURS = 4
 
 
 class UserAxes:
-    """The views of an array in the pipeline's order of axes, and back. Time is the first axis of space.
+    """The views of an array in the pipeline's order of axes, and back. The frames of a series are its images.
 
-    Attributes:
-        by_slices: Whether it is a series of volumes, whose slices are then the batch.
-        is_series: Whether its frames stay apart, and are the batch.
+    In a batch of series, each one counts as further channels.
     """
 
     def __init__(
@@ -21,40 +19,36 @@ class UserAxes:
         channel_axis: int | None,
         batch_axis: int | None,
         time_axis: int | None = None,
-        frames_apart: bool = False,
     ) -> None:
-        self.is_series = frames_apart and time_axis is not None
-        if self.is_series and batch_axis is not None:
-            raise ValueError(
-                "frames that stay apart cannot have a batch_axis too; call denoise on each series"
-            )
-        if self.is_series:
-            batch_axis, time_axis = time_axis, None
         rank = len(shape)
-        given = [axis for axis in (batch_axis, channel_axis, time_axis) if axis is not None]
+        given = [axis for axis in (time_axis, batch_axis, channel_axis) if axis is not None]
         named = [axis % rank for axis in given if -rank <= axis < rank]
         if len(set(named)) < len(given):
             raise ValueError(
                 f"channel_axis, batch_axis and time_axis must be different axes of an image of shape {shape}"
             )
+        self.is_view = len(named) < 3  # the batch and the channels of a series become one axis, by a copy
+        self.is_series = time_axis is not None
+        self.is_batch = batch_axis is not None and not self.is_series
+        self.has_channels = channel_axis is not None and self.is_view
         self._shape = shape
-        self.has_time = time_axis is not None
         self._spatial = [axis for axis in range(rank) if axis not in named]
-        _check_space(shape, [shape[axis] for axis in self._spatial], has_channels=channel_axis is not None)
-        self.by_slices = time_axis is not None and len(self._spatial) == 3
-        if self.by_slices and batch_axis is not None:
-            raise ValueError("a series of volumes cannot have a batch_axis too; call denoise on each series")
-        first, *others = self._spatial
-        self._order = [first, *named, *others] if self.by_slices else named + self._spatial
-        self._added = [batch_axis is None and not self.by_slices, channel_axis is None]
+        space = [shape[axis] for axis in self._spatial]
+        _check_space(shape, space, has_channels=self.has_channels or self.is_series)
+        self._order = named + self._spatial
+        self._added = [not (self.is_series or self.is_batch), not self.has_channels and len(named) < 2]
 
     def forward(self, array: Array) -> Array:
-        index = [None if added else slice(None) for added in self._added]
-        return permuted(array, self._order)[tuple(index)]
+        ordered = permuted(array, self._order)
+        if not self.is_view:
+            return ordered.reshape((ordered.shape[0], -1, *ordered.shape[3:]))
+        return ordered[tuple(None if added else slice(None) for added in self._added)]
 
     def inverse(self, array: Array) -> Array:
-        index = [0 if added else slice(None) for added in self._added]
-        return permuted(array[tuple(index)], np.argsort(self._order).tolist())
+        ordered = array[tuple(0 if added else slice(None) for added in self._added)]
+        if not self.is_view:
+            ordered = ordered.reshape(tuple(self._shape[axis] for axis in self._order))
+        return permuted(ordered, np.argsort(self._order).tolist())
 
     def forward_map(self, values: Array, name: str) -> Array:
         shape = tuple(values.shape)
@@ -65,7 +59,9 @@ class UserAxes:
             raise ValueError(
                 f"{name} of shape {shape} must have the image's rank and broadcast to {self._shape}"
             )
-        return self.forward(values)
+        joined = [] if self.is_view else self._order[1:3]
+        needed = tuple(self._shape[axis] if axis in joined else length for axis, length in enumerate(shape))
+        return self.forward(broadcast(values, needed) if joined else values)
 
     def forward_mask(self, mask: Array) -> Array:
         """Return the view of a mask, which may have only the spatial axes."""

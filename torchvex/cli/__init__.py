@@ -51,11 +51,11 @@ def _describe_data(command: argparse.ArgumentParser) -> None:
     )
     command.add_argument("--axes", help="a letter per axis, such as TZYX: C channels, S colour, T time")
     command.add_argument("--spacing", type=float, nargs="+", help="voxel size as Z Y X (default: the file's)")
-    command.add_argument("--temporal", action="store_true", help="take the frames of a series together")
+    command.add_argument("--temporal", action="store_true", help="--joint, along time")
     command.add_argument(
         "--joint",
         action=argparse.BooleanOptionalAction,
-        help="take three channels together, or all apart (default: together only in a colour photograph)",
+        help="take the frames or channels together, or all apart (default: together where that wins)",
     )
     command.add_argument("--mask", type=Path, metavar="FILE", help="work only where this image is not 0")
     command.add_argument(

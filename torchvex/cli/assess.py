@@ -33,8 +33,8 @@ def _images_like(noisy: Picture, result: Picture, arguments: Namespace) -> Any:
     # Other programs often drop the names of the axes, and their calibration.
     is_unnamed = result.data.shape == noisy.data.shape and sorted(result.letters) != sorted(noisy.letters)
     named = replace(noisy, data=result.data) if is_unnamed else result
-    images = named.images(arguments.temporal)
-    if images.shape != noisy.images(arguments.temporal).shape:
+    images = named.images()
+    if images.shape != noisy.images().shape:
         raise ValueError(
             f"{arguments.result} has the shape {result.data.shape} ({result.letters}), "
             f"but {arguments.noisy} has {noisy.data.shape} ({noisy.letters}); give a result of the same size"
@@ -59,9 +59,18 @@ def _assess_all(arguments: Namespace) -> list[_Series]:
     found = []
     for stored, result in zip(inputs, results, strict=True):
         noisy = pictures.with_true_zero(stored, settings, arguments.sigma)
-        described = arguments.sigma, arguments.spacing, arguments.temporal, arguments.joint, arguments.mask
+        described = (
+            arguments.sigma,
+            arguments.spacing,
+            arguments.temporal,
+            arguments.joint,
+            arguments.mask,
+            arguments.axes,
+        )
         images = _images_like(noisy, result, arguments)
-        outcome = assessment.check(plan(pictures.request(noisy, *described), settings), images)
+        outcome = assessment.check(
+            plan(replace(pictures.request(noisy, *described), joint_frames=False), settings), images
+        )
         print(f"{outcome.job.plans[0].describe_noise()}; removed: {outcome.removed():.2f} σ")
         found.append(_Series(outcome, assessment.problems_of(outcome)))
         print("\n".join(f"problem: {one}" for one in found[-1].problems) or "No problem was found.")

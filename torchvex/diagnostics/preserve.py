@@ -73,11 +73,16 @@ class _Peaks:
         return self.band.spots(amounts) / self.band.response().to_spot
 
 
-def correction(noise: ResidualNoise, residual: Residual) -> Tensor | None:
-    """Return what to add to the result, in the residual's unit; None if it has lost no peak."""
+def correction(noise: ResidualNoise, residual: Residual, of_input: bool = True) -> Tensor | None:
+    """Return what to add to the result, in the residual's unit; None if it has lost no peak.
+
+    The peaks `of_input` count as well as those of the residual. A series that was denoised together has not
+    lost them, and would get only their noise back.
+    """
     sigma = noise.sigma(residual)
+    input_bands = noise.bands if of_input else []
     # Beside an edge a spot is no peak of the input, but it is one of the residual.
-    all_peaks = [_Peaks(band, band.split(residual.noisy), noise, residual, sigma) for band in noise.bands]
+    all_peaks = [_Peaks(band, band.split(residual.noisy), noise, residual, sigma) for band in input_bands]
     all_peaks += [_Peaks(band, residual.in_band(band), noise, residual, sigma) for band in noise.bands]
     found = None
     for peaks in all_peaks:

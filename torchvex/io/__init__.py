@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvex._arrays import is_lazy
 from torchvex._files import atomic, together
 from torchvex.io import (
     axes,
@@ -24,11 +25,12 @@ from torchvex.io import (
     npy,
     nrrd,
     photos,
+    streaming,
     tiff,
     zarr,
 )
 from torchvex.io.format import CannotHold, Format
-from torchvex.io.picture import MAX_PIXELS, Picture
+from torchvex.io.picture import MAX_PIXELS, Picture, check_size
 
 FORMATS = (
     *(photos.PNG, photos.JPEG, photos.BMP, photos.WEBP, tiff.TIFF, npy.NPY, nifti.NIFTI, zarr.ZARR),
@@ -113,15 +115,33 @@ def _named(picture: Picture, letters: str | None, path: Path) -> Picture:
     return picture
 
 
+def _long_stack(path: Path, source: Format, limit: int) -> list[Picture] | None:
+    """Return the file's only series as a lazy picture, if it is long and its format allows that."""
+    picture = source.on_demand(path) if source.on_demand else None
+    if picture is None or not streaming.is_long(picture):
+        return None
+    check_size(picture.data.shape, max(limit, path.stat().st_size))  # no more than the file can hold
+    return [streaming.lazy(picture)]
+
+
 def read_all(
-    path: Path, limit: int = MAX_PIXELS, letters: str | None = None, slices: Sequence[Path] = ()
+    path: Path,
+    limit: int = MAX_PIXELS,
+    letters: str | None = None,
+    slices: Sequence[Path] = (),
+    may_stream: bool = False,
 ) -> list[Picture]:
-    """Each series of a file; or the DICOM series of these `slices`, which `path` then only names."""
+    """Return each series of a file; or the DICOM series of these `slices`, which `path` then only names.
+
+    If it `may_stream`, a long stack stays in its file, as a Dask array.
+    """
     if not path.exists():
         raise FileNotFoundError(f"there is no file {path}")
     source = dicom.DICOM if slices else known(path)
     with _reading(path):
-        pictures = dicom.read_series(list(slices), limit) if slices else source.read(path, limit)
+        pictures = _long_stack(path, source, limit) if may_stream else None
+        if pictures is None:
+            pictures = dicom.read_series(list(slices), limit) if slices else source.read(path, limit)
     first, *others = (_named(picture, letters, path) for picture in pictures)
     files = slices or first.members or [path]
     padded = damage.doubts_about(files) if source.ends_in_pixels else ()
@@ -196,6 +216,24 @@ def _write_dicom(path: Path, pictures: list[Picture], overwrite: bool, run: str)
         _check_written(dicom.write_series(temporaries, pictures, run))
 
 
+def _computed(picture: Picture, target: Format, scratch: Path) -> Picture:
+    if not is_lazy(picture.data):
+        return picture
+    if target.streams and streaming.is_long(picture):
+        return streaming.computed(picture, scratch)
+    return replace(picture, data=np.asarray(picture.data))
+
+
+def _reads_back(path: Path, target: Format, written: list[Picture]) -> bool:
+    if target.is_whole is None:
+        return True
+    size = max(picture.data.size for picture in written)
+    with _reading("back what was written"):
+        if is_lazy(written[0].data) and (found := _long_stack(path, target, size)):
+            return streaming.are_equal(written[0], found[0])
+        return target.is_whole(written, target.read(path, size))
+
+
 def write(path: Path, pictures: list[Picture], overwrite: bool = True, run: str = "") -> None:
     """Whatever is at `path` stays until its successor has been read back.
 
@@ -207,11 +245,10 @@ def write(path: Path, pictures: list[Picture], overwrite: bool = True, run: str 
         _write_dicom(path, arranged, overwrite, run)
         return
     with atomic(path, overwrite) as temporary:
+        if target.is_whole is not None:  # the check would compute a lazy picture again
+            arranged = [_computed(one, target, temporary.with_name(".pixels")) for one in arranged]
         target.write(temporary, arranged)
-        if target.is_whole is not None:
-            with _reading("back what was written"):
-                found = target.read(temporary, max(picture.data.size for picture in arranged))
-            _check_written(target.is_whole(arranged, found))
+        _check_written(_reads_back(temporary, target, arranged))
         if target.carry_over is not None and path.is_dir():
             target.carry_over(path, temporary)
 

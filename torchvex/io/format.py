@@ -41,6 +41,7 @@ class Format:
         is_whole: Compares what was written with what reads back; None if `write` checks by itself.
         carry_over: Copies what else an old store holds into its successor.
         on_demand: A large file of one series with its data left in the file; None for any other.
+        streams: Whether `write` takes a lazy picture without holding it whole.
         holds: Of "orientation", "scale", "spacing", "placement", "no-data value" and "captions".
         ends_in_pixels: Whether a copy that is padded with zeros can pass for whole.
     """
@@ -53,6 +54,7 @@ class Format:
     is_whole: Callable[[list[Picture], list[Picture]], bool] | None = same_values
     carry_over: Callable[[Path, Path], None] | None = None
     on_demand: Callable[[Path], Picture | None] | None = None
+    streams: bool = False
     written_as: str | None = None
     colors: tuple[Color, ...] = (Color.GREY, Color.RGB, Color.UNSTATED)
     alphas: tuple[Alpha, ...] = (Alpha.NONE,)

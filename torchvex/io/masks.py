@@ -24,7 +24,7 @@ def check_place(mask: Picture, picture: Picture, path: Path) -> None:
         )
 
 
-def for_images(mask: Picture, path: Path, picture: Picture, temporal: bool) -> Any:
+def for_images(mask: Picture, path: Path, picture: Picture) -> Any:
     """Booleans shaped like the picture's `images`."""
     check_place(mask, picture, path)
     mask = conversion.in_real_units(mask)
@@ -47,4 +47,4 @@ def for_images(mask: Picture, path: Path, picture: Picture, temporal: bool) -> A
         )
     ordered = mask.ordered(picture.letters)
     data = ordered.data[tuple(slice(None) if letter in mask.letters else None for letter in picture.letters)]
-    return replace(picture, data=np.broadcast_to(data, picture.data.shape)).images(temporal)
+    return replace(picture, data=np.broadcast_to(data, picture.data.shape)).images()

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from torchvex.io import axes, on_demand
+from torchvex._arrays import is_lazy
+from torchvex.io import axes, on_demand, streaming
 from torchvex.io.format import Format
 from torchvex.io.picture import Alpha, Color, Picture, check_size
 
@@ -24,8 +25,17 @@ def _on_demand(path: Path) -> Picture | None:
 
 
 def _write(path: Path, pictures: list[Picture]) -> None:
+    data = pictures[0].data
     with path.open("wb") as file:
-        np.save(file, np.asarray(pictures[0].data))
+        if not is_lazy(data):
+            np.save(file, data)
+            return
+        header = {"descr": data.dtype.str, "fortran_order": False, "shape": data.shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        for part in streaming.in_order(data):
+            file.write(part.tobytes())
 
 
-NPY = Format("NumPy", (".npy",), _read, _write, on_demand=_on_demand, alphas=(Alpha.NONE, Alpha.STRAIGHT))
+NPY = Format(
+    "NumPy", (".npy",), _read, _write, on_demand=_on_demand, streams=True, alphas=(Alpha.NONE, Alpha.STRAIGHT)
+)

@@ -153,25 +153,25 @@ class Picture:
         known = tuple(step for step in steps if step is not None)
         return known if len(known) == len(steps) else None
 
-    def _for_denoising(self, temporal: bool) -> tuple[list[int], tuple[int, ...]]:
+    def _for_denoising(self) -> tuple[list[int], tuple[int, ...]]:
         """The order of the axes that puts independent ones first, and the shape ``(N, C, *space)``."""
         channel = "S" if "S" in self.letters else "C"
-        space = [letter for letter in ("TYX" if temporal else "ZYX") if letter in self.letters]
+        space = [letter for letter in "ZYX" if letter in self.letters]
         last = "".join([channel, *space])
         order = sorted(range(len(self.axes)), key=lambda index: last.find(self.letters[index]))
         return order, (-1, self.length(channel), *map(self.length, space))
 
-    def images(self, temporal: bool = False) -> Any:
-        """The data without alpha, as ``(N, C, *space)``. If `temporal`, T takes the place of Z."""
-        order, shape = self._for_denoising(temporal)
+    def images(self) -> Any:
+        """The data without alpha, as ``(N, C, *space)``."""
+        order, shape = self._for_denoising()
         return self.data.transpose(order).reshape(shape)[:, : shape[1] - (self.alpha is not Alpha.NONE)]
 
-    def with_images(self, images: Any, temporal: bool = False) -> Self:
+    def with_images(self, images: Any) -> Self:
         """The inverse of `images`."""
         if self.alpha is not Alpha.NONE:
-            alpha = replace(self, alpha=Alpha.NONE).images(temporal)[:, -1:]
+            alpha = replace(self, alpha=Alpha.NONE).images()[:, -1:]
             images = np.concatenate([images, alpha.astype(images.dtype)], 1)
-        order, _ = self._for_denoising(temporal)
+        order, _ = self._for_denoising()
         data = images.reshape([self.data.shape[index] for index in order])
         return replace(self, data=data.transpose(np.argsort(order).tolist()))
 

@@ -1,6 +1,7 @@
 """The windows of an image on which its noise is measured."""
 
 import itertools
+import math
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from torchvex.noise.validity import FillValues
 _WINDOW = 512  # a large image is sampled in windows, always at the same places
 _SAMPLED = 8 * _WINDOW**2  # pixels in all of an image's windows; half as many for a volume
 _MOST_WINDOWS = 128
+_CHANNELS = 9  # with more, fewer windows are read
 _ENOUGH = 0.25  # of the wanted windows hold data
 
 
@@ -23,6 +25,7 @@ def _candidates(shape: tuple[int, ...]) -> tuple[list[tuple], int]:
     places = list(itertools.product(*map(range, depth), range(0, height, side), range(0, width, side)))
     window_size = min(side, height) * min(side, width)
     count = min(_SAMPLED // (window_size * (2 if depth else 1)), _MOST_WINDOWS)
+    count = math.ceil(count / math.ceil(shape[0] / _CHANNELS))
     return [places[index] for index in np.random.default_rng(0).permutation(len(places))], count
 
 

@@ -33,6 +33,7 @@ _LEAST_SIGMA = 5e-4  # of the contrast; no fainter loss can be seen
 _ROUNDING = 1 / 12**0.5  # the deviation that rounding to whole numbers adds
 _MOST_SAMPLED = 5000  # pixels, for a quantile
 _MOST_SHIFT = 1.0  # σ; a result whose mean has moved further is in other units
+_NO_STATISTICS = ResidualStats()
 
 
 class Piece(NamedTuple):
@@ -217,15 +218,29 @@ class Check:
     Attributes:
         channels: The statistics of each channel's residual.
         noise_left: A problem, if another denoiser's result has kept noise.
+        rank: The most components that any block had, if the image was denoised as part of a series.
     """
 
     calibration: Calibration
     channels: list[ResidualStats]
     noise_left: Problem | None = None
+    rank: int = 0
 
     def __add__(self, other: Self) -> Self:
         """Return the check of two parts of an image together."""
-        return replace(self, channels=[a + b for a, b in zip(self.channels, other.channels, strict=True)])
+        channels = [
+            a if b is _NO_STATISTICS else a + b for a, b in zip(self.channels, other.channels, strict=True)
+        ]
+        return replace(self, channels=channels, rank=max(self.rank, other.rank))
+
+    def as_channel(self, channel: int, count: int) -> Self:
+        """Return the check of a single channel as that of an image with `count`, of which it is this one."""
+        (own,) = self.channels
+        channels = [_NO_STATISTICS] * count
+        channels[channel] = replace(own, worst=own.worst and own.worst._replace(channel=channel))
+        calibration = self.calibration
+        for_all = replace(calibration, noise=calibration.noise * count, patterns=calibration.patterns * count)
+        return replace(self, calibration=for_all, channels=channels)
 
     @cached_property
     def total(self) -> ResidualStats:

@@ -10,9 +10,10 @@ from torch import Tensor
 from torchvex._arrays import Array
 from torchvex.core.spec import ModelSpec
 from torchvex.models.loading import default_model
-from torchvex.noise import kinds, photographs
+from torchvex.noise import kinds, nodata, photographs
 from torchvex.noise.base import Noise, is_ours
 from torchvex.noise.estimate import NoiseEstimate
+from torchvex.noise.measure import neighbours, regression
 from torchvex.noise.sampling import Sample
 from torchvex.noise.select import selection
 from torchvex.noise.select.candidates import Candidate
@@ -37,6 +38,7 @@ class Image:
     may_be_color: bool = True
     joint: bool | None = None
     fill_values: FillValues = ()
+    is_frame: bool = False  # of a series, or that series itself
 
     def sample(self, device: torch.device) -> Sample:
         return Sample(self.pixels, device, self.mask, self.fill_values)
@@ -51,11 +53,6 @@ def channel_layout(image: Image, windows: list[Tensor], spec: ModelSpec | None) 
     is_searched = spec is None and (image.sigma is None or count in (3, 4))
     layout = find_layout(windows, image.allows_color()) if is_searched else ChannelLayout()
     count -= layout.has_alpha
-    if image.joint and count not in (1, 3) and spec is None:
-        raise ValueError(
-            f"joint denoising takes 3 channels, but the image has {count}; leave joint out to "
-            "denoise each alone, or choose a model that takes any number, such as 'mmttv'"
-        )
     if not image.allows_color() or layout.is_grey or count != 3:
         return layout
     if image.joint or (spec is not None and spec.color):
@@ -118,3 +115,25 @@ def estimate_noise(
     layout = channel_layout(image, sample.windows, spec)
     kind = kind_to_measure(asked, spec, layout.is_mosaic)
     return for_all_channels(select_noise(image, sample, layout, kind, device), layout)
+
+
+def estimate_series_noise(sample: Sample, kind: Noise | None, device: torch.device) -> NoiseEstimate:
+    """Return the noise of channels that show one scene. It is recognised in one, and has a level in each."""
+    if kind is None and neighbours.is_correlated(sample.windows[0]):
+        kind = kinds.Correlated()
+    by_window = torch.stack([regression.levels(regression.noise_power(window)) for window in sample.windows])
+    measured = by_window.square().nanmean(0).sqrt().nan_to_num(0)
+    noisy_channels = measured.argsort()[int((measured == 0).sum()) :].tolist() or [0]
+    typical = noisy_channels[len(noisy_channels) // 2]
+    planes = [window[typical : typical + 1] for window in sample.windows]
+    found = selection.combined(selection.select(planes, None, False, kind, partial(pilot_denoiser, device)))
+    if not any(found.levels):  # one channel hides its faint noise, which the others reveal
+        found = kinds.White()._from_levels([1.0])
+    (model,) = found.variance_models
+    relative = [model.relative_sigma(nodata.inpainted(window[None])[0]) for window in sample.windows]
+    of_model = torch.cat([one.flatten(1) for one in relative], 1).square().mean(1).sqrt()
+    levels = (measured / of_model).nan_to_num(0, 0)
+    if not found.is_white:  # the finest detail gives only the ratios between the channels
+        levels = (levels * found.levels[0] / levels[typical]).nan_to_num(0, 0)
+    sigma = float((levels * of_model).square().mean().sqrt())
+    return replace(found._for_channels(len(levels)), sigma=sigma, levels=tuple(levels.tolist()), doubt=None)

@@ -64,7 +64,8 @@ def _finished(piece: Piece, calibration: Calibration, dtype: torch.dtype, core: 
     for index, noise in enumerate(calibration.noise):
         residual = calibration.residual(piece, index)
         values = piece.result[index]
-        if preserves and (correction := preserve.correction(noise, residual)) is not None:
+        correction = preserve.correction(noise, residual, plan.subspace is None) if preserves else None
+        if correction is not None:
             values = values + residual.unit * correction.to(values.dtype)
             residual = replace(residual, removed=residual.removed - correction)
         statistics.append(calibration.statistics(piece, index, residual, core))

@@ -80,10 +80,11 @@ class Request:
         mask: None, or booleans of that kind. Pixels outside it stay as they are.
         spacing: As in `denoise`.
         may_be_color: Whether three channels may be RGB.
-        joint: As in `denoise`. It overrules `may_be_color`.
+        joint: As in `denoise`, for the channels. It overrules `may_be_color`.
         fill_values: Those that the images' file or container declares.
-        is_series: Whether the images come from one recording, and so share one estimate of the noise.
-        has_time: Whether the first axis of space is time, which `spacing` leaves out.
+        is_series: Whether the images are the frames of one recording, and so share one estimate of the noise.
+        joint_frames: Whether those are denoised together. None does so if it is estimated to win.
+        may_be_series: Whether the axes of a volume have no names, so that one may be that of a series.
         dtype: That of the result, if it is not the images'.
         out: Where the result goes. By default it is a new array.
     """
@@ -96,7 +97,8 @@ class Request:
     joint: bool | None = None
     fill_values: FillValues = ()
     is_series: bool = False
-    has_time: bool = False
+    joint_frames: bool | None = None
+    may_be_series: bool = False
     dtype: Dtype | None = None
     out: Array | None = None
 
@@ -106,20 +108,27 @@ class AxisOrder(NamedTuple):
 
     axes: list[int]
     drops_first: bool = False  # it has the length 1
+    first_is_series: bool = False  # it takes the place of the one image, as its frames
 
     def forward(self, array: Array) -> Array:
         """Return a view of images ``(N, C, *space)`` in this order. A number or None stays as it is."""
         if np.ndim(array) == 0:
             return array
         ordered = permuted(array, [0, 1, *(2 + axis for axis in self.axes)])
+        if self.first_is_series:
+            return permuted(ordered[0], [1, 0, 2, 3])
         return ordered[:, :, 0] if self.drops_first else ordered
 
     def inverse(self, array: Array) -> Array:
         ordered = array[:, :, None] if self.drops_first else array
+        if self.first_is_series:
+            ordered = permuted(array, [1, 0, 2, 3])[None]
         return permuted(ordered, [0, 1, *(2 + np.argsort(self.axes)).tolist()])
 
     def position(self, indices: Sequence[int]) -> tuple[int, ...]:
         """Return a pixel's indices along the request's axes, from those along the model's."""
+        if self.first_is_series:
+            return tuple(indices)
         complete = [0, *indices] if self.drops_first else indices
         return tuple(complete[place] for place in np.argsort(self.axes))
 
@@ -137,6 +146,9 @@ class Job:
     @property
     def dtype(self) -> Dtype:
         return self.images.dtype if self.request.dtype is None else self.request.dtype
+
+    def is_series(self) -> bool:
+        return self.request.is_series or self.order.first_is_series
 
     def shares_one_estimate(self) -> bool:
         return all(plan.sigma is self.plans[0].sigma for plan in self.plans)

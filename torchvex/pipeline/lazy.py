@@ -20,6 +20,8 @@ from torchvex.pipeline.checking import Calibration, Check, Excerpt, Piece
 from torchvex.pipeline.job import Job
 from torchvex.pipeline.outcome import Outcome, with_fallbacks
 from torchvex.pipeline.plan import Plan
+from torchvex.pipeline.series import lazy as lazy_series
+from torchvex.pipeline.series import windows
 
 _SMALL_IMAGE = 100_000  # samples of an image that no overlap would leave worth cutting
 _BATCH_SAMPLES = 1_000_000  # of a chunk of small images
@@ -38,11 +40,35 @@ def run(job: Job, checks_at_once: bool) -> Outcome:
     report = _Report(outcome.add_chunk)
     has_maps = any(_maps(plan) for plan in job.plans)
     is_small = job.settings.tile is None and _is_one_chunk(job)
-    if is_small and not has_maps and len({plan.batch_key() for plan in job.plans}) == 1:
+    all_series = windows.all_series(job)
+    together = [_together(job, series, report) for series in all_series]
+    if all_series and all_series[0].subspace.along_frames:
+        outcome.results = np.stack(together, 1)
+    elif is_small and not together and not has_maps and len({plan.batch_key() for plan in job.plans}) == 1:
         outcome.results = _in_batches(job, report)
     else:
-        outcome.results = np.stack([_in_chunks(job, i, checks, report) for i in range(len(job.plans))])
+        cubes = iter(together)
+        plans = enumerate(job.plans)
+        outcome.results = np.stack(
+            [next(cubes) if one.subspace else _in_chunks(job, i, checks, report) for i, one in plans]
+        )
+    if checks_at_once and together:
+        together[0].blocks[0].compute()
+        outcome.include_chunks()
     return outcome
+
+
+def _report_member(
+    report: "_Report", places: list[tuple[int, int]], shape: Sequence[int], member: int, check: Check
+) -> None:
+    index, channel = places[member]
+    core = slice(channel, channel + 1), *_boxes.whole(shape[1:])
+    report(index, core, check.as_channel(channel, shape[0]))
+
+
+def _together(job: Job, series: windows.Series, report: "_Report") -> Array:
+    of_member = partial(_report_member, report, series.places, job.images.shape[1:])
+    return lazy_series.denoised(series, cast(np.dtype, job.dtype), of_member)
 
 
 @dataclass(frozen=True)
@@ -74,7 +100,8 @@ def _checked_at_once(job: Job) -> list[int]:
     count = len(job.plans)
     step = math.ceil(count / _MOST_CHECKED)
     may_change = [index for index, plan in enumerate(job.plans) if plan.fallback is not None]
-    return sorted(set(map(job.representative, [*range(step // 2, count, step), *may_change])))
+    chosen = set(map(job.representative, [*range(step // 2, count, step), *may_change]))
+    return sorted(index for index in chosen if job.plans[index].subspace is None)
 
 
 def _maps(plan: Plan) -> dict[str, Any]:

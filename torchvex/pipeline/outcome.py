@@ -58,6 +58,21 @@ class Outcome:
         """Return the root mean square of what was removed, in units of σ."""
         return sum((check.total for check in self.checks.values()), ResidualStats()).removed()
 
+    def rank(self) -> int | None:
+        """Return the most components that any block of a series had, or None if none went together.
+
+        Until a lazy result has been computed, it is that of the sample on which it was planned.
+        """
+        planned = [plan.subspace.rank for plan in self.job.plans if plan.subspace]
+        with self._lock:
+            found = [check.rank for check in (*self.checks.values(), *self._chunk_checks.values())]
+        return (max(found, default=0) or max(planned)) if planned else None
+
+    def include_chunks(self) -> None:
+        """Take the checks of the chunks that have been computed so far for those of their images."""
+        with self._lock:
+            self.checks = self._chunk_checks | self.checks
+
     def threshold(self, check: Check) -> float | None:
         """Return the z-score from which signal counts as missing in an image, or None if none is."""
         return check.total.threshold(len(self.job.plans))

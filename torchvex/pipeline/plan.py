@@ -23,6 +23,25 @@ _BRIGHTNESS_WIDTH = 2.0  # pixels; the Gaussian that gives the brightness to whi
 
 
 @dataclass(frozen=True)
+class SubspacePlan:
+    """How the members of a series are denoised together.
+
+    Attributes:
+        model: It denoises the components' images.
+        along_frames: Whether the members are a job's frames, and not an image's channels.
+        measures_levels: Whether each member's level of noise is measured again, against the others.
+        block: The side of the small blocks that each have their own components; None for large ones.
+        rank: As it was on a sample of the series.
+    """
+
+    model: LoadedModel
+    along_frames: bool
+    measures_levels: bool
+    block: int | None
+    rank: int
+
+
+@dataclass(frozen=True)
 class Plan:
     """How one image ``(C, *space)`` is denoised. Every tile of it follows the same plan.
 
@@ -34,6 +53,7 @@ class Plan:
         problems: Those that were found while planning.
         origin: Where the part that this plan is for begins in the image, along Z, Y and X.
         frame: The image's index in a series whose frames share one estimate.
+        subspace: It is set if the image is denoised together with other frames, or its channels are.
         fallback: Given channels whose result failed the check, it returns a weaker plan, if there is one.
     """
 
@@ -50,11 +70,16 @@ class Plan:
     problems: tuple[Problem, ...]
     origin: tuple[int, ...] = (0, 0, 0)
     frame: int | None = None
+    subspace: SubspacePlan | None = None
     fallback: "Callable[[Sequence[int]], Plan | None] | None" = field(default=None, repr=False)
 
     @property
     def stabilisation(self) -> VarianceStabilisation:
         return self.transforms.stabilisation
+
+    @property
+    def applied_model(self) -> LoadedModel:
+        return self.subspace.model if self.subspace else self.model
 
     @property
     def channels(self) -> range:
@@ -121,4 +146,4 @@ class Plan:
 
     def __str__(self) -> str:
         spacing = f", spacing {' '.join(f'{step:.3g}' for step in self.spacing)}" if self.spacing else ""
-        return f"{self.describe_noise()}; model {self.model.name}{spacing}"
+        return f"{self.describe_noise()}; model {self.applied_model.name}{spacing}"

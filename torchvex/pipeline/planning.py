@@ -25,17 +25,21 @@ from torchvex.pipeline.estimation import Image
 from torchvex.pipeline.job import AxisOrder, Job, Request, Settings
 from torchvex.pipeline.kept_pixels import KeptPixels
 from torchvex.pipeline.plan import Plan
+from torchvex.pipeline.series import choice
+from torchvex.pipeline.series.axis import series_axis
+from torchvex.pipeline.series.members import channels_of, frames_of, single_channel
 from torchvex.pipeline.transforms import Chain, ChannelLayout
 
+_MOST_COLOURS = 4
 _SAME_STEP = 1.01  # steps of a grid within this factor count as equal
 
 
 def plan(request: Request, settings: Settings) -> Job:
     """Estimate the noise of the request's images, and decide how each is denoised."""
-    order, _ = _axis_order(request, settings.model)
+    order = axis_order(request, settings.model)
     images = order.forward(request.images)
-    estimates = _given_estimates(settings, request)
-    described = zip(images_to_estimate(request, settings), estimates, strict=False)
+    estimates = _given_estimates(settings, request, len(images))
+    described = zip(images_to_estimate(request, settings, order), estimates, strict=False)
     plans = [plan_image(image, settings, estimate) for image, estimate in described]
     if len(plans) < len(images):  # a series has one plan
         has_frames = request.sigma is None
@@ -43,12 +47,37 @@ def plan(request: Request, settings: Settings) -> Job:
     if request.mask is not None:
         masks = broadcast(order.forward(request.mask), images.shape)
         plans = [replace(one, kept=replace(one.kept, mask=masks[index])) for index, one in enumerate(plans)]
-    return Job(request, settings, order, images, plans)
+    job = Job(request, settings, order, images, plans)
+    return _with_frames_together(job) if job.is_series() else job
 
 
-def images_to_estimate(request: Request, settings: Settings) -> list[Image]:
+def _with_frames_together(job: Job) -> Job:
+    """Return the job of a series, with its frames together if that is asked for or estimated to win."""
+    joint = job.request.joint_frames
+    middle = job.plans[len(job.plans) // 2]
+    fewest = 2 if joint else choice.FEWEST_FRAMES
+    if joint is False or len(job.plans) < fewest or not middle.sigma.any():
+        return job
+    noisy_channels = [channel for channel in middle.channels if single_channel(middle, channel).sigma.any()]
+    frames = frames_of(job.images, job.plans, noisy_channels[len(noisy_channels) // 2])
+    is_recognised = job.settings.kind == kinds.Auto() and job.request.sigma is None
+    is_open = is_recognised and not (job.settings.model or job.settings.estimates)
+    if is_open and middle.noise.is_white and choice.sample_of(frames).has_correlated_noise():
+        again = plan(job.request, replace(job.settings, kind=kinds.Correlated()))
+        if again.plans[0].subspace:
+            return replace(again, settings=job.settings)
+    model = choice.model_for(middle, job.settings.model)
+    subspace = choice.choose(frames, middle, model, True, job.request.sigma is None, is_forced=bool(joint))
+    if subspace is None:
+        return job
+    return replace(job, plans=[replace(one, subspace=subspace, fallback=None) for one in job.plans])
+
+
+def images_to_estimate(request: Request, settings: Settings, order: AxisOrder) -> list[Image]:
     """Return each of the request's images, or their series if they share one estimate of the noise."""
-    order, steps = _axis_order(request, settings.model)
+    all_steps = _steps(request)
+    steps = [all_steps[index] for index in order.axes[order.drops_first or order.first_is_series :]]
+    is_series = request.is_series or order.first_is_series
     images = order.forward(request.images)
     sigma = order.forward(request.sigma)
     masks = None if request.mask is None else broadcast(order.forward(request.mask), images.shape)
@@ -59,9 +88,10 @@ def images_to_estimate(request: Request, settings: Settings) -> list[Image]:
         may_be_color=request.may_be_color,
         joint=request.joint,
         fill_values=request.fill_values,
+        is_frame=is_series,
     )
     # With σ given there is little to find out, and planning each lazy image would read them all.
-    is_planned_once = request.is_series or (is_lazy(images) and sigma is not None)
+    is_planned_once = is_series or (is_lazy(images) and sigma is not None and len(images) > 1)
     if is_planned_once and np.ndim(sigma) == 0 and len(settings.estimates) <= 1:
         channels_first = [1, 0, *range(2, images.ndim)]
         mask = None if masks is None else permuted(masks, channels_first)
@@ -81,29 +111,38 @@ def relative_steps(spacing: Sequence[float] | None, dimensions: int) -> tuple[fl
     return relative if max(relative) > 1 else None
 
 
-def _axis_order(request: Request, model: LoadedModel | None) -> tuple[AxisOrder, list[float]]:
-    """Return the order in which the model gets the axes of space, and the step along each.
+def _steps(request: Request) -> Sequence[float]:
+    dimensions = request.images.ndim - 2
+    return relative_steps(request.spacing, dimensions) or (1.0,) * dimensions
 
-    A volume of one plane becomes an image, and a model for volumes gets the coarsest axis first.
+
+def axis_order(request: Request, model: LoadedModel | None) -> AxisOrder:
+    """Return the order in which the model gets the axes of space.
+
+    A volume of one plane becomes an image, and one that looks like a series becomes its frames. A model for
+    volumes gets the coarsest axis first.
     """
-    space = tuple(request.images.shape[2:])
-    dimensions = len(space) - request.has_time
-    in_space = relative_steps(request.spacing, dimensions) or (1.0,) * dimensions
-    steps = (1.0, *in_space) if request.has_time else in_space
-    is_plane = len(space) == 3 and 1 in space and (model is None or model.prefers_planes())
-    has_volume_model = model is None or model.spec.dimensions == (3,)
+    count, channels, *space = request.images.shape
+    is_volume = len(space) == 3
+    is_plane = is_volume and 1 in space and (model is None or model.prefers_planes())
+    is_open = (
+        is_volume and request.may_be_series and model is None and count == 1 and channels <= _MOST_COLOURS
+    )
+    along = series_axis(request.images[0, channels // 2]) if is_open else None
     first = 0
     if is_plane:
         first = space.index(1)
-    elif len(space) == 3 and has_volume_model and not request.has_time:
-        first = int(np.argmax(steps))
-    axes = [first, *(axis for axis in range(len(space)) if axis != first)]
-    return AxisOrder(axes, is_plane), [steps[axis] for axis in axes[is_plane:]]
+    elif along is not None:
+        first = along
+    elif is_volume and (model is None or model.spec.dimensions == (3,)):
+        first = int(np.argmax(_steps(request)))
+    axes = [first, *(other for other in range(len(space)) if other != first)]
+    return AxisOrder(axes, is_plane, along is not None)
 
 
-def _given_estimates(settings: Settings, request: Request) -> Sequence[NoiseEstimate | None]:
+def _given_estimates(settings: Settings, request: Request, count: int) -> Sequence[NoiseEstimate | None]:
     """Return the user's estimate for each image, or None for each."""
-    count, channels = request.images.shape[:2]
+    channels = request.images.shape[1]
     estimates = settings.estimates
     if not estimates:
         return [None] * count
@@ -125,16 +164,41 @@ def plan_image(image: Image, settings: Settings, estimate: NoiseEstimate | None 
     sample = image.sample(settings.device) if _needs_a_sample(image, settings) else None
     layout = estimation.channel_layout(image, sample.windows if sample else [], spec)
     if estimate is not None:
-        return _plan(image, settings, sample, _as_estimated(layout, image, estimate), estimate)
+        found = _plan(image, settings, sample, _as_estimated(layout, image, estimate), estimate)
+        return _channels_together(image, settings, found) or found
     if sample is None or image.sigma is not None:
         kind = kinds.White() if isinstance(settings.kind, kinds.Auto) else settings.kind
         sigma = _checked(image.sigma, rank=1 + image.dimensions)
         levels = np.broadcast_to(sigma.reshape(len(sigma), -1).mean(1), len(image.pixels))
         estimate = replace(kind._from_levels(levels.tolist()), is_color=layout.is_color)
-        return _plan(image, settings, sample, layout, estimate, sigma)
+        found = _plan(image, settings, sample, layout, estimate, sigma)
+        return _channels_together(image, settings, found) or found
     measured = estimation.kind_to_measure(settings.kind, spec, layout.is_mosaic)
+    if _may_go_together(image, settings, layout):
+        of_series = estimation.estimate_series_noise(sample, measured, settings.device)
+        if together := _channels_together(image, settings, _plan(image, settings, sample, layout, of_series)):
+            return together
     chosen = estimation.select_noise(image, sample, layout, measured, settings.device)
     return _plan_with_fallback(image, settings, sample, layout, chosen)
+
+
+def _may_go_together(image: Image, settings: Settings, layout: ChannelLayout) -> bool:
+    """Return whether the image's channels are a series. A named model, or one for colours, mixes its own."""
+    count = len(image.pixels) - layout.has_alpha
+    if settings.model or image.is_frame or image.joint is False or not settings.strength:
+        return False
+    return count not in (1, 3) if image.joint else count >= choice.FEWEST_CHANNELS
+
+
+def _channels_together(image: Image, settings: Settings, apart: Plan) -> Plan | None:
+    """Return the plan with the channels together, if that is asked for or estimated to win."""
+    if not _may_go_together(image, settings, apart.layout) or image.pixels.ndim - 1 != image.dimensions:
+        return None
+    channels = channels_of(image.pixels, replace(apart, kept=replace(apart.kept, mask=image.mask)))
+    subspace = choice.choose(
+        channels, apart, choice.model_for(apart, None), False, image.sigma is None, bool(image.joint)
+    )
+    return None if subspace is None else replace(apart, subspace=subspace)
 
 
 def _needs_a_sample(image: Image, settings: Settings) -> bool:

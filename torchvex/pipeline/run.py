@@ -15,6 +15,7 @@ from torchvex.pipeline.checking import Calibration, Check
 from torchvex.pipeline.job import Job
 from torchvex.pipeline.memory import Budget
 from torchvex.pipeline.outcome import Outcome, with_fallbacks
+from torchvex.pipeline.series import windows
 
 
 def run(job: Job, checks_at_once: bool = False) -> Outcome:
@@ -28,7 +29,8 @@ def run(job: Job, checks_at_once: bool = False) -> Outcome:
         return lazy.run(job, checks_at_once)
     results = _empty_results(job)
     checks: dict[int, Check] = {}
-    waiting = list(range(len(job.plans)))
+    _denoise_series(job, results, checks)
+    waiting = [index for index, plan in enumerate(job.plans) if plan.subspace is None]
     while waiting:
         samples = len(waiting) * math.prod(results.shape[1:])
         with _progress.shown(samples, job.settings.progress) as progress:
@@ -46,6 +48,18 @@ def _empty_results(job: Job) -> Array:
     if isinstance(job.images, torch.Tensor):
         return torch.empty_like(job.images, dtype=torch_dtype(job.dtype))
     return np.empty_like(job.images, cast(np.dtype, job.dtype))
+
+
+def _denoise_series(job: Job, results: Array, checks: dict[int, Check]) -> None:
+    """Write the results and checks of the frames or channels that are denoised together."""
+    all_series = windows.all_series(job)
+    samples = sum(math.prod(series.members.images.shape) for series in all_series)
+    with _progress.shown(samples, job.settings.progress if all_series else None) as progress:
+        for series in all_series:
+            for member, check in enumerate(windows.write(series, results[series.selection], progress)):
+                index, channel = series.places[member]
+                own = check.as_channel(channel, results.shape[1])
+                checks[index] = checks[index] + own if index in checks else own
 
 
 def _denoise(

@@ -29,7 +29,7 @@ class Ladder(NamedTuple):
 
 def _error_of_volume(case: Case, candidate: Candidate) -> float:
     """Return the true error. A volume gets another model than the pilots, which suits some noise far less."""
-    options = {"time_axis": 1 if "time_axis" in case.keywords else None, "preserve": False, "device": "cpu"}
+    options = {"spacing": (1, 1, 1), "preserve": False, "device": "cpu"}
     result = vx.denoise(case.noisy, noise=candidate.estimate, channel_axis=0, full_output=True, **options)
     return error(result.image, case.clean)
 

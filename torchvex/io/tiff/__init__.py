@@ -16,6 +16,7 @@ TIFF = Format(
     writing.arrange,
     writing.is_whole,
     on_demand=large.read,
+    streams=True,
     colors=tuple(Color),
     alphas=tuple(Alpha),
     holds=("orientation", "spacing", "no-data value", "captions"),

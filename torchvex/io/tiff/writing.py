@@ -1,6 +1,7 @@
 """From pictures to a TIFF: of the source's flavour if it was one, and else of the simplest that will do."""
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,8 @@ import numpy as np
 import tifffile
 from PIL import Image
 
+from torchvex._arrays import is_lazy
+from torchvex.io import streaming
 from torchvex.io.format import CannotHold, same_values
 from torchvex.io.picture import Alpha, Color, Picture
 from torchvex.io.tiff import imagej, ome
@@ -130,6 +133,13 @@ def _stored(picture: Picture) -> np.ndarray:
     return toggled_signs(data, picture.letters.index("S")) if is_signed_lab else data
 
 
+def _pages(picture: Picture) -> Iterator[np.ndarray]:
+    page_shape = picture.data.shape[-sum(letter in picture.letters for letter in "YXS") :]
+    parts = [picture.data] if picture.data.shape == page_shape else streaming.in_order(picture.data)
+    for part in parts:
+        yield from _stored(replace(picture, data=part)).reshape(-1, *page_shape)
+
+
 def _reduced(picture: Picture, data: np.ndarray, size: tuple[int, int]) -> np.ndarray:
     for letter, length in zip("YX", size, strict=True):
         axis = picture.letters.index(letter)
@@ -141,8 +151,13 @@ def _write_series(
     writer: tifffile.TiffWriter, picture: Picture, description: dict[str, Any], flavour: str
 ) -> None:
     native = _native(picture)
-    data = _stored(picture)
     options = _options(picture)
+    if is_lazy(picture.data) and not options.get("tile") and not (native and native.levels):
+        writer.write(
+            _pages(picture), shape=picture.data.shape, dtype=picture.data.dtype, **options | description
+        )
+        return
+    data = _stored(picture)
     if native and native.appended and picture.letters[0] == "Q":
         for page in data:
             writer.write(page, **options | description)

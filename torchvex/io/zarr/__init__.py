@@ -11,6 +11,7 @@ ZARR = Format(
     writing.write,
     writing.arrange,
     is_whole=None,
+    streams=True,
     carry_over=replacing.carry_over,
     alphas=(Alpha.NONE, Alpha.STRAIGHT),
     holds=("spacing",),

@@ -1,0 +1,1 @@
+"""Denoising the frames or the channels of a series together, by `models.subspace`."""
