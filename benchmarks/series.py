@@ -91,12 +91,12 @@ def movies():
         "MP-PCA": _mp_pca,
     }
     rows = []
-    for photons in (2, 8):
-        movie = Movie(photons, seed=7)
+    for photons, events in [(2, 3), (8, 3), (2, 1)]:
+        movie = Movie(photons, events=events, seed=7)
         for name, method in methods.items():
             result, seconds = _timed(method, movie.noisy)
-            rows.append([str(photons), name, *movie.measure(result), f"{seconds:.1f}"])
-    header = ["photons", "", "the frame before", "the first frame", "error of traces", "of pixels", "seconds"]
+            rows.append([f"{photons}; {events}", name, *movie.measure(result), f"{seconds:.1f}"])
+    header = ["photons; jumps", "", "frame before", "first frame", "error of traces", "of pixels", "seconds"]
     publish("movies", header, rows)
 
 

@@ -111,7 +111,7 @@ IMAGES = {
     "too low a sigma": (lambda r: r.normal(discs(64, 64), 10), {"sigma": 0.1}),
     "a volume": (lambda r: r.normal(discs(16, 48, 40), 15), {"spacing": (1, 1, 3)}),
     "a volume by planes": (lambda r: r.normal(discs(20, 32, 32), 15), {"model": "vexnet2"}),
-    "a movie": (lambda r: r.poisson([30 * cells(48, 48)] * 8).astype(np.uint16), {"time_axis": 0}),
+    "a movie": (lambda r: r.poisson([30 * cells(48, 48)] * 8).astype(np.float32), {"time_axis": 0}),
     "frames apart": (lambda r: r.normal([discs(48, 48)] * 4, 9), {"time_axis": 0, "joint": False}),
     "a batch": (lambda r: r.normal(STAINS, [[[4]], [[8]], [[16]]]), {"batch_axis": 0}),
     "tiles": (lambda r: r.poisson(40 * cells(150, 170)).astype(np.uint8), {"tile": 96}),

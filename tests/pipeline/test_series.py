@@ -152,8 +152,9 @@ def test_a_movie_that_moves_is_no_worse_than_its_frames_apart(random, motion):
     frames = zip(Movie(8, 32, events=1).clean, shifts, strict=True)
     clean = np.stack([ndimage.shift(frame, by, order=1, mode="reflect") for frame, by in frames])
     x = random.poisson(clean).astype(np.float32)
-    chosen, apart = (denoised(x, time_axis=0, joint=joint).image for joint in (None, False))
-    assert rmse(chosen, clean) <= rmse(apart, clean)
+    chosen, apart = (denoised(x, time_axis=0, joint=joint) for joint in (None, False))
+    assert rmse(chosen.image, clean) <= rmse(apart.image, clean)
+    assert chosen.rank is None or chosen.record["subspace"]["block"]  # large ones would smear its transients
 
 
 def test_transients_in_a_real_movie(data, random):
@@ -164,12 +165,12 @@ def test_transients_in_a_real_movie(data, random):
     age = np.arange(len(movie)) - onsets[:, None]
     jump = movie.mean()  # about 10 standard errors of a cell's trace
     events = jump * np.einsum("cyx,ct->tyx", cells, np.where(age >= 0, np.exp(-age.clip(0) / 5), 0))
-    result, without = (denoised(one, time_axis=0) for one in (movie + events, movie))
-    traces = np.einsum("cyx,tyx->ct", cells, result.image - without.image) / cells[0].sum() / jump
+    result = denoised(movie + events, time_axis=0)
+    traces = np.einsum("cyx,tyx->ct", cells, result.image - movie) / cells[0].sum() / jump
     before, first = (traces[range(len(cells)), onsets + by].mean() for by in (-1, 0))
     assert result.rank and abs(before) < 0.05 and 0.85 < first < 1.1
     # The other frames' noise is independent, so they can score a result.
-    together, apart = (denoised(movie[::2], time_axis=0, joint=joint).image for joint in (None, False))
+    together, apart = (denoised(movie[::2], time_axis=0, joint=joint).image for joint in (True, False))
     assert rmse(together, movie[1::2]) < rmse(apart, movie[1::2])
 
 

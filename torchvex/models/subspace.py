@@ -12,6 +12,7 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchvex import _boxes
@@ -33,6 +34,7 @@ _SLACK = 1.1  # for the chance in a measured spread
 _OVERLAP = {2: 0.5, 3: 0.25}  # the share of a side that neighbouring blocks have in common, by dimensions
 _WIDEST_OVERLAP = 16  # pixels
 _BATCH_SAMPLES = 2_000_000  # of the blocks that are decomposed at once
+_BIN = 4  # pixels along each side
 _RIDGE = 20.0  # in units of σ²
 _LEAST_GAP = 1e-9  # of the largest eigenvalue; closer ones count as equal in the gradient
 
@@ -74,7 +76,7 @@ class Decomposition:
 
         def results_in(boxes: Sequence[Box]) -> Tensor:
             blocks, levels = (torch.stack([values[box] for box in boxes]) for values in (changes, sigma))
-            denoised, rank = self._denoise_blocks(denoiser, blocks, levels, refits=True)
+            denoised, rank = self._denoise_blocks(denoiser, blocks, levels, are_small=True)
             ranks.append(rank)
             return denoised
 
@@ -84,27 +86,44 @@ class Decomposition:
         return Denoised(result + direction * denoiser(mean_image[None], sigma[None])[0], 1 + max(ranks))
 
     def _denoise_blocks(
-        self, denoiser: Denoiser, blocks: Tensor, sigma: Tensor, refits: bool = False
+        self, denoiser: Denoiser, blocks: Tensor, sigma: Tensor, are_small: bool = False
     ) -> Denoised:
         """Denoise blocks ``(N, C, *space)``, whose channels share the noise `sigma` ``(N, 1, *space)``."""
         rows = blocks.flatten(2)
         weights = ((sigma > 0) / sigma.where(sigma > 0, 1)).flatten(2)
-        wide = _wide(rows * weights)
-        gram = wide @ wide.mT
-        eigenvalues, vectors = (part.flip(-1) for part in torch.linalg.eigh(gram.detach()))
-        ranks = self._ranks(eigenvalues, pixels=rows.shape[2]).to(blocks.device)
-        rank = int(ranks.max())
+        whitened = _wide(rows * weights)
+        gram = whitened @ whitened.mT
+        if are_small and self.rank is None and min(blocks.shape[-2:]) >= 4 * _BIN:
+            gram = gram + _BIN * self._smooth_part(whitened.view(blocks.shape))
+        vectors, ranks = self._components(gram, samples=rows.shape[2])
+        rank = vectors.shape[2]
         if rank == 0:
             return Denoised(torch.zeros_like(blocks), rank)
-        basis = _with_gradient(vectors, eigenvalues, gram, rank).to(blocks.dtype).to(blocks.device)
+        basis = vectors.to(blocks.dtype).to(blocks.device)
         images = (basis.mT @ rows).view(len(blocks), rank, *blocks.shape[2:])
-        kept = (torch.arange(rank, device=ranks.device) < ranks[:, None]).nonzero(as_tuple=True)
+        kept = _is_kept(ranks.to(blocks.device)).nonzero(as_tuple=True)
         denoised = torch.zeros_like(images)
         denoised[kept] = denoiser(images[kept][:, None], sigma[kept[0]])[:, 0].to(images.dtype)
         components = denoised.flatten(2)
-        if refits:  # in a large block, the fit would gain nothing and take up noise
+        if are_small:  # in a large block, the fit would gain nothing and take up noise
             basis = _refitted(basis, components, rows, weights)
         return Denoised((basis @ components).view_as(blocks), rank)
+
+    def _components(self, gram: Tensor, samples: int) -> tuple[Tensor, Tensor]:
+        """Return each block's first eigenvectors ``(N, C, most)``, and how many stand out of its noise."""
+        eigenvalues, vectors = (part.flip(-1) for part in torch.linalg.eigh(gram.detach()))
+        ranks = self._ranks(eigenvalues, samples)
+        return _with_gradient(vectors, eigenvalues, gram, int(ranks.max())), ranks
+
+    def _smooth_part(self, whitened: Tensor) -> Tensor:
+        """Return the Gram matrix of the components that stand out once the blocks' pixels are binned.
+
+        A cell that fires once may be lost among the noise of single pixels, and clear in their sums.
+        """
+        binned = _BIN * F.avg_pool2d(whitened.flatten(1, -3), _BIN).reshape(*whitened.shape[:2], -1)
+        vectors, ranks = self._components(binned.mT @ binned, samples=binned.shape[1])
+        courses = (binned @ vectors) * _is_kept(ranks)[:, None]
+        return courses @ courses.mT
 
     def _ranks(self, eigenvalues: Tensor, pixels: int) -> Tensor:
         """Return how many of each block's falling eigenvalues ``(N, C)`` lie above those of its noise."""
@@ -116,6 +135,10 @@ class Decomposition:
         singular = eigenvalues[:, :fewer].clamp(min=0).sqrt()
         edge = _white_edge(singular, more) if self.is_white else _correlated_edge(singular)
         return (singular > edge[:, None]).sum(1)
+
+
+def _is_kept(ranks: Tensor) -> Tensor:
+    return torch.arange(int(ranks.max()), device=ranks.device) < ranks[:, None]
 
 
 def _white_edge(singular: Tensor, more: int) -> Tensor:
@@ -218,7 +241,7 @@ class Subspace(nn.Module):
         model: A name, or a module that takes one channel and σ.
         rank: The number of components. None keeps those above the Marchenko–Pastur edge.
         block: The side of overlapping blocks, each of which has its own components beside the mean image.
-            None takes the whole image. 16 suits a movie of cells.
+            None takes the whole image. 20 suits a movie of cells.
         **options: Keywords of `create_model`.
 
     Example:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchvex.noise.measure.regression import noise_power, quiet_power
 
 _SMALLEST_SIDE = 32
+_TYPICAL = 0.15  # the quantile of the blocks that is compared
 _LOSS_OF_DETAIL = 4 / 3  # of the finest detail's power, for each unit of correlation between neighbours
 _MOST_CORRELATION = 0.3  # noise with more is recognised as correlated
 # The weakest components of a series are correlated noise if all of these hold. Set on generated series.
@@ -39,7 +40,9 @@ def scan_lines(series: Tensor) -> ScanLines:
     """Measure them by comparing every second column with every second row, to which structure adds alike."""
     if min(series.shape[-2:]) < _SMALLEST_SIDE:
         return ScanLines(-1, 0.0)
-    in_rows, in_columns = (quiet_power(noise_power(one)) for one in (series[..., ::2], series[..., ::2, :]))
+    in_rows, in_columns = (
+        quiet_power(noise_power(one), _TYPICAL) for one in (series[..., ::2], series[..., ::2, :])
+    )
     log_ratio = float((in_rows / in_columns).log().nanmedian().nan_to_num(0))
     correlation = (1 - math.exp(-abs(log_ratio))) / _LOSS_OF_DETAIL
     return ScanLines(-1 if log_ratio > 0 else -2, min(correlation, _MOST_CORRELATION))

@@ -16,8 +16,9 @@ _MOST_TOGETHER = 32  # consecutive channels that predict each other
 _PIXELS_PER_CHANNEL = 20  # at least; with fewer, the regression would fit the noise
 _PIXELS_PER_SAMPLE = 3.8  # neighbouring values of white noise's finest detail are correlated
 _BLOCK = 8  # pixels
-_QUIET = 0.15  # the quantile of the blocks that shows a channel's noise without its texture
-_SLACK = 1.25  # of the variance, for the chance in that quantile
+_QUIET = 0.05  # the quantile of the blocks that shows a channel's noise without its texture
+_CHANCE = 3.0  # that quantile may be off by this, over the root of the number of blocks
+_MOST_FROM_OTHERS = 1.5  # the factor by which the other channels' noise may raise a residual's variance
 _MAP_SAMPLES = 400  # independent ones, behind each pixel of a map; its σ is then good to 4 %
 _NARROWEST = 0.7  # pixels; the Gaussian that smooths a map
 _WIDEST_FACTOR = 4.0
@@ -30,9 +31,15 @@ def _residuals(detail: Tensor) -> Tensor:
     norms = detail.square().nansum(1, keepdim=True).sqrt()
     standardised = (detail / norms).nan_to_num(0, 0, 0)
     precision = torch.linalg.inv((standardised @ standardised.T).fill_diagonal_(1 + _RIDGE))
-    residuals = norms * (precision / precision.diagonal()[:, None]) @ standardised
+    weights = precision / precision.diagonal()[:, None]
     fitted_share = (_PIXELS_PER_SAMPLE * (len(detail) - 1) / counts).clamp(max=0.5)
-    return (residuals / (1 - fitted_share).sqrt()).where(detail.isfinite(), torch.nan)
+    variances = 1 / precision.diagonal()
+    # A prediction brings the other channels' noise along. Weights that only fit the noise do not count.
+    with_others = (weights.square() @ variances / variances)[:, None] - fitted_share
+    residuals = norms * weights @ standardised
+    return (residuals / (with_others.clamp(1, _MOST_FROM_OTHERS) * (1 - fitted_share)).sqrt()).where(
+        detail.isfinite(), torch.nan
+    )
 
 
 def noise_power(series: Tensor) -> Tensor:
@@ -48,11 +55,11 @@ def noise_power(series: Tensor) -> Tensor:
     return torch.cat(list(map(_residuals, groups))).square().view_as(series).to(series.dtype)
 
 
-def quiet_power(power: Tensor) -> Tensor:
-    """Return each channel's `noise_power` in its quietest blocks."""
+def quiet_power(power: Tensor, share: float = _QUIET) -> Tensor:
+    """Return each channel's `noise_power` in the quietest `share` of its blocks."""
     side = min(_BLOCK, *power.shape[-2:])
     blocks = power.unfold(-2, side, side).unfold(-2, side, side).nanmean((-2, -1)).flatten(1)
-    return blocks.nanquantile(_QUIET, 1)
+    return blocks.nanquantile(share, 1)
 
 
 def levels(power: Tensor) -> Tensor:
@@ -63,7 +70,8 @@ def levels(power: Tensor) -> Tensor:
     """
     mean = power.flatten(1).nanmean(1)
     quiet = quiet_power(power)
-    limit = _SLACK * quiet * (mean / quiet).nanmedian()
+    slack = 1 + _CHANCE * _BLOCK / math.sqrt(power[0].numel())
+    limit = slack * quiet * (mean / quiet).nanmedian()
     return torch.where((limit > 0) & (limit < mean), limit, mean).sqrt()
 
 

@@ -19,14 +19,17 @@ from torchvex.pipeline.series.members import Members
 FEWEST_FRAMES = 8
 FEWEST_CHANNELS = 10
 _MOST_PIXELS = 2**24  # of one member
-_SMALL_BLOCK = 16  # pixels; about the size of a cell with its surroundings
+_SMALL_BLOCK = 20  # pixels; about the size of a cell with its surroundings
 _R2R_NOISE = 0.7  # of the series' own
 _MOST_APART = 8  # members that are denoised alone, for comparison
 # The share of the squared error apart that denoising together has to save. Set on generated series.
-_GAIN_OF_FRAMES = 0.1
+_GAIN_OF_FRAMES = 0.04
 _GAIN_OF_CHANNELS = 0.2  # stains that share little stay apart
 _GAIN_OF_COLOURS = 0.5  # apart, a colour model gains that much over the grey one that is compared
-# Large blocks lose a movie's faint transients, which hardly count in its error, so they must save this much.
+# Large blocks smear a movie's local transients, which hardly count in its error. So frames get them only
+# if they differ as the bands of a cube do, and save much.
+_CHANGING_SHARE = 0.4  # of the signal's variance
+_VARYING_CONTRAST = 0.23  # its standard deviation over its mean
 _SAVING_OF_LARGE_BLOCKS = 0.012  # of σ²
 _LEAST_ERROR = 0.002  # of σ²; a smaller estimate is chance
 Chosen = list[int] | slice  # of the members
@@ -48,6 +51,14 @@ def sample_of(series: Members) -> Members:
     _, length = windows.cut(series.images.shape)[0]
     start = (len(series.plans) - length) // 2
     return series[start : start + length].sample()
+
+
+def _differ_like_bands(denoised: Tensor) -> bool:
+    """Return whether members differ much, and in their contrast too. The frames of a moving scene do not."""
+    contrasts = denoised.flatten(1).std(1)
+    changing_share = denoised.var(0).mean() / denoised.var()
+    print("cv", contrasts.std() / contrasts.mean(), end=" ")
+    return bool(changing_share > _CHANGING_SHARE and contrasts.std() > _VARYING_CONTRAST * contrasts.mean())
 
 
 def choose(
@@ -86,7 +97,10 @@ def choose(
     trial = _Trial(replace(sample.plans[0], model=model), large, x, sigma)
     in_large, large_rank = trial.together(large)
     in_small, small_rank = trial.together(small)
-    takes_large = trial.saving(in_large, over=in_small) > (_SAVING_OF_LARGE_BLOCKS if along_frames else 0.0)
+    saving = trial.saving(in_large, over=in_small)
+    takes_large = saving > 0
+    if along_frames:
+        takes_large = saving > _SAVING_OF_LARGE_BLOCKS and _differ_like_bands(in_large)
     best = replace(large, rank=large_rank) if takes_large else replace(small, rank=small_rank)
     if is_forced:
         return best
