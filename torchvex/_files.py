@@ -5,14 +5,19 @@ import os
 import shutil
 import signal
 import sys
-import tempfile
 import threading
+import time
+import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 _ENDING_SIGNALS = [number for number in signal.Signals if number.name in ("SIGTERM", "SIGHUP")]
+_STAGING = ".torchvex-"  # how a staging folder's name begins, and those of the marks in it
+_CLAIMED = f"{_STAGING}claimed"
+_COMPLETE = {False: f"{_STAGING}complete", True: f"{_STAGING}complete-and-replacing"}  # by `overwrite`
+_ABANDONED_AFTER = 7 * 24 * 3600  # seconds
 
 
 def _flush(path: Path) -> None:
@@ -85,41 +90,121 @@ def _unwound_by_signals() -> Iterator[None]:
 
 
 @contextmanager
-def atomic(path: Path, overwrite: bool = True) -> Iterator[Path]:
-    """Yield a place to write a file or a folder, which becomes `path` only if the block succeeds.
+def _uninterrupted() -> Iterator[None]:
+    """Hold back the signals that would end the program until the block is done."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    received: list[int] = []
+    numbers = [one for one in (signal.SIGINT, *_ENDING_SIGNALS) if signal.getsignal(one) is not None]
+    handlers = {one: signal.signal(one, lambda number, _: received.append(number)) for one in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if received:
+            signal.raise_signal(received[0])
 
-    What it replaces keeps its mode and its owner. If `path` is a link, its target is replaced.
-    """
-    target = Path(os.path.realpath(path))
-    target.parent.mkdir(parents=True, exist_ok=True)
-    with (
-        _unwound_by_signals(),
-        tempfile.TemporaryDirectory(
-            prefix=".torchvex-", dir=target.parent, ignore_cleanup_errors=True
-        ) as folder,
-    ):
-        temporary = Path(folder, path.name)
-        yield temporary
-        _flush(temporary)
-        if not overwrite:
-            _take_free_place(temporary, target)
-            return
-        if target.exists() and target.is_dir() == temporary.is_dir():
-            _copy_rights(target, temporary)
-        if temporary.is_dir() and target.is_dir():
-            _swap(temporary, target)
-        else:
-            os.replace(temporary, target)
+
+@contextmanager
+def _staging(parent: Path) -> Iterator[Path]:
+    """Yield a hidden folder, claimed by this process. Unlike a temporary one, it has its parent's rights."""
+    folder = parent / f"{_STAGING}{uuid.uuid4().hex[:12]}"
+    try:
+        with claimed(folder):
+            (folder / _CLAIMED).touch()
+            yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _take_place(new: Path, target: Path, overwrite: bool) -> None:
+    if not overwrite:
+        _take_free_place(new, target)
+    elif new.is_dir() and target.is_dir():
+        _swap(new, target)
+    else:
+        os.replace(new, target)
+
+
+def _move_all(moves: dict[Path, Path], overwrite: bool) -> None:
+    """Move each staged file to its target, the first one last. New ones are taken back if any fails."""
+    placed = []
+    try:
+        for new, target in reversed(moves.items()):
+            _take_place(new, target, overwrite)
+            placed.append((target, new))
+    except OSError:
+        for target, new in [] if overwrite else placed:
+            os.rename(target, new)
+        raise
 
 
 @contextmanager
 def together(paths: Sequence[Path], overwrite: bool) -> Iterator[list[Path]]:
-    """`atomic` for several. None takes its place until all are on the disk, and the first does so last."""
-    with ExitStack() as stack:
-        temporaries = [stack.enter_context(atomic(path, overwrite)) for path in paths]
+    """Yield a place to write each file or folder. All become their `paths` if the block succeeds, else none.
+
+    What one replaces keeps its mode and its owner. If a path is a link, its target is replaced. If the
+    process is killed while they move, `finish_killed` moves the rest.
+    """
+    targets = [Path(os.path.realpath(path)) for path in paths]
+    with _unwound_by_signals(), ExitStack() as stack:
+        parents = dict.fromkeys(target.parent for target in targets)
+        folders = {parent: stack.enter_context(_staging(parent)) for parent in parents}
+        temporaries = [
+            folders[target.parent] / path.name for path, target in zip(paths, targets, strict=True)
+        ]
         yield temporaries
-        for temporary in temporaries[:-1]:
+        moves = {}
+        for temporary, target in zip(temporaries, targets, strict=True):
             _flush(temporary)
+            check_free(target, overwrite)
+            if target.exists() and target.is_dir() == temporary.is_dir():
+                _copy_rights(target, temporary)
+            moves[temporary.rename(temporary.with_name(target.name))] = target
+        with _uninterrupted():
+            for folder in folders.values():
+                (folder / _COMPLETE[overwrite]).touch()
+            _move_all(moves, overwrite)
+
+
+@contextmanager
+def atomic(path: Path, overwrite: bool = True) -> Iterator[Path]:
+    """Yield a place to write one file or folder, which becomes `path` only if the block succeeds."""
+    with together([path], overwrite) as (temporary,):
+        yield temporary
+
+
+def scratch_beside(temporary: Path, name: str) -> Path:
+    """Return a place for a file that goes when the write of `temporary` has ended."""
+    return temporary.with_name(f"{_STAGING}{name}")
+
+
+def _finish(folder: Path) -> None:
+    overwrite = next((key for key, name in _COMPLETE.items() if (folder / name).exists()), None)
+    staged = (
+        [] if overwrite is None else [one for one in folder.iterdir() if not one.name.startswith(_STAGING)]
+    )
+    for new in staged:
+        target = folder.with_name(new.name)
+        is_reserved = target.is_file() and not target.stat().st_size
+        if overwrite or is_reserved or not target.exists():
+            _take_place(new, target, overwrite=True)
+    for aside in folder.parent.glob(f"*.old-{folder.name[-8:]}") if overwrite else ():
+        shutil.rmtree(aside)
+    shutil.rmtree(folder)
+
+
+def finish_killed(parent: Path) -> None:
+    """Put in place what killed runs had written whole for this folder, and remove what they had not."""
+    for folder in parent.glob(f"{_STAGING}*/"):
+        # A run that still goes on holds its claim. Windows has no claims, so there its age has to tell.
+        with suppress(OSError):
+            is_old = time.time() - folder.stat().st_mtime > _ABANDONED_AFTER
+            if is_old or (sys.platform != "win32" and (folder / _CLAIMED).exists()):
+                with claimed(folder):
+                    _finish(folder)
 
 
 @contextmanager

@@ -1,12 +1,13 @@
 """`denoise_file`: read, denoise, check and write one file."""
 
+import json
 import math
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +17,10 @@ import torch
 from torchvex import io
 from torchvex._arrays import Array, is_lazy
 from torchvex._files import check_free
-from torchvex.api import pictures
+from torchvex.api import pictures, provenance
 from torchvex.api.result import Result, estimates_of, record_of, summary_of
-from torchvex.diagnostics.problems import METADATA_LOST, SOURCE_DOUBTFUL, Problem
-from torchvex.io import destinations, dicom
+from torchvex.diagnostics.problems import ALREADY_DENOISED, METADATA_LOST, SOURCE_DOUBTFUL, Problem
+from torchvex.io import destinations, dicom, sidecars
 from torchvex.io.picture import Picture
 from torchvex.io.sources import Source
 from torchvex.models.loading import LoadedModel, Model, with_cpu_as_default
@@ -112,14 +113,22 @@ def denoise_file(
     }
 
     # All that can refuse a file comes before any work on it.
-    for path in (target, *figures.values()):
+    for path in (*destinations.images_of(source, target), *figures.values()):
         check_free(path, overwrite)
-    may_stream = io.writable(target).streams
-    stored = io.read_all(source.path, max_pixels, axes, source.slices, may_stream)
-    members = _check_target(stored, target, overwrite)
+    stored = _read(source, target, max_pixels, axes)
     series = [pictures.with_true_zero(one, settings, sigma) for one in stored]
     source_format = dicom.DICOM if source.slices else io.known(source.path)
     lost = io.check(series, source_format, target, dtype)
+    beside = sidecars.contents(source.path, target)
+    _check_target(source, stored, target, lost)
+    for path in beside:
+        check_free(path, overwrite)
+    mask = None if mask is None else Path(mask)
+    origin = _origin(
+        source, stored, provenance.options(settings, sigma, joint, axes, spacing, temporal, mask, dtype)
+    )
+    known_problems = _problems_of_files(source.path, target, series, lost, origin)
+
     with _noting(source.path):
         requests = [pictures.request(one, sigma, spacing, temporal, joint, mask, axes) for one in series]
         jobs = [plan(replace(request, dtype=dtype), settings) for request in requests]
@@ -127,22 +136,81 @@ def denoise_file(
             jobs = [_loaded_unless_a_series(job, max_pixels) for job in jobs]
         outcomes = list(map(partial(run, checks_at_once=report), jobs))
     denoised = [one.with_images(outcome.images()) for one, outcome in zip(series, outcomes, strict=True)]
+    is_rescaled = series[0] is not stored[0]
+
+    def result() -> FileResult:
+        """Return it as it stands. The chunks of a lazy one are checked only as they are written."""
+        found = [Problem(one.code, f"{source.path}: {one}") for each in outcomes for one in each.problems()]
+        return _result(denoised, outcomes, known_problems + found, _members(stored), is_rescaled, origin)
+
+    latest = result if any(is_lazy(outcome.results) for outcome in outcomes) else cache(result)
     with _noting(f"{source.path} -> {target}"):
         _draw(figures, outcomes, overwrite)  # first, so that no result exists without its figures
         with _lazy_progress(outcomes[0].results, progress):
-            io.write(target, denoised, overwrite, run_id)
-
-    problems = [Problem(SOURCE_DOUBTFUL, doubt) for doubt in io.doubts(series)]
-    # Only now have the chunks of a lazy result been checked.
-    problems += [Problem(one.code, f"{source.path}: {one}") for each in outcomes for one in each.problems()]
-    if lost:
-        problems.append(
-            Problem(METADATA_LOST, f"{target} does not keep the {', '.join(lost)} of {source.path}")
-        )
-    for problem in problems:
+            io.write(target, denoised, overwrite, run_id, lambda: json.dumps(latest().record), beside)
+    done = latest()
+    for problem in done.problems:
         warnings.warn(problem, FileWarning, stacklevel=3)
-    is_rescaled = series[0] is not stored[0]
-    return _result(denoised, outcomes, problems, members, is_rescaled)
+    return done
+
+
+def check_done(source: Source, target: Path, options: dict[str, Any]) -> list[Path]:
+    """Refuse unless `target` is all that `denoise_file` makes with these keywords. Return the source's parts."""
+    settings = Settings.create(
+        options["model"],
+        options["noise"],
+        options["device"],
+        options["strength"],
+        preserve=options["preserve"],
+    )
+    described = {key: options[key] for key in ("sigma", "joint", "axes", "spacing", "temporal", "mask")}
+    stored = _read(source, target, options["max_pixels"], options["axes"])
+    wanted = _origin(
+        source, stored, provenance.options(settings, **described, dtype=result_dtype(options["dtype"]))
+    )
+    for path in destinations.images_of(source, target):
+        reason = provenance.difference(_record_or_none(path), wanted) if path.exists() else "is missing"
+        if reason:
+            raise FileExistsError(
+                f"{path} {reason}, so {source.path} is not done; pass --overwrite, or another output"
+            )
+    return _members(stored)
+
+
+def _read(source: Source, target: Path, max_pixels: int, axes: str | None) -> list[Picture]:
+    return io.read_all(source.path, max_pixels, axes, source.slices, io.writable(target).streams())
+
+
+def _record_or_none(path: Path) -> dict[str, Any] | None:
+    with suppress(ValueError):  # it is no sound file of its format
+        return io.read_record(path)
+    return None
+
+
+def _members(series: list[Picture]) -> list[Path]:
+    """Return the files that a source was read from, if there are several."""
+    return sorted({member.resolve() for members in {one.members for one in series} for member in members})
+
+
+def _origin(source: Source, series: list[Picture], options: dict[str, Any]) -> dict[str, Any]:
+    """Return the entries of a record that tell what a result was made from."""
+    earlier = _record_or_none(source.path)
+    origin = {"input_sha256": provenance.sha256([source.path, *_members(series)]), "options": options}
+    return origin | ({"input_record": earlier} if earlier else {})
+
+
+def _problems_of_files(
+    source: Path, target: Path, series: list[Picture], lost: list[str], origin: dict[str, Any]
+) -> list[Problem]:
+    problems = [Problem(SOURCE_DOUBTFUL, doubt) for doubt in io.doubts(series)]
+    was_denoised = origin.get("input_record", {}).get("options", {}).get("strength")
+    if was_denoised and origin["options"]["strength"]:
+        problems.append(
+            Problem(ALREADY_DENOISED, f"{source} is already a result of torchvex; denoise its original")
+        )
+    if lost:
+        problems.append(Problem(METADATA_LOST, f"{target} does not keep the {', '.join(lost)} of {source}"))
+    return problems
 
 
 def _loaded_unless_a_series(job: Job, max_pixels: int) -> Job:
@@ -172,16 +240,15 @@ def _only_pair(source: File, target: File) -> tuple[Source, Path]:
     return pairs[0]
 
 
-def _check_target(series: list[Picture], target: Path, overwrite: bool) -> list[Path]:
-    """Refuse a target that would replace a part of the source. Return the source's parts."""
-    members = {member.resolve() for picture in series for member in picture.members}
+def _check_target(source: Source, series: list[Picture], target: Path, lost: list[str]) -> None:
+    """Refuse a target that would replace a part of the source, or all of it with a loss."""
+    members = _members(series)
     if target.resolve() in members:
         raise ValueError(
             f"{target} is one of {len(members)} files that belong together; write to another folder"
         )
-    for companion in io.files_of(target, series)[1:]:
-        check_free(companion, overwrite)
-    return sorted(members)
+    if lost and target.resolve() == source.path.resolve():
+        raise ValueError(f"replacing {target} would lose its {', '.join(lost)}; write to another file")
 
 
 @contextmanager
@@ -226,6 +293,7 @@ def _result(
     problems: list[Problem],
     members: list[Path],
     is_rescaled: bool,
+    origin: dict[str, Any],
 ) -> FileResult:
     jobs = [outcome.job for outcome in outcomes]
     lines = [
@@ -234,5 +302,5 @@ def _result(
     estimates = [replace(one, is_rescaled=is_rescaled) for job in jobs for one in estimates_of(job)]
     noise = estimates[0] if len(estimates) == 1 else estimates
     image = series[0].data if len(series) == 1 else [picture.data for picture in series]
-    record = record_of(outcomes, noise, problems)
+    record = record_of(outcomes, noise, problems) | origin
     return FileResult(image, noise, problems, record, outcomes[0].rank(), "\n".join(lines), members)

@@ -2,7 +2,11 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from torchvex import io
 from torchvex.io import masks
@@ -10,6 +14,15 @@ from torchvex.io.conversion import in_real_units
 from torchvex.io.picture import Color, Picture
 from torchvex.noise.kinds import Rician, Speckle
 from torchvex.pipeline.job import Request, Settings
+
+
+def _mask(picture: Picture, path: str | os.PathLike[str] | None) -> Any:
+    """Return where the images are denoised, by the user's mask and by the file's own; None for everywhere."""
+    given = None if path is None else masks.for_images(io.read(Path(path)), Path(path), picture)
+    if picture.valid is None:
+        return given
+    own = replace(picture, data=np.broadcast_to(picture.valid, picture.data.shape)).images()
+    return own if given is None else own & given
 
 
 def request(
@@ -45,13 +58,14 @@ def request(
     return Request(
         images,
         sigma,
-        mask=None if mask is None else masks.for_images(io.read(Path(mask)), Path(mask), picture),
+        mask=_mask(picture, mask),
         spacing=spacing,
         may_be_color="S" in picture.letters and picture.color in (Color.RGB, Color.UNSTATED),
         joint=None if joint and is_series and images.shape[1] != 3 else joint,
         fill_values=picture.fill_values(),
         is_series=is_series,
         joint_frames=True if temporal else joint,
+        is_mosaic=picture.is_mosaic,
         may_be_series=is_unnamed and len(images) == 1,
     )
 

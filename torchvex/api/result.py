@@ -67,7 +67,7 @@ def one_or_each(values: list[Any]) -> Any:
     return values[0] if values and all(value == values[0] for value in values) else values
 
 
-def _noise_record(estimate: NoiseEstimate) -> dict[str, Any]:
+def noise_record(estimate: NoiseEstimate) -> dict[str, Any]:
     try:
         return estimate.to_dict()
     except ValueError:  # a user's kind of noise may have arguments that JSON cannot hold
@@ -109,7 +109,7 @@ def record_of(outcomes: Sequence[Outcome], noise: Any, problems: Sequence[Proble
         "version": torchvex.__version__,
         "model": one_or_each([model.public_name() for model in models]),
         "weights_sha256": one_or_each([model.weights_sha256 for model in models]),
-        "noise": list(map(_noise_record, noise)) if isinstance(noise, list) else _noise_record(noise),
+        "noise": list(map(noise_record, noise)) if isinstance(noise, list) else noise_record(noise),
         "subspace": one_or_each(list(map(_subspace_record, outcomes))),
         "settings": one_or_each(list(map(_settings_record, jobs))),
         "problems": [problem.code for problem in problems],

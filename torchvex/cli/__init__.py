@@ -125,7 +125,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     existing = denoise.add_mutually_exclusive_group()
     existing.add_argument("--overwrite", action="store_true", help="replace files that exist")
-    existing.add_argument("--skip-existing", action="store_true", help="pass over inputs whose result exists")
+    existing.add_argument(
+        "--skip-existing", action="store_true", help="pass over inputs that were done with these settings"
+    )
 
     assess = command("assess", "check any denoiser's result for lost signal; exit 1 if there are problems")
     assess.add_argument("noisy", type=Path, metavar="NOISY", help="the denoiser's input")
@@ -135,8 +137,10 @@ def _parser() -> argparse.ArgumentParser:
     assess.add_argument("--device", help=_DEVICE_HELP)
     assess.add_argument("--overwrite", action="store_true", help="replace the figure if it exists")
 
-    inspect = command("inspect", "print a model's parameters, and draw what it does to an image")
-    inspect.add_argument("model", metavar="MODEL", help=model_help)
+    inspect = command(
+        "inspect", "print how a result was made; or a model's parameters, and draw what it does to an image"
+    )
+    inspect.add_argument("model", metavar="MODEL", help=f"{model_help}; or a result of denoise")
     inspect.add_argument("image", type=Path, nargs="?", metavar="IMAGE", help="a noisy image")
     inspect.add_argument(
         "--sigma", type=float, help="its noise level in the file's own units (default: estimated)"

@@ -12,6 +12,7 @@ from torchvex.cli import warn
 from torchvex.cli.shared import CompilingNotice
 from torchvex.diagnostics.problems import Problem
 from torchvex.io.picture import Picture
+from torchvex.io.sources import only_source
 from torchvex.pipeline.job import Settings
 from torchvex.pipeline.outcome import Outcome
 from torchvex.pipeline.planning import plan
@@ -47,8 +48,8 @@ def _images_like(noisy: Picture, result: Picture, arguments: Namespace) -> Any:
 def _assess_all(arguments: Namespace) -> list[_Series]:
     settings = Settings.create(noise=arguments.noise, device=arguments.device)
     inputs, results = (
-        io.read_all(path, arguments.max_pixels, arguments.axes)
-        for path in (arguments.noisy, arguments.result)
+        io.read_all(source.path, arguments.max_pixels, arguments.axes, source.slices)
+        for source in map(only_source, (arguments.noisy, arguments.result))
     )
     if len(inputs) != len(results):
         raise ValueError(

@@ -10,7 +10,8 @@ from typing import Any
 from tqdm import tqdm
 
 from torchvex import io
-from torchvex.api.files import FileWarning, denoise_file, figure_path, result_dtype
+from torchvex._files import finish_killed
+from torchvex.api.files import FileWarning, check_done, denoise_file, figure_path, result_dtype
 from torchvex.cli import EXPECTED, complain, warn
 from torchvex.cli.shared import CompilingNotice, model_of
 from torchvex.io import destinations
@@ -53,6 +54,8 @@ def _options(arguments: Namespace) -> dict[str, Any]:
 def run(arguments: Namespace) -> int:
     pairs = destinations.pairs(arguments.inputs, arguments.output, arguments.format)
     options = _options(arguments)
+    for folder in {target.resolve().parent for _, target in pairs}:
+        finish_killed(folder)
     summary = _Summary()
     notice = CompilingNotice()
     read_with: dict[Path, Path] = {}  # files that were read as a part of another
@@ -61,11 +64,12 @@ def run(arguments: Namespace) -> int:
         if first := read_with.get(source.path.resolve()):
             tqdm.write(f"{source.path}: a part of {first}, whose result holds it too")
             continue
-        # An input is not its own result, and is refused below.
-        if arguments.skip_existing and target.exists() and target.resolve() != source.path.resolve():
-            summary.skipped += 1
-            continue
         try:
+            # An input is not its own result, and is refused below.
+            if arguments.skip_existing and target.exists() and target.resolve() != source.path.resolve():
+                read_with |= dict.fromkeys(check_done(source, target, options), source.path)
+                summary.skipped += 1
+                continue
             for kind in ("report", "compare"):
                 # A figure without its result is left from a run that was cut short.
                 if arguments.skip_existing and options[kind] and not target.exists():

@@ -24,6 +24,7 @@ NOISE_LEFT = "noise_left"
 NOISE_UNCLEAR = "noise_unclear"
 HOT_PIXELS = "hot_pixels"
 SOURCE_DOUBTFUL = "source_doubtful"
+ALREADY_DENOISED = "already_denoised"
 METADATA_LOST = "metadata_lost"
 
 _TOO_MUCH = 1.25  # of the noise; an estimate of σ may be a fifth too low

@@ -40,7 +40,12 @@ def write(model: nn.Module, noisy: Tensor, path: Path) -> Tensor:
             _Blind(model).eval(), (example,), dynamic_shapes=(programs.free_sizes(example),)
         )
         translated = torch.onnx.export(
-            program, opset_version=opset.WRITTEN, input_names=[INPUT], output_names=[OUTPUT], verbose=False
+            program,
+            opset_version=opset.WRITTEN,
+            input_names=[INPUT],
+            output_names=[OUTPUT],
+            verbose=False,
+            optimize=False,
         )
     assert translated is not None
     graph = translated.model_proto

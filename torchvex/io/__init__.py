@@ -1,17 +1,19 @@
 """Image files. A conversion keeps what the pixels mean or is refused, and a write is checked."""
 
+import json
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchvex._arrays import is_lazy
-from torchvex._files import atomic, together
+from torchvex._files import scratch_beside, together
 from torchvex.io import (
     axes,
     conversion,
@@ -187,7 +189,9 @@ def _remedy(source: Format, target: Format, dtype: np.dtype | None) -> str:
     if dtype is not None:
         return "leave --dtype out" if target is tiff.TIFF else "write a .tif, or leave --dtype out"
     if source is dicom.DICOM:
-        return "use --format dcm" if target is nrrd.NRRD else "write a .nrrd, or use --format dcm"
+        return (
+            "keep it DICOM, or convert it with dcm2niix" if target is nrrd.NRRD else "write a .nrrd or DICOM"
+        )
     return f"write a {source.written_as or source.suffixes[0]}"
 
 
@@ -202,55 +206,101 @@ def check(pictures: list[Picture], source: Format, path: Path, dtype: np.dtype |
 
 
 def files_of(path: Path, pictures: list[Picture]) -> list[Path]:
-    """Those that `write` makes, of which `path` is the first. Only a DICOM series has more."""
-    return dicom.files_of(path, pictures) if format_of(path) is dicom.DICOM else [path]
+    """Return the image files that `write` makes, of which `path` is the first. A DICOM series has more."""
+    return dicom.files_of(path, pictures[0].members) if format_of(path) is dicom.DICOM else [path]
 
 
-def _check_written(is_whole: bool) -> None:
-    if not is_whole:
-        raise OSError("what was written does not read back; is the disk full?")
+def _record_path(result: Path) -> Path:
+    """Return where a result's record is, if its format has no place for it."""
+    return result.with_name(f"{result.name}.torchvex.json")
 
 
-def _write_dicom(path: Path, pictures: list[Picture], overwrite: bool, run: str) -> None:
-    with together(files_of(path, pictures), overwrite) as temporaries:
-        _check_written(dicom.write_series(temporaries, pictures, run))
-
-
-def _computed(picture: Picture, target: Format, scratch: Path) -> Picture:
-    if not is_lazy(picture.data):
-        return picture
-    if target.streams and streaming.is_long(picture):
-        return streaming.computed(picture, scratch)
-    return replace(picture, data=np.asarray(picture.data))
+def _computed(pictures: list[Picture], target: Format, temporary: Path) -> list[Picture]:
+    """Return the pictures with their lazy values computed once: into files, if they are many."""
+    is_large = streaming.is_too_large(sum(picture.data.size for picture in pictures))
+    found = []
+    for index, picture in enumerate(pictures):
+        if is_lazy(picture.data) and target.parts and (is_large or streaming.is_long(picture)):
+            found.append(streaming.computed(picture, scratch_beside(temporary, str(index))))
+        else:
+            found.append(replace(picture, data=np.asarray(picture.data)))
+    return found
 
 
 def _reads_back(path: Path, target: Format, written: list[Picture]) -> bool:
     if target.is_whole is None:
         return True
-    size = max(picture.data.size for picture in written)
     with _reading("back what was written"):
-        if is_lazy(written[0].data) and (found := _long_stack(path, target, size)):
-            return streaming.are_equal(written[0], found[0])
-        return target.is_whole(written, target.read(path, size))
+        if target.parts and any(is_lazy(picture.data) for picture in written):
+            parts = (part for picture in written for part in streaming.in_order(picture.data))
+            return streaming.checksum(parts) == streaming.checksum(target.parts(path))
+        return target.is_whole(written, target.read(path, sum(picture.data.size for picture in written)))
 
 
-def write(path: Path, pictures: list[Picture], overwrite: bool = True, run: str = "") -> None:
-    """Whatever is at `path` stays until its successor has been read back.
+def _write_images(paths: list[Path], target: Format, pictures: list[Picture], run: str) -> None:
+    if target.write is None:
+        is_whole = dicom.write_series(paths, pictures, run)
+    else:
+        target.write(paths[0], pictures)
+        is_whole = _reads_back(paths[0], target, pictures)
+    if not is_whole:
+        raise OSError("what was written does not read back; is the disk full?")
 
-    DICOM files of one series that are written under the same `run` belong to one new series.
+
+def write(
+    path: Path,
+    pictures: list[Picture],
+    overwrite: bool = True,
+    run: str = "",
+    record: Callable[[], str] | None = None,
+    beside: Mapping[Path, bytes] | None = None,
+) -> None:
+    """Write all files of a result, or none. What they replace stays until its successor has been read back.
+
+    Args:
+        path: Its suffix gives the format.
+        pictures: The series of one file.
+        overwrite: Whether files that exist are replaced.
+        run: DICOM files of one series that are written under the same `run` belong to one new series.
+        record: It returns the result's record as JSON. It is called once lazy pictures have been computed.
+        beside: The contents of further files that belong to the result.
     """
     target = writable(path)
     arranged = [conversion.converted(picture, target, path) for picture in pictures]
-    if target.write is None:
-        _write_dicom(path, arranged, overwrite, run)
-        return
-    with atomic(path, overwrite) as temporary:
-        if target.is_whole is not None:  # the check would compute a lazy picture again
-            arranged = [_computed(one, target, temporary.with_name(".pixels")) for one in arranged]
-        target.write(temporary, arranged)
-        _check_written(_reads_back(temporary, target, arranged))
+    images = files_of(path, arranged)
+    beside = dict(beside or {})
+    # A lazy result's record can only grow by its few problems, so its place is known now.
+    if record and (target.read_record is None or len(record()) > target.longest_record):
+        beside[_record_path(path)] = b""
+    with together([*images, *beside], overwrite) as temporaries:
+        first = temporaries[0]
+        if target.is_whole is not None:
+            arranged = _computed(arranged, target, first)
+        if record and _record_path(path) in beside:
+            beside[_record_path(path)] = record().encode()
+        elif record:
+            arranged[0] = replace(arranged[0], record=record())
+        _write_images(temporaries[: len(images)], target, arranged, run)
         if target.carry_over is not None and path.is_dir():
-            target.carry_over(path, temporary)
+            target.carry_over(path, first)
+        if record and target.add_record:
+            target.add_record(first, record())
+        for temporary, content in zip(temporaries[len(images) :], beside.values(), strict=True):
+            temporary.write_bytes(content)
+
+
+def read_record(path: Path) -> dict[str, Any] | None:
+    """Return the record of a result, from the file or from beside it; None if it has none."""
+    reader = known(path).read_record
+    beside = _record_path(path)
+    with _reading(path):
+        text = reader(path) if reader else None
+    if text is None and beside.is_file():
+        text = beside.read_text(encoding="utf-8-sig", errors="replace")
+    with suppress(ValueError):  # another program may have cut it short
+        found = json.loads(text or "")
+        return found if isinstance(found, dict) and "version" in found else None
+    return None
 
 
 def to_unit_range(reference: np.ndarray) -> Callable[[np.ndarray], Tensor]:

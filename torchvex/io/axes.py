@@ -1,9 +1,13 @@
 """The axes of a picture, and their units."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 
+import numpy as np
+
+_EVEN = 0.1  # of a time step, by which others may differ
 METRES = {
     "m": 1.0,
     "cm": 1e-2,
@@ -120,6 +124,14 @@ def axis(name: str, step: object = None, unit: object = None) -> Axis:
         return Axis(kind)
     symbol = unit_of(unit)
     return Axis(kind, size, symbol if symbol in (SECONDS if kind is Kind.TIME else METRES) else None)
+
+
+def even_step(times: Sequence[float]) -> float | None:
+    """Return the step between frames, or None if they were taken at several rates."""
+    steps = np.diff(times)
+    if not steps.size:
+        return None
+    return float(steps.mean()) if np.allclose(steps, steps.mean(), rtol=_EVEN) else None
 
 
 def plain(letters: str) -> tuple[Axis, ...]:

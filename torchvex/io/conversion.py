@@ -57,7 +57,8 @@ def _black_at_zero(picture: Picture) -> Picture:
 
 def converted(picture: Picture, target: Format, path: Path) -> Picture:
     """As `target` writes it."""
-    if "scale" not in target.holds:
+    keeps_own_scale = target.native_type and isinstance(picture.native, target.native_type)
+    if "scale" not in target.holds and not (keeps_own_scale and picture.data.dtype.kind != "f"):
         picture = in_real_units(picture)
     if "orientation" not in target.holds:
         picture = _upright(picture)
@@ -120,12 +121,14 @@ def check(
     if len(pictures) > 1 and not holds_several:
         raise CannotHold(f"{len(pictures)} series")
     lost = []
+    stubs = []
+    is_ome_zarr = path.name.lower().endswith(".ome.zarr")
     for picture in pictures:
         _check_dtype(picture, dtype or picture.data.dtype)
         stub = np.zeros(
             [min(length, _STUB_SIDE) for length in picture.data.shape], dtype or picture.data.dtype
         )
-        converted(replace(picture, data=stub), target, path)
+        stubs.append(converted(replace(picture, data=stub), target, path))
         geometry = _lost_geometry(picture, source, target)
         needed = [fact for fact in geometry if fact not in picture.dispensable]
         if needed:
@@ -133,6 +136,8 @@ def check(
         lost += [*geometry, *picture.unkept]
         if target.read is not source.read:  # a detached header has its format's reader
             lost += picture.native_only
+        if picture.stage_position and "stage position" not in target.holds and not is_ome_zarr:
+            lost.append("stage position")
         if picture.caption and picture.caption.channels and "captions" not in target.holds:
             lost.append("channels' names")
-    return list(dict.fromkeys(lost))
+    return list(dict.fromkeys(lost + (target.lost(stubs, path) if target.lost else [])))

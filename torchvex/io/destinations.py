@@ -1,9 +1,11 @@
 """Which input goes to which output."""
 
+import os
+import sys
 from pathlib import Path
 
 from torchvex import io
-from torchvex.io import dicom
+from torchvex.io import dicom, sidecars
 from torchvex.io.sources import Source, with_series
 
 
@@ -41,11 +43,44 @@ def _suffix(name: str) -> str:
     return suffix
 
 
+def _stem_before(name: Path, suffix: str) -> str:
+    stem = io.stem(name)
+    return stem[:-4] if suffix.lower().startswith(".ome.") and stem.lower().endswith(".ome") else stem
+
+
+def images_of(source: Source, target: Path) -> list[Path]:
+    """Return the image files of a source's result."""
+    return dicom.files_of(target, source.slices) if io.format_of(target) is dicom.DICOM else [target]
+
+
+def _key(path: Path) -> str:
+    """Return what two paths to one file share. The usual disks of Windows and macOS ignore case."""
+    real = os.path.realpath(path)
+    return real.casefold() if sys.platform in ("win32", "darwin") else real
+
+
+def _check_names(pairs: list[tuple[Source, Path]]) -> None:
+    """Refuse results that would replace each other, or another input."""
+    inputs = {_key(path): source for source, _ in pairs for path in source.slices or [source.path]}
+    made_from: dict[str, Path] = {}
+    for source, target in pairs:
+        origins = dict.fromkeys(images_of(source, target), source.path) | sidecars.find(source.path, target)
+        for path, origin in origins.items():
+            if (other := made_from.setdefault(_key(path), origin)) != origin:
+                raise ValueError(
+                    f"{other} and {origin} would both become {path}; write them to separate folders"
+                )
+            if inputs.get(_key(path), source) != source:
+                raise ValueError(
+                    f"the result of {source.path} would replace the input {path}; pass another output"
+                )
+
+
 def pairs(inputs: list[Path], output: Path, format_name: str | None) -> list[tuple[Source, Path]]:
     named = [pair for place in inputs for pair in _below(place, output)]
     if format_name is not None:
         suffix = _suffix(format_name)
-        named = [(source, name.with_name(io.stem(name) + suffix)) for source, name in named]
+        named = [(source, name.with_name(_stem_before(name, suffix) + suffix)) for source, name in named]
         if io.suffix(output) and not _is_folder(output) and not output.name.lower().endswith(suffix.lower()):
             raise ValueError(f"--format {format_name} contradicts the output {output}; leave one of them out")
     is_one = len(named) == 1 and (not _is_folder(inputs[0]) or bool(named[0][0].slices and io.suffix(output)))
@@ -57,11 +92,6 @@ def pairs(inputs: list[Path], output: Path, format_name: str | None) -> list[tup
         return [(named[0][0], output)]
     if output.is_file() or io.suffix(output):
         raise ValueError(f"several images need a folder to go to, but {output} names a file")
-    source_of: dict[Path, Source] = {}
-    for source, name in named:
-        target = output / name
-        if source_of.setdefault(target, source) != source:
-            raise ValueError(
-                f"{source_of[target].path} and {source.path} would both become {target}; run them separately"
-            )
-    return [(source, target) for target, source in source_of.items()]
+    found = list(dict.fromkeys((source, output / name) for source, name in named))
+    _check_names(found)
+    return found

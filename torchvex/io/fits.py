@@ -1,7 +1,9 @@
 """FITS, through Astropy. Every image in a file is a series; its header and the other units are kept."""
 
+import json
 import re
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,13 +16,17 @@ from torchvex.io.axes import Axis
 from torchvex.io.format import Format, check_axes, check_dtype
 from torchvex.io.picture import Color, Picture, check_size
 
-# Extensions that describe an image, and are none.
+# Parts of the names of extensions that describe an image, and are none.
 _ANCILLARY = re.compile(
-    "ERR|DQ|VAR|IVAR|STAT|SIGMA|RMS|UNCERT|MASK|FLAG|QUAL|BPM|WHT|WEIGHT|CON$|CTX|AREA|SAMP|TIME|PSF"
-    "|WCSDVARR|D2IMARR|WCS-TAB|DXGEO|DYGEO"
+    "ERR|DQ|VAR|STAT|SIG|RMS|NOISE|UNC|MASK|FLAG|QUAL|BPM|WHT|WEIGHT|CON$|CTX|AREA|SAMP|TIME|PSF|EXP"
+    "|D2IMARR|WCS-TAB|DXGEO|DYGEO"
 )
+_OF_IMAGES = ("SCI", "SCIENCE", "IMAGE", "DATA", "FLUX")
+_RECORD = "Record of torchvex, in JSON:"  # the HISTORY card before those that hold it
+_HISTORY_WIDTH = 72
 _LAYOUT = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX")
 _TYPES = {"X": "X", "Y": "Y", "Z": "Z", "T": "TIME", "C": "CHANNEL"}
+_BAYER = ("RGGB", "BGGR", "GRBG", "GBRG")
 _UNITS = {"µm": "um", "Å": "Angstrom", "µs": "us"}
 
 
@@ -56,7 +62,13 @@ def _has_colours(header: Any, shape: tuple[int, ...]) -> bool:
 def _picture(unit: Any, native: _Native) -> Picture:
     is_on_the_sky = "-" in str(unit.header.get("CTYPE1", ""))
     anchor = "place on the sky" if is_on_the_sky else None
-    picture = Picture(np.asarray(unit.data), _axes(unit.header, unit.shape), anchor=anchor, native=native)
+    picture = Picture(
+        np.asarray(unit.data),
+        _axes(unit.header, unit.shape),
+        anchor=anchor,
+        native=native,
+        is_mosaic=len(unit.shape) == 2 and str(unit.header.get("BAYERPAT", "")).strip() in _BAYER,
+    )
     if "BLANK" in unit.header and picture.data.dtype.kind == "u":  # in other types, Astropy makes it NaN
         picture = replace(picture, native_no_data=(unit.header["BLANK"] + unit.header.get("BZERO", 0),))
     if not _has_colours(unit.header, unit.shape):
@@ -64,8 +76,27 @@ def _picture(unit: Any, native: _Native) -> Picture:
     return replace(picture.relabelled("Z", "S"), color=Color.UNSTATED, may_be_slices=True)
 
 
-def _is_image(unit: Any) -> bool:
-    return unit.is_image and len(unit.shape) >= 2 and not _ANCILLARY.match(unit.name.upper())
+def _has_planes(unit: Any) -> bool:
+    return unit.is_image and len(unit.shape) >= 2
+
+
+def _is_ancillary(unit: Any) -> bool:
+    stated = str(unit.header.get("HDUCLAS2", "")).upper()
+    return stated in ("ERROR", "QUALITY") or bool(_ANCILLARY.search(unit.name.upper()))
+
+
+def _family(unit: Any) -> str:
+    """Return a unit's name without its number. Detectors are also named as N1 and S1, or not at all."""
+    name = re.sub(r"[\d\W_]", "", unit.name.upper())
+    return "" if len(name) < 2 or name == "PRIMARY" else name
+
+
+def _images_and_others(units: Any) -> tuple[list[int], list[str]]:
+    """Return the indices of the units that are images, and the names of those that may be and are copied."""
+    possible = [index for index, unit in enumerate(units) if _has_planes(unit) and not _is_ancillary(unit)]
+    families = {_family(units[index]) for index in possible[:1]} | set(_OF_IMAGES)
+    images = [index for index in possible if _family(units[index]) in families]
+    return images, [units[index].name for index in possible if _family(units[index]) not in families]
 
 
 def _check_sums(path: Path) -> None:
@@ -87,15 +118,52 @@ def _read(path: Path, limit: int) -> list[Picture]:
         warnings.simplefilter("ignore")  # about cards that break the standard
         warnings.filterwarnings("error", ".*(truncated|Error validating header)")
         with _library().open(path, memmap=False, lazy_load_hdus=False) as units:
-            for index, unit in enumerate(units):
-                if not _is_image(unit):
-                    continue
-                check_size(unit.shape, limit)
-                pictures.append(_picture(unit, _Native(path, index)))
+            images, unclear = _images_and_others(units)
+            for index in images:
+                check_size(units[index].shape, limit)
+                pictures.append(_picture(units[index], _Native(path, index)))
+            others = [unit.name for index, unit in enumerate(units) if unit.size and index not in images]
     _check_sums(path)
     if not pictures:
         raise ValueError("it holds no image")
-    return pictures
+    doubt = (
+        f"{', '.join(unclear)} of {path} may be no image, so it is not denoised; if it is one, save it alone"
+    )
+    native_only = tuple(f"extension {name}" for name in others)
+    return [replace(pictures[0], doubts=(doubt,) if unclear else (), native_only=native_only), *pictures[1:]]
+
+
+def _read_record(path: Path) -> str | None:
+    with warnings.catch_warnings(action="ignore"):
+        cards = list(_library().getheader(path).get("HISTORY", ()))
+    if _RECORD not in cards:
+        return None
+    following = "".join(cards[len(cards) - cards[::-1].index(_RECORD) :])
+    return _first_json(following)
+
+
+def _first_json(text: str) -> str | None:
+    """Return the JSON with which a text begins. Other programs may have added to the history since."""
+    with suppress(ValueError):
+        return text[: json.JSONDecoder().raw_decode(text)[1]]
+    return None
+
+
+def _add_record(header: Any, record: str | None) -> None:
+    if record:
+        text = json.dumps(json.loads(record), separators=(",", ":")).replace(
+            " ", "\\u0020"
+        )  # cards lose spaces
+        cards = [text[start : start + _HISTORY_WIDTH] for start in range(0, len(text), _HISTORY_WIDTH)]
+        header.extend([("HISTORY", card) for card in (_RECORD, *cards)], strip=False, end=True)
+
+
+def _unit(picture: Picture, header: Any, is_primary: bool, is_packed: bool) -> Any:
+    fits = _library()
+    data = np.array(picture.data)
+    if is_primary or not is_packed:
+        return (fits.PrimaryHDU if is_primary else fits.ImageHDU)(data, header)
+    return fits.CompImageHDU(data, header, compression_type="GZIP_2", quantize_level=0.0)  # without loss
 
 
 def _arrange(picture: Picture, path: Path) -> Picture:
@@ -122,8 +190,12 @@ def _new_header(picture: Picture) -> Any:
 def _write(path: Path, pictures: list[Picture]) -> None:
     fits = _library()
     first = pictures[0]
+    is_packed = path.suffix.lower() == ".fz"
     if not isinstance(first.native, _Native):
-        fits.PrimaryHDU(np.array(first.data), _new_header(first)).writeto(path)
+        image = _unit(first, _new_header(first), not is_packed, is_packed)
+        units = fits.HDUList([fits.PrimaryHDU(), image] if is_packed else [image])
+        _add_record(units[0].header, first.record)
+        units.writeto(path)
         return
     with (
         warnings.catch_warnings(),
@@ -136,17 +208,21 @@ def _write(path: Path, pictures: list[Picture]) -> None:
             header = units[picture.native.unit].header.copy()
             for key in _LAYOUT:
                 header.remove(key, ignore_missing=True)
-            kind = fits.ImageHDU if picture.native.unit else fits.PrimaryHDU  # compression would round floats
-            units[picture.native.unit] = kind(np.array(picture.data), header)
+            unit = _unit(picture, header, picture.native.unit == 0, is_packed)
+            if picture.native_no_data and picture.data.dtype.kind in "iu":
+                unit.header["BLANK"] = int(picture.native_no_data[0] - unit.header.get("BZERO", 0))
+            units[picture.native.unit] = unit
+        _add_record(units[0].header, first.record)
         units.writeto(path, output_verify="silentfix+ignore", checksum=had_checksums)
 
 
 FITS = Format(
     "FITS",
-    (".fits", ".fit", ".fts", ".fits.gz"),
+    (".fits", ".fit", ".fts", ".fits.gz", ".fits.fz"),
     _read,
     _write,
     _arrange,
+    read_record=_read_record,
     colors=(Color.GREY, Color.UNSTATED),
     holds=("spacing",),
 )

@@ -1,6 +1,7 @@
 """What a file format says about itself."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -41,8 +42,14 @@ class Format:
         is_whole: Compares what was written with what reads back; None if `write` checks by itself.
         carry_over: Copies what else an old store holds into its successor.
         on_demand: A large file of one series with its data left in the file; None for any other.
-        streams: Whether `write` takes a lazy picture without holding it whole.
-        holds: Of "orientation", "scale", "spacing", "placement", "no-data value" and "captions".
+        parts: It yields a file's values in order, a few at a time. With it, `write` takes lazy pictures.
+        read_record: It returns the record in a file, if any. Without it, the record goes into a file beside.
+        add_record: It puts the record into a written file, if `write` does not take it from the picture.
+        longest_record: A longer one goes into a file beside.
+        lost: It lists what these pictures of its own would lose at a path.
+        native_type: That of its pictures' `native`, if such a picture keeps its scale in this format.
+        holds: Of "orientation", "scale", "spacing", "placement", "no-data value", "captions"
+            and "stage position".
         ends_in_pixels: Whether a copy that is padded with zeros can pass for whole.
     """
 
@@ -54,12 +61,21 @@ class Format:
     is_whole: Callable[[list[Picture], list[Picture]], bool] | None = same_values
     carry_over: Callable[[Path, Path], None] | None = None
     on_demand: Callable[[Path], Picture | None] | None = None
-    streams: bool = False
+    parts: Callable[[Path], Iterator[np.ndarray]] | None = None
+    read_record: Callable[[Path], str | None] | None = None
+    add_record: Callable[[Path, str], None] | None = None
+    longest_record: float = math.inf
+    lost: Callable[[list[Picture], Path], list[str]] | None = None
+    native_type: type | None = None
     written_as: str | None = None
     colors: tuple[Color, ...] = (Color.GREY, Color.RGB, Color.UNSTATED)
     alphas: tuple[Alpha, ...] = (Alpha.NONE,)
     holds: tuple[str, ...] = ()
     ends_in_pixels: bool = True
+
+    def streams(self) -> bool:
+        """Return whether it writes a lazy picture without holding it whole."""
+        return self.parts is not None or self.is_whole is None
 
 
 def check_dtype(picture: Picture, allowed: str) -> None:

@@ -14,11 +14,12 @@ import numpy as np
 from torchvex._files import require
 from torchvex.io import axes, damage, itk_geometry, plain_name
 from torchvex.io.format import Format
-from torchvex.io.picture import Color, Picture, check_size
+from torchvex.io.picture import RECORD_KEY, Color, Picture, check_size
 
 _LAYOUT = ("ITK_", "Offset", "Transform", "ElementType", "ElementDataFile")  # how such keys begin
 _INFLATED_AT_ONCE = 2**16  # bytes, which may grow a thousandfold
 _ANY_WRAPPER = 32 + zlib.MAX_WBITS  # zlib's or gzip's
+_LONGEST_TEXT = 30_000  # that ITK reads back under one key
 _STDERR = 2
 
 
@@ -85,7 +86,7 @@ def _picture(image: Any, members: tuple[Path, ...]) -> Picture:
     data = _library().GetArrayFromImage(image)
     is_colour = itk_geometry.are_colours(image.GetNumberOfComponentsPerPixel(), data.dtype)
     steps = np.reshape(image.GetDirection(), (count, count)) * image.GetSpacing()
-    keys = [key for key in image.GetMetaDataKeys() if not key.startswith(_LAYOUT)]
+    keys = [key for key in image.GetMetaDataKeys() if not key.startswith(_LAYOUT) and key != RECORD_KEY]
     return Picture(
         data,
         (*found[::-1], *axes.plain("" if data.ndim == count else "S" if is_colour else "C")),
@@ -120,7 +121,7 @@ def _write(path: Path, pictures: list[Picture]) -> None:
     image.SetSpacing(spacing.tolist())
     image.SetDirection((steps / spacing).ravel().tolist())
     image.SetOrigin(origin.tolist())
-    for pair in picture.keys:
+    for pair in (*picture.keys, *([(RECORD_KEY, picture.record)] if picture.record else [])):
         image.SetMetaData(*(text.encode(errors="backslashreplace").decode() for text in pair))
     try:
         with plain_name.of(path) as name, _quietly():
@@ -129,8 +130,20 @@ def _write(path: Path, pictures: list[Picture]) -> None:
         raise OSError(str(error).strip().splitlines()[-1]) from None
 
 
+def _read_record(path: Path) -> str | None:
+    with path.open("rb") as file:
+        return _fields(file).get(RECORD_KEY.encode(), b"").decode() or None
+
+
 METAIMAGE = Format(
-    "MetaImage", (".mha",), _read, _write, itk_geometry.arrange, holds=("spacing", "placement")
+    "MetaImage",
+    (".mha",),
+    _read,
+    _write,
+    itk_geometry.arrange,
+    read_record=_read_record,
+    longest_record=_LONGEST_TEXT,
+    holds=("spacing", "placement"),
 )
 # Two files cannot be replaced in one step.
 HEADER = Format("a detached MetaImage header", (".mhd",), _read, None, written_as=".mha")

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+import torchvex
 from torchvex._files import require
 from torchvex.io import axes, damage, itk_geometry, on_demand
 from torchvex.io.axes import Axis
@@ -188,6 +189,15 @@ def _statistics(data: np.ndarray) -> dict[str, float]:
     }
 
 
+def _add_label(header: Any) -> None:
+    """Name this program among the labels, if one is free. They are too short for the record."""
+    if 0 <= header.nlabl < len(header.label):
+        header.label[header.nlabl] = f"Written by torchvex {torchvex.__version__}".ljust(
+            header.label.itemsize
+        )
+        header.nlabl += 1
+
+
 def _write(path: Path, pictures: list[Picture]) -> None:
     """Not with mrcfile's `set_data`, which would reset the cell's grid, and knows no unsigned bytes."""
     (picture,) = pictures
@@ -200,6 +210,7 @@ def _write(path: Path, pictures: list[Picture]) -> None:
         header[key] = value
     if data.dtype.itemsize == 1 and _dtype(header) != data.dtype:  # only its old range told its sign
         header.dmin, header.dmax = native.header.dmin, native.header.dmax
+    _add_label(header)
     with path.open("wb") as file:
         file.write(header.tobytes() + native.extended)
         file.write(data.data)

@@ -13,6 +13,9 @@ from torchvex.io.format import CannotHold, Format, check_axes, check_dtype
 from torchvex.io.picture import Alpha, Color, Picture, Scale, check_size
 
 _UNITS = {"m": "meter", "mm": "mm", "µm": "micron"}
+_LABELS = (1002, 1003)  # intents
+_COMMENT = 6  # the code of an extension that is text
+_MARK = b"torchvex "  # with which the record's begins
 _LONGEST = 32767  # pixels along an axis of NIfTI-1
 
 
@@ -25,6 +28,8 @@ class _Native(NamedTuple):
 def _read(path: Path, limit: int) -> list[Picture]:
     image = require("nibabel", "nifti").load(path, mmap=False)
     check_size(image.shape, limit)
+    if image.header["intent_code"] in _LABELS:
+        raise ValueError("its header says that its values are labels, which have no noise")
     damage.check_if_gzipped(path)
     space_unit, time_unit = image.header.get_xyzt_units()
     unit = axes.unit_of(space_unit) or "mm"
@@ -93,7 +98,20 @@ def _write(path: Path, pictures: list[Picture]) -> None:
     else:
         image = _new_image(nibabel, picture, data)
     image.header.set_slope_inter(*picture.scale)
+    if "glmax" in image.header:
+        image.header["glmin"] = image.header["glmax"] = 0  # the old extremes
+    if picture.record:
+        extensions = image.header.extensions
+        extensions[:] = [one for one in extensions if not one.content.startswith(_MARK)]
+        extensions.append(nibabel.nifti1.Nifti1Extension(_COMMENT, _MARK + picture.record.encode()))
     nibabel.save(image, path)
+
+
+def _read_record(path: Path) -> str | None:
+    contents = (one.content for one in require("nibabel", "nifti").load(path).header.extensions)
+    return next(
+        (one.removeprefix(_MARK).rstrip(b"\0").decode() for one in contents if one.startswith(_MARK)), None
+    )
 
 
 NIFTI = Format(
@@ -102,6 +120,7 @@ NIFTI = Format(
     _read,
     _write,
     _arrange,
+    read_record=_read_record,
     alphas=(Alpha.NONE, Alpha.STRAIGHT),
     holds=("scale", "spacing", "placement"),
 )

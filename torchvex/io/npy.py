@@ -1,5 +1,6 @@
 """NumPy's format, which holds bare values."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +25,11 @@ def _on_demand(path: Path) -> Picture | None:
     return Picture(stored, axes.guessed(data.shape), Color.UNSTATED)
 
 
+def _parts(path: Path) -> Iterator[np.ndarray]:
+    data = np.load(path, mmap_mode="r", allow_pickle=False)
+    return streaming.in_order(on_demand.mapped(path, data.offset, (data.size,), data.dtype))
+
+
 def _write(path: Path, pictures: list[Picture]) -> None:
     data = pictures[0].data
     with path.open("wb") as file:
@@ -37,5 +43,5 @@ def _write(path: Path, pictures: list[Picture]) -> None:
 
 
 NPY = Format(
-    "NumPy", (".npy",), _read, _write, on_demand=_on_demand, streams=True, alphas=(Alpha.NONE, Alpha.STRAIGHT)
+    "NumPy", (".npy",), _read, _write, on_demand=_on_demand, parts=_parts, alphas=(Alpha.NONE, Alpha.STRAIGHT)
 )

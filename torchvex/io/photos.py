@@ -5,13 +5,13 @@ import logging
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import imagecodecs
 import numpy as np
 from PIL import ExifTags, Image, PngImagePlugin, WebPImagePlugin
 
-from torchvex.io import axes, damage
+from torchvex.io import axes, damage, photo_blocks
 from torchvex.io.format import CannotHold, Format, check_axes, check_dtype
 from torchvex.io.picture import Alpha, Color, Notes, Picture, check_size
 
@@ -22,10 +22,19 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "WEBP": {"lossless": True, "exact": True},
 }
 logging.getLogger("imagecodecs").setLevel(logging.ERROR)  # it warns about every interlaced file
-_PNG_HEADER = 33  # the signature and the IHDR chunk
 _EXIF_MARK = b"Exif\0\0"
-_JPEG_END = b"\xff\xd9"
 _JPEG_ERROR = 8  # grey levels, on average; far more than the quality loses
+
+
+class _Native(NamedTuple):
+    kind: str  # Pillow's name of its format
+    content: bytes
+    data: np.ndarray
+
+
+def _has_grey_palette(image: Image.Image) -> bool:
+    colours = np.reshape(image.getpalette() or [], (-1, 3))
+    return image.mode == "P" and not image.has_transparency_data and bool((colours == colours[:, :1]).all())
 
 
 def _open(path: Path) -> Image.Image:
@@ -40,7 +49,7 @@ def _open(path: Path) -> Image.Image:
 def _check_end(path: Path, image: Any) -> None:
     """The decoder would take zeros for the rest of the picture. Pillow has read up to the first scan."""
     scans = path.read_bytes()[image.fp.tell() :]
-    if scans.endswith(b"\0") and _JPEG_END not in scans:
+    if scans.endswith(b"\0") and photo_blocks.JPEG_END not in scans:
         raise damage.Truncated
 
 
@@ -52,10 +61,11 @@ def _read(path: Path, limit: int) -> list[Picture]:
         if image.format in ("JPEG", "MPO"):
             _check_end(path, image)
         image.load()
-        native = None
-        if isinstance(image, PngImagePlugin.PngImageFile):
-            native = _png_info(image)
-            data = imagecodecs.png_decode(path.read_bytes())  # Pillow would cut 16-bit colour to 8
+        content = path.read_bytes()
+        if image.format == "PNG" and not _has_grey_palette(image):
+            data = imagecodecs.png_decode(content)  # Pillow would cut 16-bit colour to 8
+        elif _has_grey_palette(image):
+            data = np.asarray(image.convert("L"))
         else:
             plain = {"1": "L", "P": "RGBA" if image.has_transparency_data else "RGB"}.get(image.mode)
             data = np.asarray(image.convert(plain) if plain else image)
@@ -68,22 +78,10 @@ def _read(path: Path, limit: int) -> list[Picture]:
             Alpha.STRAIGHT if samples in (2, 4) and not is_cmyk else Alpha.NONE,
             orientation=image.getexif().get(ExifTags.Base.Orientation, 1),
             notes=Notes(*(image.info.get(key) or None for key in Notes._fields)),
-            native=native,
+            native=_Native(str(image.format).replace("MPO", "JPEG"), content, data),
             unkept=("further pictures",) if image.format == "MPO" else (),
         )
     return [picture]
-
-
-def _png_info(image: PngImagePlugin.PngImageFile) -> PngImagePlugin.PngInfo:
-    info = PngImagePlugin.PngInfo()
-    for key, text in image.text.items():
-        info.add_text(key, text)
-    for chunk, key in ((b"gAMA", "gamma"), (b"cHRM", "chromaticity")):
-        if key in image.info:
-            info.add(chunk, np.round(np.multiply(image.info[key], 1e5)).astype(">u4").tobytes())
-    if "srgb" in image.info:
-        info.add(b"sRGB", bytes([image.info["srgb"]]))
-    return info
 
 
 def _arrange(kind: str, picture: Picture, path: Path) -> Picture:
@@ -117,28 +115,32 @@ def _notes(picture: Picture) -> dict[str, Any]:
     return notes
 
 
-def _png(picture: Picture, data: np.ndarray) -> bytes:
-    """Pillow writes the metadata and imagecodecs the pixels, since neither can do both at 16 bits."""
-    carrier = io.BytesIO()
-    text = picture.native if isinstance(picture.native, PngImagePlugin.PngInfo) else None
-    Image.new("L", (1, 1)).save(carrier, "PNG", pnginfo=text, **_notes(picture))
-    chunks = carrier.getvalue()[_PNG_HEADER : carrier.getvalue().rindex(b"IDAT") - 4]
-    pixels = bytes(imagecodecs.png_encode(data))
-    return pixels[:_PNG_HEADER] + chunks + pixels[_PNG_HEADER:]
+def _encoded(image: Image.Image, kind: str, notes: dict[str, Any]) -> bytes:
+    """Encode in memory, since Pillow's encoders do not notice a full disk."""
+    buffer = io.BytesIO()
+    image.save(buffer, kind, **notes, **_OPTIONS.get(kind, {}))
+    return buffer.getvalue()
 
 
 def _write(kind: str, path: Path, pictures: list[Picture]) -> None:
-    """Through memory, since Pillow's encoders do not notice a full disk."""
     (picture,) = pictures
     data = np.array(picture.data, picture.data.dtype.name, order="C")
-    if kind == "PNG":
-        path.write_bytes(_png(picture, data))
+    native = picture.native if isinstance(picture.native, _Native) and picture.native.kind == kind else None
+    notes = {} if native and kind in ("PNG", "JPEG") else _notes(picture)
+    if kind == "PNG":  # Pillow cannot write colours of 16 bits, and imagecodecs no metadata
+        source = native.content if native else _encoded(Image.new("L", (1, 1)), kind, notes)
+        path.write_bytes(photo_blocks.png_like(source, bytes(imagecodecs.png_encode(data)), picture.record))
         return
+    if kind == "WEBP" and picture.record:
+        notes["xmp"] = photo_blocks.xmp_with(notes.get("xmp"), picture.record)
     is_cmyk = picture.color is Color.CMYK
     image = Image.frombytes("CMYK", data.shape[1::-1], data.tobytes()) if is_cmyk else Image.fromarray(data)
-    encoded = io.BytesIO()
-    image.save(encoded, kind, **_notes(picture), **_OPTIONS.get(kind, {}))
-    path.write_bytes(encoded.getvalue())
+    if kind != "JPEG":
+        path.write_bytes(_encoded(image, kind, notes))
+        return
+    is_unchanged = native is not None and np.array_equal(native.data, data)  # encoding again would lose more
+    encoded = native.content if native and is_unchanged else _encoded(image, kind, notes)
+    path.write_bytes(photo_blocks.jpeg_like(native.content if native else encoded, encoded, picture.record))
 
 
 def _is_whole(tolerance: float, written: list[Picture], found: list[Picture]) -> bool:
@@ -150,10 +152,16 @@ def _is_whole(tolerance: float, written: list[Picture], found: list[Picture]) ->
     )
 
 
+def _read_record(path: Path) -> str | None:
+    return photo_blocks.record_in(path.read_bytes())
+
+
 def _format(name: str, suffixes: tuple[str, ...], tolerance: float = 0, **declared: Any) -> Format:
     kind = name.upper()
     parts = partial(_write, kind), partial(_arrange, kind), partial(_is_whole, tolerance)
-    return Format(name, suffixes, _read, *parts, **declared)
+    return Format(
+        name, suffixes, _read, *parts, read_record=None if kind == "BMP" else _read_record, **declared
+    )
 
 
 _WITH_ALPHA = (Alpha.NONE, Alpha.STRAIGHT)

@@ -12,7 +12,9 @@ from torchvex.io.axes import Axis, Kind
 from torchvex.noise import validity
 
 MAX_PIXELS = 1_000_000_000
+RECORD_KEY = "torchvex"  # under which formats with named texts hold a result's record
 FROM_LPS = np.diag([-1.0, -1, 1, 1])  # from a world that runs to the left and to the back; its own inverse
+Position = tuple[float | None, float | None, float | None]
 
 
 class Color(Enum):
@@ -76,6 +78,10 @@ class Picture:
         keys: Free text under names, which travels between NRRD and MetaImage.
         native_only: What only its own format keeps, in words. Any other gets a warning.
         dispensable: Of a format's `holds`, those whose loss is only a warning.
+        valid: Booleans that broadcast to `data`, and are False where the file marks a pixel as holding none.
+        is_mosaic: Whether the file says that its pixels lie under a mosaic of colour filters.
+        stage_position: Of its first plane, as x, y and z in µm. One that is unknown is None.
+        record: How torchvex made it, as JSON in ASCII; only on a file's first picture, and only for writing.
         doubts: Signs that its file may be damaged, each a whole message.
     """
 
@@ -99,6 +105,10 @@ class Picture:
     dispensable: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     native_no_data: tuple[float, ...] = ()
+    valid: np.ndarray | None = None
+    is_mosaic: bool = False
+    stage_position: Position | None = None
+    record: str | None = None
 
     @property
     def letters(self) -> str:

@@ -13,6 +13,18 @@ class Source(NamedTuple):
     slices: tuple[Path, ...] = ()  # of a DICOM series, whose first file `path` is
 
 
+def only_source(path: Path) -> Source:
+    """Return a file, or the one DICOM series in a folder."""
+    if not path.is_dir() or io.format_of(path):
+        return Source(path)
+    first, *others = with_series(io.find(path))
+    if others:
+        raise ValueError(
+            f"{path} holds {1 + len(others)} images; name one file, or a folder of one DICOM series"
+        )
+    return first
+
+
 def with_series(paths: list[Path]) -> list[Source]:
     """Return a source for each file, and one for all the DICOM files of a series."""
     by_folder = defaultdict(list)

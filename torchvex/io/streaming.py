@@ -1,7 +1,8 @@
 """Long stacks, which are read and written a few planes at a time, as Dask arrays."""
 
 import math
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from torchvex.io.picture import Picture
 
 _FEWEST_SAMPLES = 10_000_000
 _FEWEST_PLANES = 64
+_MOST_HELD = 2**27
 _CHUNK_BYTES = 2**23
 
 
@@ -22,6 +24,11 @@ def is_long(picture: Picture) -> bool:
     samples = math.prod(picture.data.shape)
     planes = samples // math.prod(map(picture.length, "YXS"))
     return samples > _FEWEST_SAMPLES and planes >= _FEWEST_PLANES
+
+
+def is_too_large(samples: int) -> bool:
+    """Return whether a file of any layout has too many samples to be held at once."""
+    return samples > _MOST_HELD
 
 
 def lazy(picture: Picture) -> Picture:
@@ -59,16 +66,24 @@ def computed(picture: Picture, scratch: Path) -> Picture:
     return lazy(replace(picture, data=on_demand.mapped(scratch, 0, data.shape, data.dtype)))
 
 
-def in_order(data: Any) -> Iterator[np.ndarray]:
-    """Yield parts of a lazy array along its first axis."""
-    step = max(1, _CHUNK_BYTES * len(data) // data.nbytes)
-    for start in range(0, len(data), step):
-        yield np.asarray(data[start : start + step])
+def in_order(data: Any, whole_axes: int = 0) -> Iterator[np.ndarray]:
+    """Yield an array's values in order, in small parts. The last few axes are not cut."""
+    size = math.prod(data.shape) * data.dtype.itemsize
+    count = data.shape[0]
+    if size <= _CHUNK_BYTES or data.ndim <= whole_axes:
+        yield np.asarray(data[(slice(None),)])
+    elif size // count > _CHUNK_BYTES and not isinstance(data, OnDemand):
+        for index in range(count):
+            yield from in_order(data[index], whole_axes)
+    else:
+        step = max(1, _CHUNK_BYTES * count // size)
+        for start in range(0, count, step):
+            yield np.asarray(data[(slice(start, start + step),)])
 
 
-def are_equal(written: Picture, found: Picture) -> bool:
-    """Return whether two lazy pictures have the same values in the same order."""
-    if written.data.size != found.data.size:
-        return False
-    pairs = zip(in_order(written.data), in_order(found.data.reshape(written.data.shape)), strict=True)
-    return all(np.array_equal(a, b, equal_nan=True) for a, b in pairs)
+def checksum(parts: Iterable[np.ndarray]) -> int:
+    """Return that of the values in order, wherever they are cut and whatever their bytes' order."""
+    found = 0
+    for part in parts:
+        found = zlib.crc32(np.ascontiguousarray(part, part.dtype.newbyteorder("=")).data, found)
+    return found

@@ -39,6 +39,7 @@ class Image:
     joint: bool | None = None
     fill_values: FillValues = ()
     is_frame: bool = False  # of a series, or that series itself
+    is_mosaic: bool = False
 
     def sample(self, device: torch.device) -> Sample:
         return Sample(self.pixels, device, self.mask, self.fill_values)
@@ -49,6 +50,8 @@ class Image:
 
 def channel_layout(image: Image, windows: list[Tensor], spec: ModelSpec | None) -> ChannelLayout:
     """Return what the image's channels are. A model that the user chose, with this `spec`, gets them all."""
+    if image.is_mosaic:
+        return ChannelLayout(is_mosaic=True)
     count = len(image.pixels)
     is_searched = spec is None and (image.sigma is None or count in (3, 4))
     layout = find_layout(windows, image.allows_color()) if is_searched else ChannelLayout()

@@ -85,6 +85,7 @@ class Request:
         is_series: Whether the images are the frames of one recording, and so share one estimate of the noise.
         joint_frames: Whether those are denoised together. None does so if it is estimated to win.
         may_be_series: Whether the axes of a volume have no names, so that one may be that of a series.
+        is_mosaic: Whether their file says that they lie under a Bayer mosaic. Otherwise the pixels decide.
         dtype: That of the result, if it is not the images'.
         out: Where the result goes. By default it is a new array.
     """
@@ -99,6 +100,7 @@ class Request:
     is_series: bool = False
     joint_frames: bool | None = None
     may_be_series: bool = False
+    is_mosaic: bool = False
     dtype: Dtype | None = None
     out: Array | None = None
 

@@ -89,6 +89,7 @@ def images_to_estimate(request: Request, settings: Settings, order: AxisOrder) -
         joint=request.joint,
         fill_values=request.fill_values,
         is_frame=is_series,
+        is_mosaic=request.is_mosaic,
     )
     # With σ given there is little to find out, and planning each lazy image would read them all.
     is_planned_once = is_series or (is_lazy(images) and sigma is not None and len(images) > 1)

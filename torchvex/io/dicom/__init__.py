@@ -1,6 +1,6 @@
 """DICOM, through pydicom. A picture is in the rescaled units, with black lowest."""
 
-from torchvex.io.dicom import derived, reading
+from torchvex.io.dicom import derived, identity, reading
 from torchvex.io.dicom.derived import files_of, write_series
 from torchvex.io.dicom.discovery import is_dicom, series_among
 from torchvex.io.dicom.reading import read_series
@@ -14,6 +14,6 @@ DICOM = Format(
     reading.read,
     None,
     derived.arrange,
-    written_as=".nrrd",
+    read_record=identity.read_record,
     holds=("spacing", "placement", "no-data value"),
 )

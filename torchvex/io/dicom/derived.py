@@ -2,6 +2,7 @@
 
 import uuid
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -38,11 +39,9 @@ def _stem(path: Path) -> str:
     return path.stem if path.suffix.lower() in _SUFFIXES else path.name
 
 
-def files_of(path: Path, pictures: list[Picture]) -> list[Path]:
-    """`path` stands for the first source. The others' results lie beside it, under their own names."""
-    native = pictures[0].native
-    others = native.paths[1:] if isinstance(native, Native) else []
-    found = [path, *(path.with_name(_stem(source) + path.suffix) for source in others)]
+def files_of(path: Path, sources: Sequence[Path]) -> list[Path]:
+    """Return the results of a series' files. `path` is the first one's, and the others keep their names."""
+    found = [path, *(path.with_name(_stem(source) + path.suffix) for source in sources[1:])]
     if len(set(found)) < len(found):
         raise ValueError(f"two files of the series would get one name beside {path}; rename them")
     return found
@@ -55,6 +54,7 @@ def _describe_pixels(dataset: Any, stored: np.ndarray) -> None:
     if syntax in _ALWAYS_LOSSY:
         dataset.LossyImageCompression = "01"
     if values.has_palette(dataset):
+        dataset.BitsAllocated = 8 * stored.itemsize
         del dataset[_PALETTE]
         dataset.BitsStored = dataset.BitsAllocated
         dataset.HighBit = dataset.BitsAllocated - 1
@@ -87,11 +87,11 @@ def _name_types(dataset: Any) -> None:
             dataset.get(tag)
 
 
-def _write_file(dataset: Any, stored: np.ndarray, path: Path, run: str) -> bool:
+def _write_file(dataset: Any, stored: np.ndarray, path: Path, run: str, record: str | None) -> bool:
     """Whether it reads back."""
     _describe_pixels(dataset, stored)
     _name_types(dataset)
-    identity.derive(dataset, run)
+    identity.derive(dataset, run, record)
     keyword = next((name for name in values.FLOATS if name in dataset), "PixelData")
     kind = {"FloatPixelData": "OF", "DoubleFloatPixelData": "OD"}.get(
         keyword, "OW" if stored.itemsize > 1 else "OB"
@@ -112,6 +112,7 @@ def write_series(paths: list[Path], pictures: list[Picture], run: str) -> bool:
             dataset = discovery.load(source, with_pixels=True)
             own = (planes[file, index] for index in range(count_of(dataset)))
             stored = np.stack([values.to_stored(dataset, plane, frame.scale) for frame, plane in own])
-            if not _write_file(dataset, stored, path, run):
+            stored = values.outside_padding(dataset, stored)
+            if not _write_file(dataset, stored, path, run, pictures[0].record):
                 return False
     return True

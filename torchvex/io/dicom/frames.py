@@ -1,12 +1,17 @@
 """What a file says about each of its frames, whether it is a classic file or an enhanced one."""
 
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 
+from torchvex.io.dicom.discovery import library
 from torchvex.io.picture import Scale
 
+AXES_OF_VECTORS = {"SliceVector": "Z", "TimeSliceVector": "T", "TimeSlotVector": "T"}
+_NUCLEAR_MEDICINE = 0x0054  # the group of its tags
 _COMPONENTS = {"P": "PHASE", "R": "REAL", "I": "IMAGINARY"}  # as classic files abbreviate them
 
 
@@ -23,6 +28,7 @@ class Frame:
         thickness: The step to the next slice, for where no positions tell it.
         kind: Frames that differ in this cannot be one volume.
         rank: Orders the frames that lie at one place.
+        seconds: When it was taken, if the file says.
     """
 
     file: int
@@ -34,6 +40,7 @@ class Frame:
     scale: Scale
     kind: tuple
     rank: tuple
+    seconds: float | None
 
     def normal(self) -> np.ndarray:
         return np.cross(*self.directions)
@@ -88,6 +95,30 @@ def _component(dataset: Any, found: _Attributes) -> str:
     return found.get("MRImageFrameType", "ComplexImageComponent", classic)
 
 
+def vectors_of(dataset: Any) -> list[Any]:
+    """Return the elements that number the frames of nuclear medicine, of which the last runs fastest."""
+    stated = dataset.get("FrameIncrementPointer")
+    tags = np.atleast_1d([] if stated is None else stated).tolist()
+    return [dataset[tag] for tag in tags if tag >> 16 == _NUCLEAR_MEDICINE and tag in dataset]
+
+
+def _outer_indices(dataset: Any, index: int) -> list[int]:
+    """Return a frame's detector, energy window and so on, if those each have slices or times of their own."""
+    *outer, inner = vectors_of(dataset) or [None]
+    if inner is None or inner.keyword not in AXES_OF_VECTORS:
+        return []
+    return [vector.value[index] for vector in outer if index < vector.VM > 1]
+
+
+def _seconds(dataset: Any, found: _Attributes) -> float | None:
+    stated = found.get("FrameContent", "FrameAcquisitionDateTime") or dataset.get("AcquisitionDateTime")
+    if not stated and dataset.get("AcquisitionTime"):
+        stated = f"{dataset.get('AcquisitionDate') or '20000101'}{dataset.AcquisitionTime}"
+    with suppress(ValueError, TypeError, AttributeError):  # it is absent, or breaks the standard
+        return (library(".valuerep").DT(str(stated)).replace(tzinfo=None) - datetime.min).total_seconds()
+    return None
+
+
 def _frame(dataset: Any, file: int, index: int) -> Frame:
     found = _Attributes(dataset, index)
     stated = np.array(found.get("PlaneOrientation", "ImageOrientationPatient", [0] * 6), float).reshape(2, 3)
@@ -99,6 +130,7 @@ def _frame(dataset: Any, file: int, index: int) -> Frame:
     intercept = found.get("PixelValueTransformation", "RescaleIntercept", 0)
     moment = int(found.get("FrameContent", "TemporalPositionIndex", 0))
     dimensions = np.atleast_1d(found.get("FrameContent", "DimensionIndexValues", [])).tolist()
+    kind = dataset.Rows, dataset.Columns, dataset.get("PhotometricInterpretation")
     return Frame(
         file,
         index,
@@ -107,8 +139,9 @@ def _frame(dataset: Any, file: int, index: int) -> Frame:
         _spacing(found),
         float(thickness) if thickness else None,
         Scale(float(slope), float(intercept)),
-        (dataset.Rows, dataset.Columns, dataset.get("PhotometricInterpretation"), _component(dataset, found)),
+        (*kind, _component(dataset, found), *_outer_indices(dataset, index)),
         (moment, int(dataset.get("InstanceNumber") or 0), file, dimensions, index),
+        _seconds(dataset, found),
     )
 
 

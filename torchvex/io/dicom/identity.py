@@ -1,11 +1,14 @@
 """What makes a copy of a file a derived image: new identifiers, its type, and a reference to its source."""
 
 from datetime import datetime
+from pathlib import Path
 from typing import Any
 
-from torchvex.io.dicom.discovery import library
+import torchvex
+from torchvex.io.dicom.discovery import library, load
 
-_DESCRIPTION = "Denoised by torchvex; not for diagnosis"
+_DESCRIPTION = f"Denoised by torchvex {torchvex.__version__}; not for diagnosis"
+_PRIVATE_GROUP, _CREATOR, _RECORD = 0x0099, "torchvex", 0x01  # where the whole record is
 _MARK = "denoised"
 _LONGEST_DESCRIPTION = 64
 _OF_A_SET = ("SeriesInstanceUID", "ConcatenationUID", "SOPInstanceUIDOfConcatenationSource")
@@ -76,15 +79,27 @@ def _renew_identifiers(dataset: Any, run: str) -> None:
     dataset.InstanceCreationTime = f"{now:%H%M%S}"
 
 
-def derive(dataset: Any, run: str) -> None:
+def derive(dataset: Any, run: str, record: str | None) -> None:
     """In place. Files of one series stay in one, if `run` is the same."""
     if "PerFrameFunctionalGroupsSequence" in dataset:
         _refer_by_frame(dataset)
     else:
         dataset.update(_derivation(dataset))
     dataset.ImageType = _as_derived(dataset.get("ImageType"))
-    described = (dataset.get("SeriesDescription") or "")[: _LONGEST_DESCRIPTION - len(_MARK) - 1]
+    stated = dataset.get("SeriesDescription") or ""
+    text = stated if isinstance(stated, str) else "\\".join(stated)  # pydicom splits it at each backslash
+    described = text[: _LONGEST_DESCRIPTION - len(_MARK) - 1]
     dataset.SeriesDescription = f"{described} {_MARK}".strip()
     for keyword in _VOID:
         dataset.pop(keyword, None)
     _renew_identifiers(dataset, run)
+    if record:
+        dataset.private_block(_PRIVATE_GROUP, _CREATOR, create=True).add_new(_RECORD, "UT", record)
+
+
+def read_record(path: Path) -> str | None:
+    dataset = load(path, with_pixels=False)
+    if _CREATOR not in dataset.private_creators(_PRIVATE_GROUP):
+        return None
+    value = dataset.private_block(_PRIVATE_GROUP, _CREATOR)[_RECORD].value
+    return value.decode() if isinstance(value, bytes) else value  # some encodings do not name its type

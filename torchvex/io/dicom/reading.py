@@ -45,6 +45,12 @@ def _padding(layout: Layout, datasets: list[Any]) -> float | None:
     return found.pop() if len(found) == 1 else None
 
 
+def _anchor(layout: Layout, dataset: Any) -> str | None:
+    if "MOSAIC" in (dataset.get("ImageType") or ()):  # Siemens' slices, side by side in one frame
+        return "mosaic of slices"
+    return "frames' uneven places" if layout.placement is None else None
+
+
 def _unfilled(layout: Layout, datasets: list[Any], paths: list[Path]) -> Picture:
     first = layout.frames[0]
     dataset = datasets[first.file]
@@ -54,15 +60,23 @@ def _unfilled(layout: Layout, datasets: list[Any], paths: list[Path]) -> Picture
     plane = (dataset.Rows, dataset.Columns, *[values.samples_of(dataset)] * is_colour)
     width, height = first.spacing or (None, None)
     in_plane = axes.axis("Y", height, "mm"), axes.axis("X", width, "mm"), *axes.plain("S" * is_colour)
+    shape = (*layout.leading.values(), *plane)
+    has_uneven_times = any(axis == axes.axis("T") for axis in layout.leading)
+    native_only = {
+        "table of values": "ModalityLUTSequence" in dataset,
+        "range of padding": "PixelPaddingRangeLimit" in dataset,
+        "time step": has_uneven_times and first.seconds is not None,
+    }
     return Picture(
-        np.empty((*layout.leading.values(), *plane), dtype),
+        np.empty(shape, dtype),
         (*layout.leading, *in_plane),
         Color.RGB if is_colour else Color.GREY,
         no_data=_padding(layout, datasets),
         placement=layout.placement,
-        anchor="frames' uneven places" if layout.placement is None else None,
+        anchor=_anchor(layout, dataset),
+        valid=np.ones(shape, bool) if "PixelPaddingRangeLimit" in dataset else None,
         native=Native(paths, layout.frames, dtype),
-        native_only=("table of values",) if "ModalityLUTSequence" in dataset else (),
+        native_only=tuple(name for name, is_there in native_only.items() if is_there),
         dispensable=("no-data value",),
         members=tuple(paths) if len(paths) > 1 else (),
     )
@@ -83,12 +97,15 @@ def planes_of(pictures: list[Picture]) -> dict[tuple[int, int], tuple[Frame, np.
 
 def _fill(pictures: list[Picture], paths: list[Path]) -> None:
     planes = planes_of(pictures)
+    valid = planes_of([replace(one, data=one.valid) for one in pictures if one.valid is not None])
     for file, path in enumerate(paths):
         try:
             dataset = discovery.load(path, with_pixels=True)
             for index, stored in enumerate(values.decoded(dataset)):
                 frame, plane = planes[file, index]
                 plane[...] = values.from_stored(dataset, stored, frame.scale)
+                if (file, index) in valid and (is_padding := values.padding_in(dataset, stored)) is not None:
+                    valid[file, index][1][...] = ~is_padding
         except Exception as error:  # every codec has its own
             which = f"its file {path.name}: " if len(paths) > 1 else ""
             raise ValueError(which + damage.in_words(error)) from None

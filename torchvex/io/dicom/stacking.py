@@ -6,7 +6,7 @@ import numpy as np
 
 from torchvex.io import axes, itk_geometry
 from torchvex.io.axes import Axis
-from torchvex.io.dicom.frames import Frame
+from torchvex.io.dicom.frames import AXES_OF_VECTORS, Frame, vectors_of
 
 _UNEVEN = 0.02  # of a step, by which a slice may lie off its place
 _SAME_PLACE = 1e-5  # mm; with a share of the thickness on top
@@ -50,7 +50,20 @@ def _placement(first: Frame, step: np.ndarray) -> np.ndarray:
     return itk_geometry.placement_of(np.column_stack([in_plane, step]), origin)
 
 
-def _by_position(stack: list[Frame]) -> Layout | None:
+def _time_axis(frames: list[Frame], datasets: list[Any]) -> Axis:
+    """Return that of one slice's frames. Without their times, a repeated MR scan has its repetition time."""
+    times = [frame.seconds for frame in frames if frame.seconds is not None]
+    if len(set(times)) > 1:
+        step = axes.even_step(times) if len(times) == len(frames) else None
+        return axes.axis("T", step and round(step, 4), "s")
+    timings = {
+        (str(one.get("RepetitionTime") or 0), str(one.get("EchoTime")))
+        for one in (datasets[f.file] for f in frames)
+    }
+    return axes.axis("T", float(min(timings)[0]) / 1e3 if len(timings) == 1 else None, "s")
+
+
+def _by_position(stack: list[Frame], datasets: list[Any]) -> Layout | None:
     """None unless they fill an even grid. A tilted gantry gives a sheared matrix."""
     slices = _slices(stack)
     if len({len(frames) for frames in slices}) > 1:
@@ -63,7 +76,7 @@ def _by_position(stack: list[Frame]) -> Layout | None:
     if np.linalg.norm(places - expected, axis=2).max() > _UNEVEN * np.linalg.norm(step):
         return None
     volumes = list(zip(*slices, strict=True))
-    time = {axes.axis("T"): len(volumes)} if len(volumes) > 1 else {}
+    time = {_time_axis(slices[0], datasets): len(volumes)} if len(volumes) > 1 else {}
     depth = {axes.axis("Z", float(np.linalg.norm(step)), "mm"): len(slices)}
     return Layout([frame for volume in volumes for frame in volume], time | depth, _placement(first, step))
 
@@ -73,14 +86,20 @@ def _lone_step(frame: Frame) -> np.ndarray:
 
 
 def _in_file_order(stack: list[Frame], dataset: Any) -> Layout:
-    """Of a classic file: a film, or slices a stated step apart."""
+    """Of a classic file: a film, views of several detectors or angles, or slices a stated step apart."""
     first = stack[0]
     step = first.normal() * (first.thickness or 1)
     is_film = len(stack) > 1 and ("FrameTime" in dataset or "FrameTimeVector" in dataset)
-    if is_film:
-        axis = axes.axis("T", float(dataset.get("FrameTime") or 0), "ms")
+    vectors = vectors_of(dataset) if len(stack) > 1 else []
+    letter = AXES_OF_VECTORS.get(vectors[-1].keyword, "Q") if vectors else "T" if is_film else "Z"
+    if letter == "Z":
+        has_depth = first.spacing and (first.thickness or len(stack) == 1)
+        axis = axes.axis("Z", float(np.linalg.norm(step)), "mm" if has_depth else None)
     else:
-        axis = axes.axis("Z", float(np.linalg.norm(step)), "mm" if first.spacing else None)
+        stated = dataset.get("FrameTime") or axes.even_step(
+            np.cumsum(dataset.get("FrameTimeVector") or 0).tolist()
+        )
+        axis = axes.axis(letter, float(stated or 0), "ms")
     return Layout(stack, {axis: len(stack)}, _placement(first, step))
 
 
@@ -91,7 +110,7 @@ def layouts(frames: list[Frame], datasets: list[Any]) -> list[Layout]:
     for stack in stacks:
         is_one_file = len({frame.file for frame in stack}) == 1
         is_placed = all(frame.position is not None for frame in stack)
-        if is_placed and (layout := _by_position(stack)):
+        if is_placed and (layout := _by_position(stack, datasets)):
             found.append(layout)
         elif not is_one_file:
             raise ValueError(

@@ -28,8 +28,13 @@ def _is_float(dataset: Any) -> bool:
     return "BitsStored" not in dataset and dataset.BitsAllocated >= 32
 
 
+def _bits(dataset: Any) -> int:
+    """Return those of each stored sample. An ultrasound image may have no colours of more than 8."""
+    return 8 if has_palette(dataset) and dataset.get("Modality") in ("US", "IVUS") else dataset.BitsAllocated
+
+
 def _range(dataset: Any) -> tuple[int, int]:
-    bits = dataset.BitsAllocated if has_palette(dataset) else dataset.get("BitsStored", dataset.BitsAllocated)
+    bits = _bits(dataset) if has_palette(dataset) else dataset.get("BitsStored", dataset.BitsAllocated)
     return (
         (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) if dataset.get("PixelRepresentation") else (0, 2**bits - 1)
     )
@@ -37,7 +42,7 @@ def _range(dataset: Any) -> tuple[int, int]:
 
 def stored_dtype(dataset: Any) -> np.dtype:
     kind = "f" if _is_float(dataset) else "i" if dataset.get("PixelRepresentation") else "u"
-    return np.dtype(f"{kind}{max(dataset.BitsAllocated // 8, 1)}")
+    return np.dtype(f"{kind}{max(_bits(dataset) // 8, 1)}")
 
 
 def dtype_for(dataset: Any, scale: Scale) -> np.dtype:
@@ -70,9 +75,23 @@ def to_stored(dataset: Any, values: np.ndarray, scale: Scale) -> np.ndarray:
     return numbers.astype(stored_dtype(dataset))
 
 
+def padding_in(dataset: Any, stored: np.ndarray) -> np.ndarray | None:
+    """Return which stored numbers lie in the file's range of padding, or None if it states none."""
+    ends = dataset.get("PixelPaddingValue"), dataset.get("PixelPaddingRangeLimit")
+    if not all(isinstance(end, int) for end in ends):
+        return None
+    return (min(ends) <= stored) & (stored <= max(ends))
+
+
+def outside_padding(dataset: Any, stored: np.ndarray) -> np.ndarray:
+    """Return a result's stored numbers, with the source's own wherever the image would become padding."""
+    is_padding = padding_in(dataset, stored)
+    return stored if is_padding is None else np.where(is_padding, np.stack(list(decoded(dataset))), stored)
+
+
 def _from_palette(dataset: Any, indices: np.ndarray) -> np.ndarray:
     colours = library(".pixels").apply_color_lut(indices, dataset)[..., :3]
-    is_too_deep = colours.itemsize > indices.itemsize and colours.max() > np.iinfo(np.uint8).max
+    is_too_deep = 8 * colours.itemsize > _bits(dataset) and colours.max() > np.iinfo(np.uint8).max
     return colours >> 8 if is_too_deep else colours
 
 

@@ -1,6 +1,6 @@
 """Zeiss CZI, through pylibCZIrw, which joins a scene's tiles."""
 
-import math
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,11 +10,20 @@ import numpy as np
 
 from torchvex._files import require
 from torchvex.io import plain_name
+from torchvex.io.axes import even_step
 from torchvex.io.microscopes import czi_directory
 from torchvex.io.microscopes.scans import Scan, pictures_of
-from torchvex.io.picture import Picture, check_size
+from torchvex.io.picture import Picture
 
 _WORDS = {"R": "rotation", "I": "illumination", "H": "phase", "V": "view", "B": "block"}
+_DTYPES = {
+    "Gray8": "u1",
+    "Gray16": "u2",
+    "Gray32Float": "f4",
+    "Bgr24": "u1",
+    "Bgr48": "u2",
+    "Bgr96Float": "f4",
+}
 _DIMENSIONS = "Metadata/Information/Image/Dimensions"
 
 
@@ -23,7 +32,8 @@ def _steps(described: ElementTree.Element) -> dict[str, float | None]:
     distances = described.iterfind("Metadata/Scaling/Items/Distance")
     steps = {one.get("Id", ""): 1e6 * float(one.findtext("Value") or 0) for one in distances}
     seconds = described.findtext(f"{_DIMENSIONS}/T/Positions/Interval/Increment")
-    return {**steps, "T": float(seconds or 0)}
+    offsets = described.findtext(f"{_DIMENSIONS}/T/Positions/List/Offsets", "").split()
+    return {**steps, "T": even_step(list(map(float, offsets))) if offsets else float(seconds or 0)}
 
 
 def _plane(file: Any, scene: int | None, area: Any, place: dict[str, int], kind: str) -> np.ndarray:
@@ -32,43 +42,56 @@ def _plane(file: Any, scene: int | None, area: Any, place: dict[str, int], kind:
     return pixels[..., ::-1] if kind.startswith("Bgr") else pixels[..., 0]
 
 
-def _data(file: Any, scene: int | None, area: Any, lengths: dict[str, int], kinds: list[str]) -> np.ndarray:
-    """Channels of several depths get the widest, in their own units."""
-    corner = (area.x, area.y, 1, 1)
-    samples = [_plane(file, scene, corner, {"C": channel}, kind) for channel, kind in enumerate(kinds)]
-    if len({sample.ndim for sample in samples}) > 1:
+def _scan(
+    file: Any, scene: int | None, area: Any, indices: dict[str, list[int]], common: dict[str, Any]
+) -> Scan:
+    """Return one scene, with the planes that it has. Channels of several depths get the widest."""
+    kinds = [file.pixel_types[channel] for channel in indices["C"]]
+    if len({kind.startswith("Bgr") for kind in kinds}) > 1:
         raise ValueError("it has both grey and colour channels; export each kind to a file of its own")
-    data = np.empty((*lengths.values(), area.h, area.w, *samples[0].shape[2:]), np.result_type(*samples))
-    for index in np.ndindex(*lengths.values()):
-        place = dict(zip(lengths, index, strict=True))
-        data[index] = _plane(file, scene, area, place, kinds[place["C"]])
-    return data
+    samples = (3,) if kinds[0].startswith("Bgr") else ()
+
+    def plane(place: tuple[int, ...]) -> np.ndarray:
+        stored = {axis: indices[axis][index] for axis, index in zip(indices, place, strict=True)}
+        return _plane(file, scene, area, stored, kinds[indices["C"].index(stored["C"])])
+
+    x, y = (pixels * (common["steps"].get(axis) or 0) for axis, pixels in {"X": area.x, "Y": area.y}.items())
+    return Scan(
+        shape=(*map(len, indices.values()), area.h, area.w, *samples),
+        dtype=np.result_type(*(_DTYPES[kind] for kind in kinds)),
+        labels=[*(_WORDS.get(axis, axis) for axis in indices), "Y", "X", *"S" * len(samples)],
+        read=plane,
+        block_axes=2 + len(samples),
+        position=lambda _: (x, y, None) if x or y else None,
+        **common,
+    )
 
 
-def _pictures(file: Any, name: str, limit: int) -> list[Picture]:
-    bounds = file.total_bounding_box_no_pyramid
-    lengths = {axis: end - start for axis, (start, end) in bounds.items() if axis not in "XY"}
+def _scans(file: Any, name: str, directory: czi_directory.Directory) -> list[Scan]:
+    letters = [axis for axis in file.total_bounding_box_no_pyramid if axis not in "XY"]
     areas = file.scenes_bounding_rectangle_no_pyramid or {None: file.total_bounding_rectangle_no_pyramid}
-    check_size((math.prod(lengths.values()), sum(area.w * area.h for area in areas.values())), limit)
     described = ElementTree.fromstring(file.raw_metadata)
     channels = [one.get("Name", "") for one in described.iterfind(f"{_DIMENSIONS}/Channels/Channel")]
     names = {one.get("Index"): one.get("Name") for one in described.iterfind(f"{_DIMENSIONS}/S/Scenes/Scene")}
-    kinds = list(file.pixel_types.values())
+    steps = _steps(described)
     found = []
     for number, (scene, area) in enumerate(sorted(areas.items()), 1):
-        data = _data(file, scene, area, lengths, kinds)
-        labels = [*(_WORDS.get(axis, axis) for axis in lengths), *"YXS"][: data.ndim]
+        indices = {axis: sorted(directory.indices[scene][axis]) or [0] for axis in letters}
         own_name = f"{name}, {names.get(str(scene)) or f'scene {number}'}" if len(areas) > 1 else name
-        found += pictures_of(Scan(own_name, data, labels, _steps(described), channels))
+        own_channels = [channels[index] for index in indices["C"] if index < len(channels)]
+        found.append(
+            _scan(file, scene, area, indices, {"name": own_name, "steps": steps, "channels": own_channels})
+        )
     return found
 
 
 def read(path: Path, limit: int) -> list[Picture]:
     czi = require("pylibCZIrw.czi", "formats")
     try:
-        with plain_name.of(path) as name, czi.open_czi(name) as file:
-            doubts = czi_directory.checked_doubts(path)
-            first, *others = _pictures(file, path.stem, limit)
+        with ExitStack() as opened:
+            file = opened.enter_context(czi.open_czi(opened.enter_context(plain_name.of(path))))
+            directory = czi_directory.read(path)
+            first, *others = pictures_of(_scans(file, path.stem, directory), opened, limit)
     except (RuntimeError, ElementTree.ParseError) as error:
         raise ValueError(f"it is damaged, or of another format ({error}); copy it again") from None
-    return [replace(first, doubts=doubts), *others]
+    return [replace(first, doubts=directory.doubts), *others]

@@ -1,14 +1,17 @@
 """Leica LIF, through liffile."""
 
 import logging
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from torchvex._files import require
 from torchvex.io import axes, damage
 from torchvex.io.microscopes.scans import Scan, pictures_of
-from torchvex.io.picture import Picture, check_size
+from torchvex.io.picture import Picture, Position, check_size
 
 logging.getLogger("liffile").setLevel(logging.CRITICAL)  # damage is reported once, as our own error
 
@@ -53,20 +56,51 @@ def _check_whole(file: Any, path: Path) -> None:
             damage.check_length(path, block.offset + block.size)
 
 
+def _scan(image: Any) -> Scan:
+    labels = [_WORDS.get(label, label) for label in image.sizes]
+    block_axes = min(len(labels), 2 + ("S" in labels))
+    tiles = image.xml_element.findall('./Data/Image/Attachment[@Name="TileScanInfo"]/Tile')
+
+    def block(place: tuple[int, ...]) -> np.ndarray:
+        return np.array(image.asarray(out="memmap")[place])
+
+    def position(place: dict[str, int]) -> Position | None:
+        index = place.get("tile", 0)
+        x, y, z = (
+            1e6 * float(tiles[index].get(f"Pos{axis}", 0)) if index < len(tiles) else None for axis in "XYZ"
+        )
+        return None if x is None else (x, y, z)
+
+    def colours(place: tuple[int, ...]) -> np.ndarray:
+        """Read one frame alone, since liffile would turn all of a mapped image from BGR to RGB."""
+        return image.frame(**dict(zip(image.sizes, place, strict=False)))
+
+    channels = [] if "S" in labels else _channels(image)
+    read = colours if "S" in labels else block
+    return Scan(
+        image.path,
+        image.shape,
+        image.dtype,
+        labels,
+        read,
+        block_axes,
+        _steps(image),
+        channels,
+        position=position,
+    )
+
+
 def read(path: Path, limit: int) -> list[Picture]:
     liffile = require("liffile", "formats")
-    with liffile.LifFile(path) as file:
+    with ExitStack() as opened:
+        file = opened.enter_context(liffile.LifFile(path))
         images = [
             image for image in file.images if isinstance(image, liffile.LifImage) and "X" in image.sizes
         ]
         check_size((sum(image.size for image in images),), limit)
         _check_whole(file, path)
         unread = tuple(f"item {image.path}" for image in file.images if image not in images)
-        found = []
-        for image in images:
-            labels = [_WORDS.get(label, label) for label in image.sizes]
-            channels = [] if "S" in labels else _channels(image)
-            found += pictures_of(Scan(image.path, image.asarray(), labels, _steps(image), channels))
+        found = pictures_of(list(map(_scan, images)), opened, limit)
     if not found:
         raise ValueError("it holds no image that we can read; export its photon counts as images")
     return [replace(found[0], unkept=unread), *found[1:]]

@@ -4,7 +4,13 @@ from torchvex.io.format import Format
 from torchvex.io.nrrd import reading, writing
 
 NRRD = Format(
-    "NRRD", (".nrrd",), reading.read, writing.write, writing.arrange, holds=("spacing", "placement")
+    "NRRD",
+    (".nrrd",),
+    reading.read,
+    writing.write,
+    writing.arrange,
+    read_record=reading.read_record,
+    holds=("spacing", "placement"),
 )
 # Two files cannot be replaced in one step.
 HEADER = Format("a detached NRRD header", (".nhdr",), reading.read, None, written_as=".nrrd")

@@ -5,6 +5,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 from torchvex._files import require
 from torchvex.io import damage
+from torchvex.io.picture import RECORD_KEY
 
 _PAIR = re.compile(r"((?:(?!: ).)*?):=(.*)")  # a field has ": " first
 _SPELLINGS = {
@@ -40,7 +41,12 @@ def field_of(line: str) -> str | None:
 
 def keys_of(header: Header) -> tuple[tuple[str, str], ...]:
     pairs = (_PAIR.match(line) for line in header.lines if not line.startswith("#"))
-    return tuple((pair[1], pair[2]) for pair in pairs if pair)
+    return tuple((pair[1], pair[2]) for pair in pairs if pair and pair[1] != RECORD_KEY)
+
+
+def record_in(header: Header) -> str | None:
+    start = f"{RECORD_KEY}:="
+    return next((line.removeprefix(start) for line in header.lines if line.startswith(start)), None)
 
 
 def _lines(file: BinaryIO) -> list[str]:

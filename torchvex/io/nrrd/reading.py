@@ -101,3 +101,8 @@ def read(path: Path, limit: int) -> list[Picture]:
         members=tuple(detached),
     )
     return [picture]
+
+
+def read_record(path: Path) -> str | None:
+    with path.open("rb") as file:
+        return header.record_in(header.read(file))

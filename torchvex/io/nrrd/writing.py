@@ -8,7 +8,7 @@ from torchvex.io import itk_geometry
 from torchvex.io.format import check_dtype
 from torchvex.io.nrrd import values
 from torchvex.io.nrrd.header import Header, field_of, library
-from torchvex.io.picture import Picture
+from torchvex.io.picture import RECORD_KEY, Picture
 
 _OF_THE_FILE = ("type", "endian", "encoding", "data file", "line skip", "byte skip", "block size", "number")
 _TYPES = {"float32": "float", "float64": "double"}
@@ -26,7 +26,7 @@ def _kept_lines(header: Header, data: np.ndarray) -> list[str]:
         name = field_of(line)
         if name in extremes:
             lines.append(f"{name}: {library().format_number(extremes[name](data).item())}")
-        elif name not in _OF_THE_FILE:
+        elif name not in _OF_THE_FILE and not line.startswith(f"{RECORD_KEY}:="):
             lines.append(line)
     return lines
 
@@ -61,6 +61,7 @@ def write(path: Path, pictures: list[Picture]) -> None:
         *(_kept_lines(native, data) if native else _new_lines(picture)),
         *(["endian: little"] if data.itemsize > 1 else []),
         f"encoding: {encoding}",
+        *([f"{RECORD_KEY}:={picture.record}"] if picture.record else []),
     ]
     with path.open("wb") as file:
         file.write("\n".join([*lines, "", ""]).encode(errors="surrogateescape"))

@@ -4,10 +4,12 @@ from typing import Any
 
 from torchvex.io import axes
 from torchvex.io.axes import Axis
-from torchvex.io.picture import Alpha, Color, Picture
+from torchvex.io.picture import Alpha, Color, Picture, Scale
 
 ORDER = "TZCYXS"
 _LAYOUT = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack")
+_STRAIGHT_LINE = 0  # its number for that function
+_OF_STORED_VALUES = ("cf", "c0", "c1", "min", "max")
 _IN_ASCII = {"µm": "um", "Å": "\\u00C5", "µs": "us", "in": "inch"}
 
 
@@ -22,6 +24,16 @@ def calibration(metadata: dict[str, Any], resolution: tuple[float, float]) -> di
     }
 
 
+def scale(metadata: dict[str, Any]) -> Scale:
+    """Return the calibration of its values, if that is a straight line. Signed images are stored that way."""
+    is_line = metadata.get("cf") == _STRAIGHT_LINE and metadata.get("c1")
+    return Scale(float(metadata["c1"]), float(metadata.get("c0", 0))) if is_line else Scale()
+
+
+def has_curve(metadata: dict[str, Any]) -> bool:
+    return metadata.get("cf", _STRAIGHT_LINE) != _STRAIGHT_LINE
+
+
 def can_hold(picture: Picture) -> bool:
     if not set(picture.letters) <= set(ORDER) or picture.alpha is not Alpha.NONE:
         return False
@@ -33,7 +45,8 @@ def can_hold(picture: Picture) -> bool:
 
 def kept(metadata: dict[str, Any], picture: Picture) -> dict[str, Any]:
     """All but what describes the layout, which tifffile writes anew."""
-    return {key: value for key, value in metadata.items() if key not in _LAYOUT} | {"axes": picture.letters}
+    left_out = _LAYOUT + (_OF_STORED_VALUES if scale(metadata) != picture.scale else ())
+    return {key: value for key, value in metadata.items() if key not in left_out} | {"axes": picture.letters}
 
 
 def fresh(picture: Picture) -> dict[str, Any]:

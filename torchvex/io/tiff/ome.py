@@ -1,30 +1,39 @@
 """OME-XML. What describes the images is kept, and what describes the file is written anew."""
 
+import html
 import math
+import re
 import uuid
 import warnings
+from pathlib import Path
 from typing import Any
+from xml.sax.saxutils import escape, quoteattr
 
 import tifffile
 
 from torchvex.io import axes
 from torchvex.io.axes import Axis
-from torchvex.io.picture import Color, Picture
+from torchvex.io.picture import Color, Picture, Position
 
 _TYPES = {"float32": "float", "float64": "double"} | {
     name: name for name in ("int8", "int16", "int32", "uint8", "uint16", "uint32")
 }
+_ID = "Annotation:torchvex"
+_RECORD = re.compile(r"""Namespace=["']torchvex["'][^>]*>\s*<(\w+:)?Value>([^<]*)""")
+_COMPANION = re.compile(r"""<(?:\w+:)?BinaryOnly\b[^>]*\sMetadataFile=["']([^"']+)""")
 
 
-def calibration(xml: str, index: int) -> dict[str, Axis]:
-    """Of the series with this index. tifffile's reader is quick, and takes invalid XML too."""
-    found = tifffile.xml2dict(xml)["OME"]["Image"]
-    stored = [
-        image["Pixels"]
-        for image in (found if isinstance(found, list) else [found])
-        if "TiffData" in image["Pixels"]
-    ]
-    pixels = stored[index]
+def _items(found: Any) -> list[Any]:
+    return found if isinstance(found, list) else [found]
+
+
+def stored_pixels(xml: str) -> list[dict[str, Any]]:
+    """Return the description of each series. tifffile's reader is quick, and takes invalid XML too."""
+    images = _items(tifffile.xml2dict(xml)["OME"]["Image"])
+    return [image["Pixels"] for image in images if "TiffData" in image["Pixels"]]
+
+
+def calibration(pixels: dict[str, Any]) -> dict[str, Axis]:
     sizes = {
         letter: axes.axis(
             letter, pixels.get(f"PhysicalSize{letter}"), pixels.get(f"PhysicalSize{letter}Unit", "µm")
@@ -32,6 +41,63 @@ def calibration(xml: str, index: int) -> dict[str, Axis]:
         for letter in "XYZ"
     }
     return sizes | {"T": axes.axis("T", pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))}
+
+
+def stage_position(pixels: dict[str, Any]) -> Position | None:
+    plane = _items(pixels.get("Plane") or {})[0]
+
+    def along(letter: str) -> float | None:
+        stated = plane.get(f"Position{letter}")
+        metres = axes.METRES.get(axes.unit_of(plane.get(f"Position{letter}Unit")) or "µm", 1e-6)
+        return stated * metres * 1e6 if isinstance(stated, int | float) else None
+
+    position = along("X"), along("Y"), along("Z")
+    return position if any(position) else None
+
+
+def companion_of(file: Any) -> Path | None:
+    """Return the file that holds this one's OME-XML, if that is another."""
+    found = _COMPANION.search(file.pages.first.description) if file.is_ome else None
+    return Path(file.filehandle.dirname, html.unescape(found[1])) if found else None
+
+
+def renamed(xml: str, name: str) -> str:
+    """Return the XML of a file that holds all its planes, for a copy with this name and other pixels."""
+    if own := re.search(r"""<(?:\w+:)?OME\b[^>]*\sUUID=["']([^"']+)""", xml):
+        xml = xml.replace(own[1], uuid.uuid4().urn)
+    quoted = quoteattr(name.encode(errors="replace").decode())
+    xml = re.sub(r"""(<(?:\w+:)?UUID\b[^>]*\sFileName=)("[^"]*"|'[^']*')""", lambda old: old[1] + quoted, xml)
+    return re.sub(r"<((?:\w+:)?HashSHA1)>[^<]*</\1>", "", xml)
+
+
+def record_in(xml: str) -> str | None:
+    found = _RECORD.search(xml)
+    return html.unescape(found[2]) if found else None
+
+
+def with_record(xml: str, record: str | None) -> str:
+    """Return the XML with the record as an annotation of its first image. All its other text stays."""
+    if record is None:
+        return xml
+    if old := _RECORD.search(xml):
+        return xml[: old.start(2)] + escape(record) + xml[old.end(2) :]
+    image_end = re.search(r"</(\w+:)?Image>", xml)
+    assert image_end is not None
+    xml = (
+        f'{xml[: image_end.start()]}<{image_end[1] or ""}AnnotationRef ID="{_ID}"/>{xml[image_end.start() :]}'
+    )
+    found = re.search(r"</(\w+:)?StructuredAnnotations>|<(\w+:)?StructuredAnnotations\b[^>]*/>", xml)
+    prefix = (found[1] or found[2] if found else image_end[1]) or ""
+    annotation = (
+        f'<{prefix}CommentAnnotation ID="{_ID}" Namespace="torchvex">'
+        f"<{prefix}Value>{escape(record)}</{prefix}Value></{prefix}CommentAnnotation>"
+    )
+    end = f"</{prefix}StructuredAnnotations>"
+    if found:
+        start = "" if found[0] == end else f"{found[0][:-2]}>"
+        return xml[: found.start()] + start + annotation + end + xml[found.end() :]
+    after_images = xml.rindex(image_end[0]) + len(image_end[0])
+    return f"{xml[:after_images]}<{prefix}StructuredAnnotations>{annotation}{end}{xml[after_images:]}"
 
 
 def has_type(picture: Picture) -> bool:
@@ -55,6 +121,12 @@ def fresh(picture: Picture) -> dict[str, Any]:
         own = picture.axis(letter)
         if own.step is not None and own.unit is not None:
             metadata |= {key: own.step, f"{key}Unit": own.unit}
+    known = {key: at for key, at in zip("XYZ", picture.stage_position or (), strict=False) if at is not None}
+    if known:
+        metadata["Plane"] = {}
+    for letter, position in known.items():
+        metadata["Plane"][f"Position{letter}"] = [position] * _planes(picture)
+        metadata["Plane"][f"Position{letter}Unit"] = ["µm"] * _planes(picture)
     if picture.caption:
         metadata["Name"] = picture.caption.name
         if len(picture.caption.channels) == picture.length("C"):

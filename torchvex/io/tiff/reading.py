@@ -1,5 +1,6 @@
 """From a TIFF's series to pictures."""
 
+import struct
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,21 +13,27 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 from torchvex.io import axes, damage
 from torchvex.io.axes import Axis
 from torchvex.io.on_demand import OnDemand
-from torchvex.io.picture import Alpha, Color, Notes, Picture, check_size
+from torchvex.io.picture import Alpha, Color, Notes, Picture, Scale, check_size
 from torchvex.io.tiff import imagej, ome
-from torchvex.io.tiff.native import NO_DATA, ORIENTATION, PHOTOMETRICS, Native, toggled_signs
+from torchvex.io.tiff.native import (
+    DIRECTORIES,
+    NO_DATA,
+    ORIENTATION,
+    PHOTOMETRICS,
+    RECORD,
+    Native,
+    own_tags,
+    toggled_signs,
+)
 from torchvex.noise import validity
 
 _LOSSLESS = ("NONE", "LZW", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "ZSTD", "LZMA")
 _JPEGS = (COMPRESSION.JPEG, COMPRESSION.OJPEG)  # whose decoders give RGB
 EXIF_TAGS = (271, 272, 306, 315, 33432)  # make, model, date, artist, copyright
 _GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
-_DESCRIPTIVE_TAGS = (269, 285, 286, 287, 316)  # names, position, computer
-_COLOUR_TAGS = (318, 319, 332, 333, 529)  # white point, primaries, inks, YCbCr
-_FOREIGN_TAGS = (700, 33723, 34377, 42112)  # XMP, IPTC, Photoshop, GDAL
-_KEPT_TAGS = EXIF_TAGS + _GEO_TAGS + _DESCRIPTIVE_TAGS + _COLOUR_TAGS + _FOREIGN_TAGS
-_WRITTEN_ANEW = (34675, NO_DATA, 50838, 50839)  # the ICC profile, and ImageJ's
 _FIRST_PRIVATE = 32768
+_SCANIMAGE = 0x07030301  # with which its block begins
+_LARGEST_COPY = 2**31  # bytes, of a compressed TIFF that is no BigTIFF and may have to grow
 _FINEST_PRINT = 2540  # dots per inch; a finer resolution is a microscope's
 _COLORS = {photometric: color for color, photometric in PHOTOMETRICS.items()}
 _ALPHAS = {EXTRASAMPLE.ASSOCALPHA: Alpha.PREMULTIPLIED, EXTRASAMPLE.UNASSALPHA: Alpha.STRAIGHT}
@@ -116,17 +123,28 @@ def _from_shaped(metadata: dict[str, Any]) -> dict[str, Axis]:
     }
 
 
-def _description(file: Any, series: Any, index: int) -> tuple[Any, Any, dict[str, Axis]]:
+def _from_scanimage(file: Any) -> dict[str, Axis]:
+    stated = (file.scanimage_metadata or {}).get("FrameData", {})
+    in_depth = stated.get("SI.hStackManager.numSlices", 1) != 1 and stated.get(
+        "SI.hStackManager.enable", True
+    )
+    rate = stated.get("SI.hRoiManager.scanVolumeRate" if in_depth else "SI.hRoiManager.scanFrameRate")
+    return {"T": axes.axis("T", 1 / rate, "s")} if isinstance(rate, int | float) and rate > 0 else {}
+
+
+def _description(
+    file: Any, series: Any, index: int, pixels: dict[str, Any]
+) -> tuple[Any, Any, dict[str, Axis]]:
     """The flavour, its metadata, and the calibrated axes."""
     page = series.keyframe
     if series.kind == "ome":
-        return "ome", file.ome_metadata, ome.calibration(file.ome_metadata, index)
+        return "ome", file.ome_metadata, ome.calibration(pixels)
     if file.is_imagej:
         return "imagej", file.imagej_metadata, imagej.calibration(file.imagej_metadata, page.resolution)
     if series.kind == "shaped":
         metadata = file.shaped_metadata[index]
         return "shaped", metadata, _from_resolution(page) | _from_shaped(metadata)
-    return "plain", "" if page.is_ome else page.description, _from_resolution(page)
+    return "plain", "" if page.is_ome else page.description, _from_resolution(page) | _from_scanimage(file)
 
 
 def _options(page: Any, is_lookup: bool) -> dict[str, Any]:
@@ -161,39 +179,95 @@ def _letters(stored: str, flavour: str) -> str:
     return stored.replace(unnamed[0], "Z") if is_stack else stored
 
 
-def picture_of(file: Any, series: Any, index: int, limit: int, in_file: OnDemand | None = None) -> Picture:
-    """`in_file` takes the place of its pixels, which are then not read."""
-    page = series.keyframe
+def _is_lookup(page: Any, flavour: str) -> bool:
+    """Return whether a palette only says how grey values are shown, so that its indices are the image."""
+    if page.photometric != PHOTOMETRIC.PALETTE:
+        return False
+    colours = page.colormap.astype(int)
+    is_grey_ramp = (
+        (colours == colours[0]).all() and (np.diff(colours[0]) > 0).all() and page.bitspersample >= 8
+    )
+    return flavour in ("imagej", "ome") or bool(is_grey_ramp)
+
+
+def _can_be_copied(series: Any, color: Color) -> bool:
+    """Return whether new pixels can take the place of the old ones in a copy of the file."""
+    file = series.parent
+    for level in series.levels:
+        page = level.keyframe
+        may_outgrow = page.compression != COMPRESSION.NONE and file.filehandle.size > _LARGEST_COPY
+        is_as_stored = page.bitspersample == 8 * page.dtype.itemsize and page.fillorder == 1
+        is_converted = page.is_subsampled or (page.photometric == PHOTOMETRIC.PALETTE and color is Color.RGB)
+        if COMPRESSION(page.compression).name not in _LOSSLESS or is_converted or not is_as_stored:
+            return False
+        if page.imagedepth > 1 or (may_outgrow and not file.is_bigtiff):
+            return False
+    return not series.is_multifile and not ome.companion_of(file)
+
+
+def _scanimage_header(file: Any) -> bytes:
+    file.filehandle.seek(16)
+    start = file.filehandle.read(16).ljust(16)
+    magic, _, *lengths = struct.unpack("<4I", start)
+    return start + file.filehandle.read(sum(lengths)) if magic == _SCANIMAGE else b""
+
+
+def page_keywords(page: Any) -> dict[str, Any]:
+    """Return the writer's keywords for what one page says about itself."""
+    texts = {"description": "ImageDescription", "software": "Software"}
+    stored = {
+        key: page.tags[name].astuple()[3].rstrip(b"\0") for key, name in texts.items() if name in page.tags
+    }
+    return {"software": False} | stored | {"extratags": own_tags(page)}
+
+
+def _picture(
+    series: Any, index: int, pixels: dict[str, Any], limit: int, in_file: OnDemand | None
+) -> Picture:
+    """Return one series. `pixels` is its part of the OME-XML."""
+    file, page = series.parent, series.keyframe
     check_size(tuple(n for n, axis in zip(series.shape, series.axes, strict=True) if axis != "S"), limit)
     check_complete(file, series)
-    flavour, metadata, calibrated = _description(file, series, index)
-    is_lookup = flavour in ("imagej", "ome") and page.photometric == PHOTOMETRIC.PALETTE
+    flavour, metadata, calibrated = _description(file, series, index, pixels)
+    is_lookup = _is_lookup(page, flavour)
     color = _color(page, is_lookup)
     data, stored = _pixels(series, color) if in_file is None else (in_file, series.axes)
-    letters = _letters(stored, flavour)
-    tags = [tag.astuple() for tag in page.tags if tag.code in _KEPT_TAGS]
-    levels = [(level.keyframe.imagelength, level.keyframe.imagewidth) for level in series.levels[1:]]
+    found_axes = tuple(calibrated.get(letter, axes.axis(letter)) for letter in _letters(stored, flavour))
     native = Native(
-        flavour, stored, data.dtype, file.byteorder, _options(page, is_lookup), tags, metadata, levels=levels
+        flavour,
+        stored,
+        data.dtype,
+        file.byteorder,
+        _options(page, is_lookup),
+        own_tags(page),
+        metadata,
+        Path(file.filehandle.path),
+        index,
+        _can_be_copied(series, color),
+        "".join(axis.kind for axis in found_axes),
+        _scanimage_header(file),
+        tuple(f"tag {tag.name}" for tag in page.tags if tag.code in DIRECTORIES),
+        levels=[(level.keyframe.imagelength, level.keyframe.imagewidth) for level in series.levels[1:]],
     )
-    private = [
-        tag.name
-        for tag in page.tags
-        if tag.code >= _FIRST_PRIVATE and tag.code not in _KEPT_TAGS + _WRITTEN_ANEW
-    ]
-    members = {Path(one.parent.filehandle.path) for one in series.pages}
+    members = {Path(one.parent.filehandle.path) for one in series.pages} | {
+        ome.companion_of(file) or native.source
+    }
+    has_curve = flavour == "imagej" and imagej.has_curve(metadata)
+    private = [f"tag {page.tags[code].name}" for code, *_ in native.tags if code >= _FIRST_PRIVATE]
     return Picture(
         data,
-        tuple(calibrated.get(letter, axes.axis(letter)) for letter in letters),
+        found_axes,
         color,
         _ALPHAS.get(page.extrasamples[-1], Alpha.NONE) if page.extrasamples else Alpha.NONE,
+        imagej.scale(metadata) if flavour == "imagej" and data.dtype.kind != "f" else Scale(),
         orientation=int(page.tags.valueof(ORIENTATION, 1)),
         no_data=validity.number(page.tags[NO_DATA].value) if NO_DATA in page.tags else None,
         anchor="place on the map" if any(code in page.tags for code in _GEO_TAGS) else None,
         notes=_notes(page),
         native=native,
-        unkept=tuple(f"tag {name}" for name in private),
+        native_only=(*private, *native.directories, *["calibration curve"] * has_curve),
         members=tuple(sorted(members)) if len(members) > 1 else (),
+        stage_position=ome.stage_position(pixels),
     )
 
 
@@ -226,22 +300,64 @@ def _is_appended(pictures: list[Picture]) -> bool:
     return len(pictures) > 1 and len(kinds) == 1 and is_bare and set(pictures[0].letters) <= set("YXS")
 
 
-def read(path: Path, limit: int) -> list[Picture]:
+def opened(path: Path) -> tifffile.TiffFile:
+    """Open a file, with the OME-XML of its companion if it has one."""
     with tifffile.TiffFile(path) as file:
-        is_extra = [bool(series.keyframe.is_reduced or series.keyframe.is_mask) for series in file.series]
-        is_extra = [False] * len(is_extra) if all(is_extra) else is_extra
-        pictures = [
-            picture_of(file, series, i, limit) for i, series in enumerate(file.series) if not is_extra[i]
-        ]
-        extras = [_as_it_came(series) for series, one in zip(file.series, is_extra, strict=True) if one]
-        check_chain(file)
+        companion = ome.companion_of(file)
+    if companion is None:
+        return tifffile.TiffFile(path)
+    if not companion.is_file():
+        raise ValueError(f"its axes are described in {companion.name}, which is not beside it; copy that too")
+    if companion.suffix.lower() in (".tif", ".tiff"):
+        return tifffile.TiffFile(path, omexml=str(tifffile.tiffcomment(companion)))
+    return tifffile.TiffFile(path, omexml=companion.read_text(encoding="utf-8-sig"))
+
+
+def image_series(file: Any) -> list[Any]:
+    """Return the file's series that are neither thumbnails nor masks."""
+    images = [one for one in file.series if not (one.keyframe.is_reduced or one.keyframe.is_mask)]
+    return images or file.series
+
+
+def _with_mask(picture: Picture, masks: list[np.ndarray]) -> Picture:
+    """Return a single image with the mask band of its size, as GDAL writes one."""
+    plane = picture.length("Y"), picture.length("X")
+    mask = next((one for one in masks if one.shape == plane), None)
+    if mask is None or not set(picture.letters) <= set("YXS"):
+        return picture
+    index = tuple(None if letter == "S" else slice(None) for letter in picture.letters)
+    return replace(picture, valid=(mask != 0)[index], native_only=(*picture.native_only, "mask band"))
+
+
+def pictures_of(file: Any, limit: int, in_file: OnDemand | None = None) -> list[Picture]:
+    """Return the file's series. `in_file` stands for the pixels of a single one, which are not read."""
+    images = image_series(file)
+    numbers = {id(series): index for index, series in enumerate(file.series)}
+    described = ome.stored_pixels(file.ome_metadata) if images and images[0].kind == "ome" else []
+    pictures = []
+    for series in images:
+        index = numbers.pop(id(series))
+        pictures.append(_picture(series, index, described[index] if described else {}, limit, in_file))
+    extras = [_as_it_came(file.series[index]) for index in numbers.values()]
+    check_chain(file)
     if not pictures:
         raise ValueError("it holds no image")
     if _is_appended(pictures):
         stack = np.stack([picture.data for picture in pictures])
-        pictures = [
-            _with_native(
-                replace(pictures[0], data=stack, axes=axes.plain("Q") + pictures[0].axes), appended=True
-            )
-        ]
-    return [*pictures[:-1], _with_native(pictures[-1], extras=extras)]
+        stacked = replace(pictures[0], data=stack, axes=axes.plain("Q") + pictures[0].axes)
+        pictures = [_with_native(stacked, appended=True)]
+    masks = [one["data"] for one in extras if one["subfiletype"] & tifffile.FILETYPE.MASK]
+    beside = Path(f"{file.filehandle.path}.msk")
+    masks += [tifffile.imread(beside, key=0)] if beside.is_file() else []
+    return [_with_mask(one, masks) for one in (*pictures[:-1], _with_native(pictures[-1], extras=extras))]
+
+
+def read(path: Path, limit: int) -> list[Picture]:
+    with opened(path) as file:
+        return pictures_of(file, limit)
+
+
+def read_record(path: Path) -> str | None:
+    with tifffile.TiffFile(path) as file:
+        in_xml = ome.record_in(file.ome_metadata) if file.ome_metadata else None
+        return in_xml or file.pages.first.tags.valueof(RECORD)

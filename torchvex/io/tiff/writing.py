@@ -1,7 +1,6 @@
 """From pictures to a TIFF: of the source's flavour if it was one, and else of the simplest that will do."""
 
 import itertools
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,11 +10,10 @@ import tifffile
 from PIL import Image
 
 from torchvex._arrays import is_lazy
-from torchvex.io import streaming
 from torchvex.io.format import CannotHold, same_values
-from torchvex.io.picture import Alpha, Color, Picture
-from torchvex.io.tiff import imagej, ome
-from torchvex.io.tiff.native import NO_DATA, ORIENTATION, PHOTOMETRICS, Native, toggled_signs
+from torchvex.io.picture import Alpha, Color, Picture, Scale
+from torchvex.io.tiff import imagej, ome, patching, reading
+from torchvex.io.tiff.native import NO_DATA, ORIENTATION, PHOTOMETRICS, RECORD, Native, toggled_signs
 from torchvex.io.tiff.reading import EXIF_TAGS
 
 _LARGEST = 2**32 - 2**25  # bytes of pixels in a TIFF that is no BigTIFF
@@ -30,11 +28,15 @@ def _native(picture: Picture) -> Native | None:
 def _flavour(picture: Picture, path: Path) -> str:
     native = _native(picture)
     own = native.flavour if native else None
+    if own == "imagej" and picture.scale != Scale():  # no other flavour holds its calibration
+        return own
     if own == "ome":
         if not ome.has_type(picture):
             raise CannotHold(f"{picture.data.dtype.name} pixels under OME's metadata")
         return own
-    wants_ome = picture.caption is not None or path.name.lower().endswith((".ome.tif", ".ome.tiff"))
+    wants_ome = (
+        picture.caption or picture.stage_position or path.name.lower().endswith((".ome.tif", ".ome.tiff"))
+    )
     if wants_ome and ome.can_hold(picture):
         return "ome"
     if own in ("plain", "shaped"):
@@ -133,13 +135,6 @@ def _stored(picture: Picture) -> np.ndarray:
     return toggled_signs(data, picture.letters.index("S")) if is_signed_lab else data
 
 
-def _pages(picture: Picture) -> Iterator[np.ndarray]:
-    page_shape = picture.data.shape[-sum(letter in picture.letters for letter in "YXS") :]
-    parts = [picture.data] if picture.data.shape == page_shape else streaming.in_order(picture.data)
-    for part in parts:
-        yield from _stored(replace(picture, data=part)).reshape(-1, *page_shape)
-
-
 def _reduced(picture: Picture, data: np.ndarray, size: tuple[int, int]) -> np.ndarray:
     for letter, length in zip("YX", size, strict=True):
         axis = picture.letters.index(letter)
@@ -147,14 +142,35 @@ def _reduced(picture: Picture, data: np.ndarray, size: tuple[int, int]) -> np.nd
     return data
 
 
+def _write_page_by_page(
+    writer: tifffile.TiffWriter, picture: Picture, native: Native, options: dict[str, Any]
+) -> None:
+    """Write a plain series, each of whose pages keeps its own description and tags."""
+    others = [tag for tag in options["extratags"] if tag not in native.tags]
+    with tifffile.TiffFile(native.source) as file:
+        pages: Any = file.series[native.index].pages
+        for index, (page, values) in enumerate(zip(pages, patching.pages_of(picture), strict=True)):
+            own = reading.page_keywords(page.keyframe if page.is_virtual else page.aspage())
+            own["extratags"] += [tag for tag in others if not index or tag[0] != RECORD]
+            writer.write(values, metadata=None, **options | own)
+
+
 def _write_series(
     writer: tifffile.TiffWriter, picture: Picture, description: dict[str, Any], flavour: str
 ) -> None:
     native = _native(picture)
     options = _options(picture)
+    if picture.record and flavour != "ome":
+        options["extratags"].append((RECORD, "s", 0, picture.record, True))
+    if native and flavour == "plain" and not native.levels and "S" not in picture.letters[:-1]:
+        _write_page_by_page(writer, picture, native, options)
+        return
     if is_lazy(picture.data) and not options.get("tile") and not (native and native.levels):
         writer.write(
-            _pages(picture), shape=picture.data.shape, dtype=picture.data.dtype, **options | description
+            patching.pages_of(picture),
+            shape=picture.data.shape,
+            dtype=picture.data.dtype,
+            **options | description,
         )
         return
     data = _stored(picture)
@@ -173,7 +189,39 @@ def _write_series(
         writer.write(_reduced(picture, data, size), **options | small)
 
 
+def _is_copied(picture: Picture, path: Path) -> bool:
+    """Return whether the result is its source's copy. Another type, flavour or layout needs a new file."""
+    native = _native(picture)
+    if native is None or not native.can_be_copied or picture.data.dtype.name != native.dtype.name:
+        return False
+    has_new_axes = native.flavour == "imagej" and picture.letters != native.letters
+    return _flavour(picture, path) == native.flavour and not has_new_axes
+
+
+def lost(pictures: list[Picture], path: Path) -> list[str]:
+    """Return what a TIFF's result will not keep, in words."""
+    if all(_is_copied(picture, path) for picture in pictures):
+        return []
+    found = []
+    for picture, native in ((one, _native(one)) for one in pictures):
+        if native:
+            is_converted = _flavour(picture, path) != native.flavour
+            found += [*native.directories, *["ScanImage header"] * bool(native.header and is_converted)]
+    return found
+
+
 def write(path: Path, pictures: list[Picture]) -> None:
+    native = _native(pictures[0])
+    if native and all(_is_copied(picture, path) for picture in pictures):
+        patching.write(path, pictures, native.source)
+        return
+    _write_anew(path, pictures)
+    if pictures[0].record and _flavour(pictures[0], path) == "ome":
+        xml = ome.with_record(str(tifffile.tiffcomment(path)), pictures[0].record)
+        tifffile.tiffcomment(path, xml.encode())
+
+
+def _write_anew(path: Path, pictures: list[Picture]) -> None:
     flavour = _flavour(pictures[0], path)
     native = _native(pictures[0])
     xml = ome.rewritten(native.metadata, pictures) if native and native.flavour == "ome" else None
@@ -183,15 +231,17 @@ def write(path: Path, pictures: list[Picture]) -> None:
             {"description": None if index else xml.encode(), "metadata": None}
             for index in range(len(pictures))
         ]
+    header = native.header if native and flavour == "plain" else b""
     is_large = sum(picture.data.nbytes for picture in pictures) > _LARGEST
     extras = itertools.chain.from_iterable(one.extras for one in map(_native, pictures) if one)
     with tifffile.TiffWriter(
         path,
-        bigtiff=is_large and flavour != "imagej",
+        bigtiff=bool(header) or (is_large and flavour != "imagej"),
         byteorder=native.byteorder if native else None,
         imagej=flavour == "imagej",
         ome=flavour == "ome" and xml is None,
     ) as writer:
+        writer.filehandle.write(header)
         for picture, description in zip(pictures, descriptions, strict=True):
             _write_series(writer, picture, description, flavour)
         for extra in extras:

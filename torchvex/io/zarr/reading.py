@@ -1,6 +1,7 @@
 """From a store to lazy pictures. Of an OME-Zarr image, that is the finest level."""
 
 import base64
+import json
 import math
 import re
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ from torchvex.io.picture import Color, Picture, Scale
 from torchvex.noise import validity
 
 METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
+RECORD = "torchvex"  # its key among the attributes
 _SMALL = 20_000_000  # samples; fewer are read at once, so that small frames share passes
 
 
@@ -66,9 +68,10 @@ def _chunk(array: Any, index: Any, *args: Any, **kwargs: Any) -> np.ndarray:
 
 
 def lazily(array: Any) -> Any:
-    dask = require("dask.array", "zarr")
+    import dask.array
+
     meta = np.empty([0] * array.ndim, array.dtype)
-    return dask.from_array(array, array.chunks, name=False, getitem=_chunk, meta=meta)
+    return dask.array.from_array(array, array.chunks, name=False, getitem=_chunk, meta=meta)
 
 
 def _data(array: Any) -> Any:
@@ -132,6 +135,11 @@ def _fill_values(array: Any) -> tuple[float, ...]:
     if isinstance(encoded, str) and encoded.endswith("="):  # a float's eight bytes, in Base64
         attributes["_FillValue"] = np.frombuffer(base64.b64decode(encoded), "<f8")
     return validity.in_attributes(attributes, array.dtype)
+
+
+def read_record(path: Path) -> str | None:
+    found = open_node(path).attrs.get(RECORD)
+    return None if found is None else json.dumps(found)
 
 
 def read(path: Path, limit: int) -> list[Picture]:

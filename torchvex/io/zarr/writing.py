@@ -1,5 +1,6 @@
 """From pictures to a store: like the source; or else OME-Zarr if the name says so, or one array."""
 
+import json
 import shutil
 import tempfile
 import zlib
@@ -13,11 +14,12 @@ import numpy as np
 from torchvex._files import require
 from torchvex.io import axes
 from torchvex.io.format import CannotHold, check_axes
-from torchvex.io.picture import Picture
+from torchvex.io.picture import Picture, Scale
 from torchvex.io.zarr import replacing
-from torchvex.io.zarr.reading import Native, is_array, lazily, open_node
+from torchvex.io.zarr.reading import RECORD, Native, is_array, lazily, open_node
 
-_SCALE_KEYS = ("scale_factor", "add_offset")  # the picture comes in real units
+_SCALE_KEYS = ("scale_factor", "add_offset")
+_STATISTICS = ("actual_range",)  # as the CF conventions name it
 
 
 def _is_new_ome(picture: Picture, path: Path) -> bool:
@@ -67,12 +69,14 @@ def _checksums(data: Any) -> Any:
 
 def _store(values: Any, target: Any) -> None:
     """A missing chunk would read as the fill value, so each is read back and compared."""
-    dask = require("dask.array", "zarr")
+    import dask.array
+    import dask.system
+
     chunks = target.shards or target.chunks  # these need no lock
-    data = dask.asarray(values).rechunk(chunks)
-    stored = dask.store(data, target, lock=False, compute=False)
+    data = dask.array.asarray(values).rechunk(chunks)
+    stored = dask.array.store(data, target, lock=False, compute=False)
     # After an interrupt, Dask's own threads would go on, and write into a folder that has been removed.
-    with ThreadPoolExecutor(require("dask.system", "zarr").CPU_COUNT) as threads:
+    with ThreadPoolExecutor(dask.system.CPU_COUNT) as threads:
         _, written = dask.compute(stored, _checksums(data), pool=threads)
     if not np.array_equal(written, _checksums(lazily(target).rechunk(chunks)).compute()):
         raise OSError("what was written does not read back; is the disk full?")
@@ -87,9 +91,10 @@ def _fill_value(source: Any, dtype: np.dtype) -> Any:
     return value[()] if np.isclose(value, source.fill_value, equal_nan=True) else 0
 
 
-def _array_like(source: Any, path: Path, dtype: np.dtype) -> Any:
+def _array_like(source: Any, path: Path, dtype: np.dtype, is_packed: bool) -> Any:
     zarr = require("zarr", "zarr")
-    attributes = {key: value for key, value in source.attrs.items() if key not in _SCALE_KEYS}
+    left_out = _STATISTICS + (() if is_packed else _SCALE_KEYS)
+    attributes = {key: value for key, value in source.attrs.items() if key not in left_out}
     if dtype.name == source.dtype.name:
         return zarr.from_array(
             str(path),
@@ -120,7 +125,9 @@ def _write_levels(path: Path, picture: Picture, native: Native) -> None:
     """Each coarser level is subsampled from the one before."""
     data = picture.data
     for level in native.levels:
-        target = _array_like(open_node(native.store / level), path / level, data.dtype)
+        target = _array_like(
+            open_node(native.store / level), path / level, data.dtype, picture.scale != Scale()
+        )
         for axis, (have, want) in enumerate(zip(data.shape, target.shape, strict=True)):
             data = data if have == want else np.take(data, np.arange(want) * have // want, axis)
         _store(data, target)
@@ -142,6 +149,13 @@ def _write_array(path: Path, picture: Picture) -> None:
     _store(picture.data, target)
 
 
+def _start(picture: Picture, name: str) -> float:
+    """Return the stage's position along an axis, in that axis's unit."""
+    micrometres = dict(zip("xyz", picture.stage_position or (), strict=False)).get(name)
+    unit = picture.axis(name.upper()).unit
+    return micrometres * 1e-6 / axes.METRES[unit] if micrometres and unit else 0.0
+
+
 def _write_ome(path: Path, picture: Picture) -> None:
     ngff = require("ngff_zarr", "zarr")
     named = dict(zip(picture.letters.lower(), picture.axes, strict=True))
@@ -149,6 +163,7 @@ def _write_ome(path: Path, picture: Picture) -> None:
         picture.data.astype(picture.data.dtype.name),
         dims=list(named),
         scale={name: one.step or 1.0 for name, one in named.items() if name != "c"},
+        translation={name: _start(picture, name) for name in named if name != "c"},
         axes_units={name: axes.LONG_NAMES[one.unit] for name, one in named.items() if one.unit},
     )
     pyramid = ngff.to_multiscales(image, scale_factors=[], cache=False)
@@ -168,3 +183,8 @@ def write(path: Path, pictures: list[Picture]) -> None:
         _write_levels(path, picture, native)
     replacing.copy_without(store, path, replacing.own_arrays(store))
     replacing.consolidate_like(store, path)
+
+
+def add_record(path: Path, record: str) -> None:
+    open_node(path, "r+").attrs[RECORD] = json.loads(record)
+    replacing.consolidate_like(path, path)
