@@ -71,3 +71,51 @@ def write_lsm(path, x):
             tags = [] if number else [(34412, "B", info.nbytes, info.tobytes())]
             file.write(plane, extratags=tags, **planar)
             file.write(np.uint8(plane[:, :8, :8]), subfiletype=1, **planar)
+
+
+def _nd2_entry(name, value):
+    """One entry of an ND2's binary metadata: its type, its name, and its value."""
+    label = f"{name}\0".encode("utf-16-le")
+    if isinstance(value, dict):
+        entries = b"".join(_nd2_entry(*item) for item in value.items())
+        sizes = struct.pack("<IQ", len(value), 14 + len(label) + len(entries))
+        return bytes([11, len(name) + 1]) + label + sizes + entries + bytes(8 * len(value))
+    if isinstance(value, str):
+        return bytes([8, len(name) + 1]) + label + f"{value}\0".encode("utf-16-le")
+    kind, layout = {bool: (1, "?"), int: (3, "<I"), float: (6, "<d")}[type(value)]
+    return bytes([kind, len(name) + 1]) + label + struct.pack(layout, value)
+
+
+def _nd2_chunk(name, body, room=4072):
+    return struct.pack("<IIQ", 0x0ABECEDA, room, len(body)) + name.encode().ljust(room, b"\0") + body
+
+
+def write_nd2(path, frames, period=100.0):
+    """`frames` is ``(T, H, W, samples)`` in bytes, as they lie in the file. It holds no frame's time."""
+    count, height, width, samples = frames.shape
+    sizes = {"uiWidth": width, "uiWidthBytes": width * samples, "uiHeight": height, "uiComp": samples}
+    attributes = sizes | {"uiBpcInMemory": 8, "uiBpcSignificant": 8, "uiSequenceCount": count}
+    plane = {
+        "uiCompCount": samples,
+        "sDescription": "a",
+        "uiModalityMask": 2,
+        "pFluorescentProbe": {"m_sName": "b"},
+    }
+    planes = {"uiCount": 1, "uiCompCount": samples, "sPlaneNew": {"a0": plane}}
+    loop = {"uiCount": count, "dStart": 0.0, "dDuration": 0.0, "dPeriod": period}
+    loop |= {f"d{kind}PeriodDiff": period for kind in ("Avg", "Min", "Max")}
+    chunks = {
+        "ImageAttributesLV!": _nd2_entry("SLxImageAttributes", attributes),
+        "ImageMetadataSeqLV|0!": _nd2_entry(
+            "SLxPictureMetadata", {"bCalibrated": True, "dCalibration": 0.5, "sPicturePlanes": planes}
+        ),
+        "ImageMetadataLV!": _nd2_entry("SLxExperiment", {"eType": 1, "uLoopPars": loop}),
+        **{f"ImageDataSeq|{index}!": bytes(8) + frame.tobytes() for index, frame in enumerate(frames)},
+    }
+    content = _nd2_chunk("ND2 FILE SIGNATURE CHUNK NAME01!", b"Ver3.0".ljust(64, b"\0"), 32)
+    directory = b""
+    for name, body in chunks.items():
+        directory += name.encode() + struct.pack("<QQ", len(content), len(body))
+        content += _nd2_chunk(name, body)
+    directory += b"ND2 CHUNK MAP SIGNATURE 0000001!" + struct.pack("<Q", len(content))
+    Path(path).write_bytes(content + _nd2_chunk("ND2 FILEMAP SIGNATURE NAME 0001!", directory, 32))

@@ -3,6 +3,7 @@
 import struct
 import zlib
 from pathlib import Path
+from unittest import mock
 
 import imagecodecs
 import nibabel
@@ -113,10 +114,9 @@ def test_hyperstacks(cli, kind):
         assert (after.series[0].axes, after.pages[0].resolution) == ("TZCYX", (2, 2))
         assert after.imagej_metadata == before.imagej_metadata
         if kind == "ome":
-            assert (
-                ome_types.from_xml(after.ome_metadata, validate=True).images
-                == ome_types.from_xml(before.ome_metadata).images
-            )
+            (image,) = ome_types.from_xml(after.ome_metadata, validate=True).images
+            assert image.annotation_refs.pop().id == "Annotation:torchvex"
+            assert [image] == ome_types.from_xml(before.ome_metadata).images
         y = after.asarray()
     np.testing.assert_array_equal(y[1], x[1])
     np.testing.assert_array_equal(y[0], expected(frame, channel_axis=1, spacing=(4, 1, 1)))
@@ -169,7 +169,7 @@ def test_zarr(cli, version, ome):
     after = zarr.open(f"out.zarr{inner}")
     assert (after.chunks, dict(zarr.open("out.zarr").attrs)) == (
         (3, 10, 12),
-        dict(zarr.open("in.zarr").attrs),
+        dict(zarr.open("in.zarr").attrs) | {"torchvex": mock.ANY},
     )
     np.testing.assert_array_equal(after[:], expected(x, spacing=(3, 1, 1)))
     if ome:
@@ -190,7 +190,9 @@ def test_a_folder_with_strays_and_damage(cli):
     assert [line.split()[3] for line in error.splitlines()] == [
         f"in/{n}:" for n in ("cut.jpg", "cut.png", "cut.tif", "text.png")
     ]
-    assert sorted(p.relative_to("out").as_posix() for p in Path("out").rglob("*.*")) == good
+    assert sorted(p.relative_to("out").as_posix() for p in Path("out").rglob("*.*")) == sorted(
+        [*good, "c.bmp.torchvex.json"]
+    )
     assert "white noise, σ" in out
     assert "model vexnet2-color" in out
 

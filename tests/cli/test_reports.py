@@ -54,11 +54,9 @@ def test_by_default_the_flash_is_kept(cli, folder):
 
 
 def test_skip_existing(cli, folder):
-    Path("out").mkdir()
-    Path("out/flash.tif").write_text("done before")
+    assert cli("denoise", "in/plain.tif", "-o", "out/plain.tif")[0] == 0
     status, out, _ = cli("denoise", "in", "-o", "out", "--skip-existing")
-    assert (status, Path("out/flash.tif").read_text()) == (0, "done before")
-    assert "1 written, 0 with warnings, 1 skipped" in out
+    assert status == 0 and "1 written, 0 with warnings, 1 skipped" in out
     assert cli("denoise", "in", "-o", "out", "--skip-existing", "--overwrite")[0] == 2
 
 

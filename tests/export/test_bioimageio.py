@@ -7,6 +7,7 @@ import onnx
 import onnxruntime
 import pytest
 import torch
+import yaml
 from files import noisy
 from helpers import rmse
 
@@ -21,9 +22,13 @@ def test_a_package_passes_its_own_test_with_no_network(cli, monkeypatch):
     vx.save(model := vx.create_model("vexnet-small", steps=2), "mine.safetensors")
     status, _, error = cli("export", "mine.safetensors", "-o", "a.zip", "--bioimageio")
     assert (status, error) == (0, "")
-    summary = core.test_model("a.zip", weight_format="onnx")
-    assert summary.status == "passed", summary.format()
+    for weights in ("onnx", "pytorch_state_dict"):
+        summary = core.test_model("a.zip", weight_format=weights)
+        assert summary.status == "passed", summary.format()
     with zipfile.ZipFile("a.zip") as package:
+        described = yaml.safe_load(package.read("rdf.yaml"))
+        assert (described["documentation"], described["covers"]) == ("README.md", ["cover.png"])
+        assert b"import torchvex" not in package.read("denoiser.py")
         graph = package.read("weights.onnx")
         assert (b"non-commercial" in package.read("TERMS.txt"), "cover.png" in package.namelist()) == (
             True,

@@ -39,7 +39,7 @@ def kept(dataset):
     return {
         element.tag: list(map(kept, element.value)) if element.VR == "SQ" else element.value
         for element in dataset
-        if element.keyword not in RENEWED
+        if element.keyword not in RENEWED and element.tag.group != 0x0099  # the record
     }
 
 
@@ -81,7 +81,7 @@ def test_a_dicom_series_under_a_tilted_gantry(cli, suffix):
     image = nibabel.load("out.nii.gz")
     np.testing.assert_array_equal(image.get_fdata().T, values)
     np.testing.assert_allclose(image.affine, np.diag([-1, -1, 1, 1]) @ in_lps, atol=1e-5)
-    ok(cli, "in", "-o", "folder", *SAME)
+    ok(cli, "in", "-o", "folder", "--format", "nrrd", *SAME)
     data, header = nrrd.read("folder/a.nrrd")
     np.testing.assert_array_equal(data.T, values)
     np.testing.assert_allclose(header["space directions"].T, in_lps[:3, :3], atol=1e-5)
@@ -95,7 +95,7 @@ def test_a_dicom_series_under_a_tilted_gantry(cli, suffix):
 def test_two_dicom_series_in_one_folder(cli):
     for z, page in enumerate(noisy(4, 24, 28, dtype="uint16")):
         dicom_slice(f"in/{z}.dcm", page, [0, 0, z], series=f"1.2.{z % 2 + 1}")
-    ok(cli, "in", "-o", "out", *QUICK)
+    ok(cli, "in", "-o", "out", "--format", "nrrd", *QUICK)
     assert [nrrd.read(str(path))[0].shape for path in sorted(Path("out").iterdir())] == [(28, 24, 2)] * 2
 
 

@@ -90,5 +90,7 @@ def test_every_card_is_kept(cli, cards, dtype):
     folder = new_folder()
     fits.writeto(folder / "a.fits", x := noisy(24, 28, dtype=dtype), fits.Header(cards))
     ok(cli, folder / "a.fits", "-o", folder / "b.fits", *QUICK)
-    assert dict(fits.getheader(folder / "b.fits")) == dict(fits.getheader(folder / "a.fits"))
+    before, after = (fits.getheader(folder / name) for name in ("a.fits", "b.fits"))
+    assert list(map(str, after.cards))[: len(before)] == list(map(str, before.cards))
+    assert set(list(after)[len(before) :]) == {"HISTORY"}
     np.testing.assert_allclose(fits.getdata(folder / "b.fits"), vx.denoise(x, model="tv"), atol=1e-3)

@@ -5,10 +5,10 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import ngff_zarr
 import nibabel
-import nrrd
 import numpy as np
 import ome_types
 import pydicom
@@ -112,7 +112,9 @@ def test_invalid_ome_xml_is_not_lost(cli):
         'SizeZ="1" SizeT="1"', "<TiffData/>", more='PhysicalSizeX="0.5" Vendor="kept" BigEndian="perhaps"'
     )
     tifffile.imwrite("in.tif", x := noisy(24, 28), description=xml, metadata=None)
-    ok(cli, "in.tif", "-o", "out.tif", *SAME)
+    ok(cli, "in.tif", "-o", "copy.tif", *SAME)
+    assert 'Vendor="kept" BigEndian="perhaps"' in tifffile.tiffcomment("copy.tif")
+    ok(cli, "in.tif", "-o", "out.tif", *SAME, "--dtype", "float32")
     np.testing.assert_array_equal(tifffile.imread("out.tif"), x)
     (image,) = ome_types.from_tiff("out.tif").images
     assert image.pixels.physical_size_x == 0.5
@@ -178,8 +180,9 @@ def test_a_tiff_with_a_thumbnail(cli, metadata, first):
             file.write(data, subfiletype=int(data is thumbnail), metadata=metadata)
     for target in ("out.tif", "out.png"):
         ok(cli, "in.tif", "-o", target, *QUICK)
-        np.testing.assert_array_equal(Image.open(target), vx.denoise(x, model="tv"))
-    np.testing.assert_array_equal(tifffile.imread("out.tif", key=1), thumbnail)
+    for found in (Image.open("out.png"), tifffile.imread("out.tif", key=int(first))):
+        np.testing.assert_array_equal(found, vx.denoise(x, model="tv"))
+    np.testing.assert_array_equal(tifffile.imread("out.tif", key=int(not first)), thumbnail)
 
 
 @pytest.mark.parametrize("samples", [1, 3])
@@ -188,7 +191,7 @@ def test_a_tiff_with_no_photometric_tag(cli, samples):
     without_tag("in.tif", 262)
     for target in ("out.tif", "out.png"):
         ok(cli, "in.tif", "-o", target, *SAME)
-        np.testing.assert_array_equal(Image.open(target), x)
+        np.testing.assert_array_equal(tifffile.imread(target) if "tif" in target else Image.open(target), x)
 
 
 def test_a_palette_with_alpha(cli):
@@ -294,7 +297,7 @@ def test_ome_zarr_in_its_many_forms(cli, case, either_way):
         inner = "1/0"
     assert "axes CZYX" in ok(cli, "in.zarr", "-o", "out.zarr", *QUICK)
     after = zarr.open_group("out.zarr", mode="r")
-    assert dict(after.attrs) == dict(zarr.open_group("in.zarr", mode="r").attrs)
+    assert dict(after.attrs) == dict(zarr.open_group("in.zarr", mode="r").attrs) | {"torchvex": mock.ANY}
     np.testing.assert_array_equal(after[inner][:], vx.denoise(x, model="tv", channel_axis=0, spacing=spacing))
 
 
@@ -360,7 +363,7 @@ def test_faults_in_a_folder_get_a_line_each(cli, either_way):
     Path("in/self").symlink_to(".")
     status, _, error = cli("denoise", "in", "-o", "out", *QUICK)
     complex_line, damaged_line = error.splitlines()
-    assert (status, [path.name for path in Path("out").iterdir()]) == (1, ["good.npy"])
+    assert (status, sorted(os.listdir("out"))) == (1, ["good.npy", "good.npy.torchvex.json"])
     assert "complex.npy: it must hold real numbers" in complex_line
     assert "damaged.zarr: a chunk is damaged" in damaged_line
 
@@ -450,7 +453,7 @@ def test_every_real_file(cli, data):
     files = [path for path in (data / "real").glob("*/*") if path.suffix != ".txt"]
     assert (status, out.count(" -> ")) == (0, len(files))
     scan = pydicom.dcmread(data / "real/ct-head/20.dcm")
-    assert rmse(nrrd.read("out/ct-head/20.nrrd")[0].T[0], scan.pixel_array) < 10
+    assert rmse(pydicom.dcmread("out/ct-head/20.dcm").pixel_array, scan.pixel_array) < 10
 
 
 @pytest.mark.parametrize("version", [2, 3])
@@ -492,6 +495,6 @@ def test_every_field_of_a_nifti_is_kept(cli, fields, kind):
     image.header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", b"mine"))
     nibabel.save(image, folder / "a.nii")
     ok(cli, folder / "a.nii", "-o", folder / "b.nii", *QUICK)
-    before, after = ((folder / name).read_bytes() for name in ("a.nii", "b.nii"))
-    pixels = image.dataobj.size
-    assert (after[:-pixels], after == before) == (before[:-pixels], False)
+    before, after = (nibabel.load(folder / name).header for name in ("a.nii", "b.nii"))
+    assert after.binaryblock == before.binaryblock
+    assert [one.content[:8] for one in after.extensions] == [b"mine", b"torchvex"]

@@ -47,8 +47,9 @@ def test_every_field_is_kept(cli, header, order, dtype, extended):
     )
     assert cli("denoise", folder / "a.mrc", "-o", folder / "b.mrc", *QUICK)[0] == 0
     with mrcfile.open(folder / "a.mrc") as before, mrcfile.open(folder / "b.mrc") as after:
-        for name in set(before.header.dtype.names) - set(STATISTICS):
+        for name in set(before.header.dtype.names) - {*STATISTICS, "nlabl", "label"}:
             assert before.header[name].tobytes() == after.header[name].tobytes(), name
+        assert after.get_labels()[:-1] == before.get_labels() and "torchvex" in after.get_labels()[-1]
         assert after.extended_header.tobytes() == extended
         spacing = np.array(before.voxel_size.item())[np.subtract(order, 1)][::-1]
         np.testing.assert_allclose(after.data, vx.denoise(x, model="tv", spacing=tuple(spacing)), atol=1)

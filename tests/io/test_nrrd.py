@@ -59,6 +59,7 @@ def test_every_field_is_kept(cli, header, dtype, suffix):
     data, after = nrrd.read(str(folder / "b.nrrd"), index_order="C")
     np.testing.assert_allclose(data, vx.denoise(x, model="tv", spacing=(2, 1, 1)), atol=1e-3)
     before = nrrd.read_header(str(source))
+    assert after.pop("torchvex")
     before.pop("data file", None)
     before |= {"min": data.min()} if "min" in before else {}
     np.testing.assert_equal({**after, "endian": None}, {**before, "endian": None})

@@ -151,10 +151,27 @@ def test_a_lazy_layer_stays_lazy(viewer, widget, press, is_a_series):
 
     lazy = da.map_blocks(block, chunks=((1,) * 50, (40,), (44,)), meta=x[:0])
     viewer.add_image(
-        lazy if is_a_series else lazy[7], axis_labels="tyx"[-2 - is_a_series :], contrast_limits=(0, 255)
+        lazy if is_a_series else lazy[7], axis_labels="pyx"[-2 - is_a_series :], contrast_limits=(0, 255)
     )
     press()
     result = viewer.layers[-1].data
     assert (isinstance(result, da.Array), len(viewer.layers), len(read) < 5) == (True, 2, True)
     wanted = vx.denoise(x[7], model="dmttv", dtype="f4")
     np.testing.assert_allclose(result[7] if is_a_series else result, wanted, atol=0.1)
+
+
+def test_frames_go_together(viewer, widget, press):
+    viewer.add_image(x := noisy(12, 40, 44), axis_labels="tyx")
+    press()
+    wanted = vx.denoise(x, model="dmttv", time_axis=0, dtype="f4", full_output=True)
+    assert wanted.rank
+    np.testing.assert_allclose(viewer.layers[-1].data, wanted.image, atol=0.1)
+
+
+def test_a_multiscale_layer_gives_a_multiscale_result(viewer, widget, press):
+    x = noisy(96, 128)
+    viewer.add_image([da.from_array(x), da.from_array(x[::2, ::2])], multiscale=True)
+    press()
+    result = viewer.layers[-1]
+    assert result.multiscale and [level.shape for level in result.data] == [(96, 128), (48, 64)]
+    np.testing.assert_allclose(result.data[1], vx.denoise(x[::2, ::2], model="dmttv", dtype="f4"), atol=0.1)

@@ -22,6 +22,10 @@ def data_of(layer: Any) -> Any:
     return data if isinstance(data, np.ndarray | da.Array) else da.asarray(data)
 
 
+def coarser_levels(layer: Any) -> tuple[da.Array, ...]:
+    return tuple(map(da.asarray, list(layer.data)[1:])) if layer.multiscale else ()
+
+
 def _around(centre: float, length: int, limit: int) -> slice:
     start = int(np.clip(round(centre - length / 2), 0, max(limit - length, 0)))
     return slice(start, min(start + length, limit))
@@ -69,5 +73,6 @@ def settings_for(made: NewLayer, source: Any) -> dict[str, Any]:
     if made.box is not None:
         corner = source.data_to_world([side.start for side in made.box])
         settings["translate"] = source.affine.inverse(corner)
+    settings["multiscale"] = isinstance(made.data, list)
     settings["affine"] = source.affine.affine_matrix
     return settings | {"name": f"{source.name}, {made.kind}", "visible": made.kind in ("denoised", "preview")}

@@ -150,7 +150,14 @@ class DenoiseWidget(widgets.Container):
         extras = frozenset(box.name for box in self._extras if box.value)
         view = layers.view_of(layer, self._viewer, axes)
         return work.Inputs(
-            layers.data_of(layer), axes, view, model, self._strength.value, self._preserve.value, extras
+            layers.data_of(layer),
+            axes,
+            view,
+            model,
+            self._strength.value,
+            self._preserve.value,
+            extras,
+            layers.coarser_levels(layer),
         )
 
     def _submit(self, compute: Callable[..., work.Output]) -> bool:

@@ -29,11 +29,12 @@ class Inputs:
     strength: float = 1.0
     preserve: bool = True
     extras: frozenset[str] = field(default_factory=frozenset)  # of "residual", "lost signal" and "p(x)"
+    coarser: tuple[Any, ...] = ()  # the further levels of a multiscale layer
 
 
 class NewLayer(NamedTuple):
     kind: str
-    data: Any
+    data: Any  # a list of levels, for a multiscale layer
     box: Box | None = None  # where it lies, if it is not the whole
 
 
@@ -140,6 +141,11 @@ def preview(request: Inputs, report: Report) -> Output:
     return Output([NewLayer("preview", shown, request.view)], str(result))
 
 
+def _residual(axes: Axes, data: Any, result: Any) -> Any:
+    residual = data.astype(np.result_type(data.dtype, np.float32)) - result
+    return residual.mean(-1) if axes.is_rgb else residual
+
+
 def whole(request: Inputs, report: Report) -> Output:
     """Denoise the whole layer. The summary is of the frame in view; for a lazy layer, of the view."""
     data, axes = request.data, request.axes
@@ -152,9 +158,12 @@ def whole(request: Inputs, report: Report) -> Output:
             made.append(NewLayer("lost signal", _lost(seen, result, axes).reshape(shape), request.view))
     else:
         made, summary = _eagerly(request, report)
+    # Each level is denoised by itself, so that showing a coarse one does not compute the finest.
+    results = [made[0].data, *(_lazily(replace(request, data=level)) for level in request.coarser)]
+    made[0] = NewLayer("denoised", results if request.coarser else results[0])
     if "residual" in request.extras:
-        residual = data.astype(np.result_type(data.dtype, np.float32)) - made[0].data
-        made.append(NewLayer("residual", residual.mean(-1) if axes.is_rgb else residual))
+        residuals = list(map(partial(_residual, axes), (data, *request.coarser), results))
+        made.append(NewLayer("residual", residuals if request.coarser else residuals[0]))
     if "p(x)" in request.extras:
         made.append(NewLayer("p(x)", _exponent(seen, request).reshape(shape), request.view))
     return Output(made, summary)

@@ -155,7 +155,7 @@ def denoise_file(
 
 
 def check_done(source: Source, target: Path, options: dict[str, Any]) -> list[Path]:
-    """Refuse unless `target` is all that `denoise_file` makes with these keywords. Return the source's parts."""
+    """Refuse unless `target` is what `denoise_file` makes with these keywords. Return the source's parts."""
     settings = Settings.create(
         options["model"],
         options["noise"],

@@ -1,26 +1,29 @@
-"""The files of a package, and its description through `bioimageio.spec`."""
+"""The files of a package, and its description."""
 
+import hashlib
 import re
 import tempfile
-from importlib import metadata
+import zipfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
+import yaml
 from PIL import Image
 from torch import Tensor, nn
 
+import torchvex
 from torchvex import scenes
 from torchvex._files import atomic, require
 from torchvex.core.networks import can_take_sigma
 from torchvex.core.spec import ModelSpec
-from torchvex.export import model_card, programs
+from torchvex.export import model_card, programs, standalone
 from torchvex.models.registry import is_ours
 from torchvex.pipeline import overlap
 from torchvex.pipeline.job import Request, Settings
 from torchvex.pipeline.planning import plan
 
+_FORMAT_VERSION = "0.5.9"  # that which ilastik 1.4.2 reads
 _TEST_SIDE = 64  # of what is left inside the halo
 _SIGMA = 0.08
 _COVER_SIDE = 128
@@ -53,29 +56,39 @@ def _draw_cover(noisy: Tensor, result: Tensor, path: Path) -> None:
     ).save(path)
 
 
-def _tensors(v: Any, folder: Path, noisy: Tensor, halos: list[int]) -> dict[str, list]:
-    """`v` is the module of the specification's version."""
+def _file(path: Path) -> dict[str, str]:
+    return {"source": path.name, "sha256": hashlib.sha256(path.read_bytes()).hexdigest()}
+
+
+def _tensors(folder: Path, channels: int, halos: list[int]) -> dict[str, list]:
     from torchvex.export.image_only import INPUT, OUTPUT
 
-    channels = v.ChannelAxis(channel_names=[f"channel{index}" for index in range(noisy.shape[1])])
-    letters = "zyx"[-len(halos) :]
-    given = [
-        v.SpaceInputAxis(id=letter, size=v.ParameterizedSize(min=2 * halo + _STEP, step=_STEP))
-        for letter, halo in zip(letters, halos, strict=True)
-    ]
-    returned = [
-        v.SpaceOutputAxisWithHalo(id=letter, halo=halo, size=v.SizeReference(tensor_id=INPUT, axis_id=letter))
-        for letter, halo in zip(letters, halos, strict=True)
-    ]
-
-    def described(kind: Any, name: str, space: list) -> list:
-        test = v.FileDescr(source=folder / f"{name}.npy")
-        return [kind(id=name, axes=[v.BatchAxis(), channels, *space], test_tensor=test)]
-
-    return {
-        "inputs": described(v.InputTensorDescr, INPUT, given),
-        "outputs": described(v.OutputTensorDescr, OUTPUT, returned),
+    by_letter = dict(zip("zyx"[-len(halos) :], halos, strict=True))
+    given = {letter: {"size": {"min": 2 * halo + _STEP, "step": _STEP}} for letter, halo in by_letter.items()}
+    returned = {
+        letter: {"halo": halo, "size": {"tensor_id": INPUT, "axis_id": letter}}
+        for letter, halo in by_letter.items()
     }
+
+    def described(name: str, space: dict[str, dict]) -> list:
+        axes = [
+            {"type": "batch"},
+            {"type": "channel", "channel_names": [f"channel{index}" for index in range(channels)]},
+            *({"type": "space", "id": letter, **sizes} for letter, sizes in space.items()),
+        ]
+        return [{"id": name, "axes": axes, "test_tensor": _file(folder / f"{name}.npy")}]
+
+    return {"inputs": described(INPUT, given), "outputs": described(OUTPUT, returned)}
+
+
+def _weights(folder: Path, onnx_opset: int) -> dict[str, dict]:
+    """Return ONNX for deepImageJ, and a state dict for ilastik."""
+    state_dict = _file(folder / "weights.pt") | {
+        "architecture": _file(folder / "denoiser.py") | {"callable": standalone.CLASS},
+        "pytorch_version": torch.__version__.partition("+")[0],
+    }
+    onnx = _file(folder / "weights.onnx") | {"opset_version": onnx_opset, "parent": "pytorch_state_dict"}
+    return {"pytorch_state_dict": state_dict, "onnx": onnx}
 
 
 def write(
@@ -84,12 +97,10 @@ def write(
     """`name` is the shipped model's, or its file's path."""
     if path.suffix != ".zip":
         raise ValueError(f"a BioImage.IO package is a .zip, so it cannot be {path}")
-    library = require("bioimageio.spec", "bioimageio")
     for module in ("onnxscript", "onnxruntime"):
         require(module, "bioimageio")
     from torchvex.export import image_only, opset
 
-    v = require("bioimageio.spec.model.v0_5", "bioimageio")
     spec = programs.exportable_spec(model)
     channels = channels or spec.channels or 1
     dimensions = 3 if volume or 2 not in spec.dimensions else 2
@@ -103,27 +114,35 @@ def write(
     terms = model_card.SHIPPED_TERMS if is_ours(name) else model_card.OWN_TERMS
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        result = image_only.write(model, noisy, folder / "weights.onnx")
+        program = image_only.program_of(model, channels, dimensions == 3)
+        standalone.write(program, folder / "denoiser.py", folder / "weights.pt")
+        result = image_only.write_onnx(program, noisy, folder / "weights.onnx")
         np.save(folder / f"{image_only.INPUT}.npy", noisy.numpy())
         np.save(folder / f"{image_only.OUTPUT}.npy", result.numpy())
         _draw_cover(noisy, result, folder / "cover.png")
         words = model_card.documentation(title, spec, can_take_sigma(model), max(halos), terms)
         (folder / "README.md").write_text(words, encoding="utf-8")
         (folder / "TERMS.txt").write_text(terms, encoding="utf-8")
-        description = v.ModelDescr(
-            name=title,
-            description=f"Removes {model_card.noise_in_words(spec)}, in the image's own units.",
-            authors=[v.Author(name="The torchvex authors")],
-            cite=[v.CiteEntry(text=_PAPER, doi=_PAPERS_DOI)],
-            license=v.FileDescr(source=folder / "TERMS.txt"),
-            documentation=v.FileDescr(source=folder / "README.md"),
-            covers=[v.FileDescr(source=folder / "cover.png")],
-            tags=["denoising", f"{dimensions}d", "onnx"],
-            version=metadata.version("torchvex"),
-            weights=v.WeightsDescr(
-                onnx=v.OnnxWeightsDescr(source=folder / "weights.onnx", opset_version=opset.WANTED)
-            ),
-            **_tensors(v, folder, noisy, halos),
-        )
-        with atomic(path, overwrite) as temporary:
-            library.save_bioimageio_package(description, output_path=temporary)
+        # Files are named by plain strings where older readers need that. The terms are no SPDX licence.
+        description = {
+            "type": "model",
+            "format_version": _FORMAT_VERSION,
+            "name": title,
+            "description": f"Removes {model_card.noise_in_words(spec)}, in the image's own units.",
+            "authors": [{"name": "The torchvex authors"}],
+            "cite": [{"text": _PAPER, "doi": _PAPERS_DOI}],
+            "documentation": "README.md",
+            "covers": ["cover.png"],
+            "attachments": [_file(folder / "TERMS.txt")],
+            "tags": ["denoising", f"{dimensions}d", "onnx", "pytorch"],
+            "version": torchvex.__version__,
+            "weights": _weights(folder, opset.WANTED),
+            **_tensors(folder, channels, halos),
+        }
+        (folder / "rdf.yaml").write_text(yaml.safe_dump(description, sort_keys=False), encoding="utf-8")
+        with (
+            atomic(path, overwrite) as temporary,
+            zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED) as package,
+        ):
+            for file in sorted(folder.iterdir()):
+                package.write(file, file.name)

@@ -6,7 +6,9 @@ import numpy as np
 import onnx
 import onnxruntime
 import torch
+from onnxscript import optimizer
 from torch import Tensor, nn
+from torch.export import ExportedProgram
 
 from torchvex.core.networks import can_take_sigma
 from torchvex.export import opset, programs
@@ -32,13 +34,17 @@ class _Blind(nn.Module):
         return self.model(scaled, *arguments) * (high - low) + low
 
 
-def write(model: nn.Module, noisy: Tensor, path: Path) -> Tensor:
-    """Returns PyTorch's result on `noisy`, with which the file has been found to agree."""
-    example = programs.example_like(noisy.shape[1], is_volume=noisy.ndim == 5)
+def program_of(model: nn.Module, channels: int, is_volume: bool) -> ExportedProgram:
+    example = programs.example_like(channels, is_volume)
     with programs.quietly():
-        program = torch.export.export(
-            _Blind(model).eval(), (example,), dynamic_shapes=(programs.free_sizes(example),)
-        )
+        sizes = (programs.free_sizes(example),)
+        return torch.export.export(_Blind(model).eval(), (example,), dynamic_shapes=sizes)
+
+
+def write_onnx(program: ExportedProgram, noisy: Tensor, path: Path) -> Tensor:
+    """Return PyTorch's result on `noisy`, with which the file has been found to agree."""
+    with programs.quietly():
+        # The full optimiser would take minutes, and ONNX Runtime does its work again.
         translated = torch.onnx.export(
             program,
             opset_version=opset.WRITTEN,
@@ -48,6 +54,8 @@ def write(model: nn.Module, noisy: Tensor, path: Path) -> Tensor:
             optimize=False,
         )
     assert translated is not None
+    optimizer.fold_constants(translated.model)
+    optimizer.remove_unused_nodes(translated.model)
     graph = translated.model_proto
     opset.lower(graph)
     onnx.save(graph, path)

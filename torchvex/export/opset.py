@@ -39,6 +39,8 @@ def lower(model: onnx.ModelProto) -> None:
     used = {name for node in graph.node for name in node.input}
     for tensor in [one for one in graph.initializer if one.name not in used]:
         graph.initializer.remove(tensor)
+    for node in [one for one in graph.node if one.op_type == "Constant" and one.output[0] not in used]:
+        graph.node.remove(node)
     for part in (*graph.node, *graph.value_info, *graph.initializer, *graph.input, *graph.output, graph):
         part.ClearField("metadata_props")  # stack traces, with the paths of this machine
     del model.opset_import[:]

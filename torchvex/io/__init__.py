@@ -190,7 +190,9 @@ def _remedy(source: Format, target: Format, dtype: np.dtype | None) -> str:
         return "leave --dtype out" if target is tiff.TIFF else "write a .tif, or leave --dtype out"
     if source is dicom.DICOM:
         return (
-            "keep it DICOM, or convert it with dcm2niix" if target is nrrd.NRRD else "write a .nrrd or DICOM"
+            "use --format dcm, or convert it with dcm2niix"
+            if target is nrrd.NRRD
+            else "write a .nrrd, or use --format dcm"
         )
     return f"write a {source.written_as or source.suffixes[0]}"
 

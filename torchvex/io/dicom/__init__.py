@@ -8,7 +8,7 @@ from torchvex.io.format import Format
 
 __all__ = ["DICOM", "files_of", "is_dicom", "read_series", "series_among", "write_series"]
 
-DICOM = Format(
+DICOM: Format = Format(
     "DICOM",
     (".dcm", ".dicom", ".ima"),
     reading.read,

@@ -126,7 +126,7 @@ def _add_record_tag(file: Any, record: str) -> None:
 
     text = record.encode() + b"\0"
     offset = struct.pack(layout.offsetformat, _append(handle, text))
-    own = struct.pack(layout.tagheaderformat, RECORD, _ASCII, len(text), offset)
+    own = struct.pack(layout.tagformat1, RECORD, _ASCII) + struct.pack(layout.tagformat2, len(text), offset)
     entries = sorted([*(one for one in entries if code_of(one) != RECORD), own], key=code_of)
     moved = _append(handle, struct.pack(layout.tagnoformat, len(entries)) + b"".join(entries) + next_page)
     handle.seek(layout.offsetsize)  # the header's pointer to the first page
@@ -135,7 +135,9 @@ def _add_record_tag(file: Any, record: str) -> None:
 
 def write(path: Path, pictures: list[Picture], source: Path) -> None:
     shutil.copyfile(source, path)
-    with path.open("r+b") as raw, tifffile.TiffFile(raw) as file:
+    with path.open("ab") as raw:  # tifffile would grow a tag that ends the file, over what is appended here
+        raw.write(bytes(2))
+    with tifffile.TiffFile(path, mode="r+") as file:
         all_series = reading.image_series(file)
         pages = (values for picture in pictures for values in pages_of(picture))
         for series in all_series:

@@ -253,7 +253,11 @@ def _picture(
         ome.companion_of(file) or native.source
     }
     has_curve = flavour == "imagej" and imagej.has_curve(metadata)
-    private = [f"tag {page.tags[code].name}" for code, *_ in native.tags if code >= _FIRST_PRIVATE]
+    private = [
+        f"tag {page.tags[code].name}"
+        for code, *_ in native.tags
+        if code >= _FIRST_PRIVATE and code not in EXIF_TAGS
+    ]
     return Picture(
         data,
         found_axes,

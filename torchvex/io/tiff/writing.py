@@ -195,6 +195,7 @@ def _is_copied(picture: Picture, path: Path) -> bool:
     if native is None or not native.can_be_copied or picture.data.dtype.name != native.dtype.name:
         return False
     has_new_axes = native.flavour == "imagej" and picture.letters != native.letters
+    has_new_axes |= native.appended and picture.letters[0] != "Q"
     return _flavour(picture, path) == native.flavour and not has_new_axes
 
 
