@@ -1,4 +1,4 @@
-"""Time and memory on data that must be tiled, each size in a fresh process; and on many images. Linux only."""
+"""Time and memory on data that must be tiled, each size in a fresh process, and on many images; for Linux."""
 
 import contextlib
 import io

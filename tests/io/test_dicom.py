@@ -306,3 +306,16 @@ def test_what_dicom_cannot_hold(cli):
     assert "no patient" in refused(cli, "a.npy", "a.dcm")
     assert "write a .nrrd" in refused(cli, SAMPLES / "CT_small.dcm", "a.dcm", "--dtype", "float32")
     assert "holds no image" in refused(cli, SAMPLES / "rtplan.dcm", "a.dcm")
+
+
+@needs_validator
+def test_an_enhanced_scans_pulse_sequence_is_kept_among_its_original_attributes(cli):
+    enhanced("a.dcm", noisy(3, 24, 28, dtype="uint16"), [0, 2, 4])
+    file = pydicom.dcmread("a.dcm")
+    file.update(stated := {"PulseSequenceName": "tfl3d", "MRAcquisitionType": "3D"})
+    file.save_as("a.dcm")
+    ok(cli, "a.dcm", "-o", "b.dcm", *SAME)
+    assert errors("b.dcm") <= errors("a.dcm")
+    assert pydicom.dcmread("b.dcm").OriginalAttributesSequence[0].ModifiedAttributesSequence == [
+        item(**stated)
+    ]

@@ -12,6 +12,30 @@ _PRIVATE_GROUP, _CREATOR, _RECORD = 0x0099, "torchvex", 0x01  # where the whole 
 _MARK = "denoised"
 _LONGEST_DESCRIPTION = 64
 _OF_A_SET = ("SeriesInstanceUID", "ConcatenationUID", "SOPInstanceUIDOfConcatenationSource")
+_ENHANCED_MR = "1.2.840.10008.5.1.4.1.1.4.1"
+_OF_ORIGINAL_MR = (
+    *(
+        "PulseSequenceName",
+        "MRAcquisitionType",
+        "EchoPulseSequence",
+        "MultipleSpinEcho",
+        "MultiPlanarExcitation",
+    ),
+    *(
+        "PhaseContrast",
+        "VelocityEncodingAcquisitionSequence",
+        "TimeOfFlightContrast",
+        "SteadyStatePulseSequence",
+    ),
+    *("EchoPlanarPulseSequence", "SaturationRecovery", "SpectrallySelectedSuppression", "OversamplingPhase"),
+    *("GeometryOfKSpaceTraversal", "RectilinearPhaseEncodeReordering", "SegmentedKSpaceTraversal"),
+    *(
+        "CoverageOfKSpace",
+        "NumberOfKSpaceTrajectories",
+        "BulkMotionCompensationTechnique",
+        "BulkMotionSignalSource",
+    ),
+)
 _VOID = ("DigitalSignaturesSequence", "MACParametersSequence", "InstanceCreatorUID")
 
 
@@ -68,6 +92,24 @@ def _refer_by_frame(dataset: Any) -> None:
     dataset.SourceImageEvidenceSequence = [study]
 
 
+def _set_acquisition_aside(dataset: Any) -> None:
+    """Move what only an original enhanced MR image may have into the list of its original attributes."""
+    found = [keyword for keyword in _OF_ORIGINAL_MR if keyword in dataset]
+    if dataset.get("SOPClassUID") != _ENHANCED_MR or not found:
+        return
+    former = _item(**{keyword: dataset.get(keyword) for keyword in found})
+    for keyword in found:
+        del dataset[keyword]
+    change = _item(
+        ModifiedAttributesSequence=[former],
+        AttributeModificationDateTime=f"{datetime.now():%Y%m%d%H%M%S}",
+        ModifyingSystem=_CREATOR,
+        SourceOfPreviousValues="",
+        ReasonForTheAttributeModification="CONVERT",
+    )
+    dataset.OriginalAttributesSequence = [*dataset.get("OriginalAttributesSequence", []), change]
+
+
 def _renew_identifiers(dataset: Any, run: str) -> None:
     new_uid = library(".uid").generate_uid
     for keyword in _OF_A_SET:
@@ -85,6 +127,7 @@ def derive(dataset: Any, run: str, record: str | None) -> None:
         _refer_by_frame(dataset)
     else:
         dataset.update(_derivation(dataset))
+    _set_acquisition_aside(dataset)
     dataset.ImageType = _as_derived(dataset.get("ImageType"))
     stated = dataset.get("SeriesDescription") or ""
     text = stated if isinstance(stated, str) else "\\".join(stated)  # pydicom splits it at each backslash
