@@ -40,6 +40,7 @@ FORMATS = (
     *microscopes.FORMATS,
 )
 WRITTEN = tuple(one for one in FORMATS if one.write or one is dicom.DICOM)
+_IN_EVERY_RECORD = {"version", "model", "noise", "subspace", "settings", "options"}
 _BY_SUFFIX = {suffix: one for one in FORMATS for suffix in one.suffixes}
 
 
@@ -301,7 +302,7 @@ def read_record(path: Path) -> dict[str, Any] | None:
         text = beside.read_text(encoding="utf-8-sig", errors="replace")
     with suppress(ValueError):  # another program may have cut it short
         found = json.loads(text or "")
-        return found if isinstance(found, dict) and "version" in found else None
+        return found if isinstance(found, dict) and found.keys() >= _IN_EVERY_RECORD else None
     return None
 
 

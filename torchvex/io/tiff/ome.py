@@ -20,6 +20,7 @@ _TYPES = {"float32": "float", "float64": "double"} | {
 }
 _ID = "Annotation:torchvex"
 _RECORD = re.compile(r"""Namespace=["']torchvex["'][^>]*>\s*<(\w+:)?Value>([^<]*)""")
+_POINTER_LENGTH = 4096  # characters; XML that only points to a companion is shorter
 _COMPANION = re.compile(r"""<(?:\w+:)?BinaryOnly\b[^>]*\sMetadataFile=["']([^"']+)""")
 
 
@@ -57,8 +58,8 @@ def stage_position(pixels: dict[str, Any]) -> Position | None:
 
 def companion_of(file: Any) -> Path | None:
     """Return the file that holds this one's OME-XML, if that is another."""
-    found = _COMPANION.search(file.pages.first.description) if file.is_ome else None
-    return Path(file.filehandle.dirname, html.unescape(found[1])) if found else None
+    found = _COMPANION.search(file.pages.first.description, 0, _POINTER_LENGTH) if file.is_ome else None
+    return Path(file.filehandle.dirname, Path(html.unescape(found[1])).name) if found else None
 
 
 def renamed(xml: str, name: str) -> str:
