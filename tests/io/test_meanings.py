@@ -255,3 +255,20 @@ def test_a_large_makers_file_is_read_in_parts(cli, monkeypatch, suffix):
     found, wanted = (tifffile.imread(name, key=slice(None)) for name in ("parts.ome.tif", "whole.ome.tif"))
     np.testing.assert_array_equal(found, wanted)
     assert sorted(os.listdir()) == [f"a.{suffix}", "parts.ome.tif", "whole.ome.tif"]
+
+
+def test_a_new_tiff_names_the_pages_tags_that_it_loses(cli):
+    tifffile.imwrite(
+        "a.ome.tif", noisy(5, 24, 28), metadata={"axes": "TYX"}, extratags=[(51999, "s", 0, "x", False)]
+    )
+    ok(cli, "a.ome.tif", "-o", "b.ome.tif", *SAME)
+    assert (
+        "tag 51999 of each page"
+        in cli("denoise", "a.ome.tif", "-o", "c.ome.tif", *SAME, "--dtype", "float32")[2]
+    )
+
+
+def test_a_tiff_with_tiles_in_depth(cli):
+    tifffile.imwrite("a.tif", x := noisy(6, 32, 32), volumetric=True, tile=(16, 16, 16), metadata=None)
+    ok(cli, "a.tif", "-o", "b.tif", *SAME)
+    np.testing.assert_array_equal(tifffile.imread("b.tif"), x)

@@ -44,7 +44,7 @@ class Native:
         can_be_copied: Whether new pixels can take the place of its old ones in a copy of that file.
         letters: Those of its picture when it was read.
         header: What lies between the file's header and its first page, if that is ScanImage's.
-        directories: The names of the tags that only such a copy keeps.
+        only_in_a_copy: What a new TIFF would lose, in words.
         appended: Whether each page was a series of its own.
         levels: The height and width of each level of a pyramid.
         extras: Thumbnails and masks that follow it, as keywords of the writer.
@@ -62,7 +62,7 @@ class Native:
     can_be_copied: bool
     letters: str
     header: bytes
-    directories: tuple[str, ...]
+    only_in_a_copy: tuple[str, ...]
     appended: bool = False
     levels: list[tuple[int, int]] = field(default_factory=list)
     extras: list[dict[str, Any]] = field(default_factory=list)

@@ -32,6 +32,7 @@ _JPEGS = (COMPRESSION.JPEG, COMPRESSION.OJPEG)  # whose decoders give RGB
 EXIF_TAGS = (271, 272, 306, 315, 33432)  # make, model, date, artist, copyright
 _GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
 _FIRST_PRIVATE = 32768
+_PROFILE = 34675  # like the no-data value, it is written on each page anew
 _SCANIMAGE = 0x07030301  # with which its block begins
 _LARGEST_COPY = 2**31  # bytes, of a compressed TIFF that is no BigTIFF and may have to grow
 _FINEST_PRINT = 2540  # dots per inch; a finer resolution is a microscope's
@@ -212,6 +213,16 @@ def _scanimage_header(file: Any) -> bytes:
     return start + file.filehandle.read(sum(lengths)) if magic == _SCANIMAGE else b""
 
 
+def _only_in_a_copy(series: Any, flavour: str) -> tuple[str, ...]:
+    """Return what a new file would lose. Only a plain one is written with the tags of each page."""
+    found = [f"tag {tag.name}" for tag in series.keyframe.tags if tag.code in DIRECTORIES]
+    second = series.pages[1] if flavour != "plain" and len(series.pages) > 1 else None
+    if second is not None and not second.is_virtual and not second.parent.filehandle.closed:
+        private = [tag.code for tag in second.aspage().tags if tag.code >= _FIRST_PRIVATE]
+        found += [f"tag {code} of each page" for code in private if code not in (NO_DATA, _PROFILE)]
+    return tuple(found)
+
+
 def page_keywords(page: Any) -> dict[str, Any]:
     """Return the writer's keywords for what one page says about itself."""
     texts = {"description": "ImageDescription", "software": "Software"}
@@ -246,7 +257,7 @@ def _picture(
         _can_be_copied(series, color),
         "".join(axis.kind for axis in found_axes),
         _scanimage_header(file),
-        tuple(f"tag {tag.name}" for tag in page.tags if tag.code in DIRECTORIES),
+        _only_in_a_copy(series, flavour),
         levels=[(level.keyframe.imagelength, level.keyframe.imagewidth) for level in series.levels[1:]],
     )
     members = {Path(one.parent.filehandle.path) for one in series.pages} | {
@@ -269,7 +280,7 @@ def _picture(
         anchor="place on the map" if any(code in page.tags for code in _GEO_TAGS) else None,
         notes=_notes(page),
         native=native,
-        native_only=(*private, *native.directories, *["calibration curve"] * has_curve),
+        native_only=(*private, *native.only_in_a_copy, *["calibration curve"] * has_curve),
         members=tuple(sorted(members)) if len(members) > 1 else (),
         stage_position=ome.stage_position(pixels),
     )

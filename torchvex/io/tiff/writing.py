@@ -149,7 +149,8 @@ def _write_page_by_page(
     others = [tag for tag in options["extratags"] if tag not in native.tags]
     with tifffile.TiffFile(native.source) as file:
         pages: Any = file.series[native.index].pages
-        for index, (page, values) in enumerate(zip(pages, patching.pages_of(picture), strict=True)):
+        for index, values in enumerate(patching.pages_of(picture)):
+            page = pages[index // pages[0].keyframe.imagedepth]
             own = reading.page_keywords(page.keyframe if page.is_virtual else page.aspage())
             own["extratags"] += [tag for tag in others if not index or tag[0] != RECORD]
             writer.write(values, metadata=None, **options | own)
@@ -162,7 +163,7 @@ def _write_series(
     options = _options(picture)
     if picture.record and flavour != "ome":
         options["extratags"].append((RECORD, "s", 0, picture.record, True))
-    if native and flavour == "plain" and not native.levels and "S" not in picture.letters[:-1]:
+    if native and flavour == "plain" and not native.levels:
         _write_page_by_page(writer, picture, native, options)
         return
     if is_lazy(picture.data) and not options.get("tile") and not (native and native.levels):
@@ -207,7 +208,7 @@ def lost(pictures: list[Picture], path: Path) -> list[str]:
     for picture, native in ((one, _native(one)) for one in pictures):
         if native:
             is_converted = _flavour(picture, path) != native.flavour
-            found += [*native.directories, *["ScanImage header"] * bool(native.header and is_converted)]
+            found += [*native.only_in_a_copy, *["ScanImage header"] * bool(native.header and is_converted)]
     return found
 
 
