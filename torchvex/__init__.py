@@ -18,6 +18,7 @@ _HOMES = {
     "Kirchhoff": "models.kirchhoff",
     "MTTV": "models.mttv",
     "Mask": "core.operators",
+    "Minimizer": "models.minimizer",
     "ModelSpec": "core.spec",
     "NoiseEstimate": "noise.estimate",
     "NonstandardDiffusion": "models.nonstandard",

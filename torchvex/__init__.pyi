@@ -24,6 +24,7 @@ from .models.blocks import DiffusionBlock as DiffusionBlock
 from .models.blocks import Refine as Refine
 from .models.hybrid import HybridDiffusion as HybridDiffusion
 from .models.kirchhoff import Kirchhoff as Kirchhoff
+from .models.minimizer import Minimizer as Minimizer
 from .models.mttv import MTTV as MTTV
 from .models.nonstandard import NonstandardDiffusion as NonstandardDiffusion
 from .models.pq_laplace import PQLaplace as PQLaplace

@@ -29,7 +29,7 @@ def is_labelled(array: object) -> bool:
 
 def _native(dtype: np.dtype) -> np.dtype:
     """Return the type in this machine's byte order, and no wider than PyTorch's."""
-    return np.dtype(f"{dtype.kind}{min(dtype.itemsize, 8)}")
+    return np.dtype(f"{dtype.kind}{min(dtype.itemsize, 16 if dtype.kind == 'c' else 8)}")
 
 
 def as_tensor(array: Array | ArrayLike) -> Tensor:
@@ -45,6 +45,12 @@ def torch_dtype(dtype: torch.dtype | DTypeLike) -> torch.dtype:
     if isinstance(dtype, torch.dtype):
         return dtype
     return torch.from_numpy(np.empty(0, _native(np.dtype(dtype)))).dtype
+
+
+def cast_to(array: Array, dtype: Dtype) -> Array:
+    if isinstance(array, Tensor):
+        return array.to(torch_dtype(dtype))
+    return array.astype(dtype)  # type: ignore[arg-type]
 
 
 def broadcast(array: Array, shape: tuple[int, ...]) -> Array:

@@ -133,6 +133,11 @@ def keep_stored_length(model: "Unrolled", state: dict[str, Tensor], prefix: str,
     model._resize(_STEPS_OF_A_LIST)
 
 
+def drop_stored_norm(blur: nn.Module, state: dict[str, Tensor], prefix: str, *rest: object) -> None:
+    """Ignore the norm that a `Blur` once stored. It follows from the kernel."""
+    state.pop(f"{prefix}norm", None)
+
+
 def has_one_rate(checkpoint: dict[str, Any]) -> bool:
     """Return whether the checkpoint's fit gave physical parameters no higher rate than the others."""
     groups = [group for state in checkpoint.get("optimizer_states", []) for group in state["param_groups"]]

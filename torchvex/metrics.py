@@ -1,4 +1,7 @@
-"""Measures of quality. Each takes batches ``(B, C, *space)`` and gives one value per image."""
+"""Measures of quality. Each takes batches ``(B, C, *space)`` and gives one value per image.
+
+Of complex images, an error is the modulus of the difference. SSIM and edges are those of the images' moduli.
+"""
 
 import torch
 from torch import Tensor
@@ -13,8 +16,13 @@ def _mean(x: Tensor) -> Tensor:
     return x.flatten(1).mean(1)
 
 
+def _shown(x: Tensor) -> Tensor:
+    """Return a real image as it is, and the modulus of a complex one."""
+    return x.abs() if x.is_complex() else x
+
+
 def mse(x: Tensor, y: Tensor) -> Tensor:
-    return _mean((x - y).square())
+    return _mean((x - y).abs().square() if x.is_complex() or y.is_complex() else (x - y).square())
 
 
 def psnr(result: Tensor, clean: Tensor, peak: float = 1.0) -> Tensor:
@@ -37,12 +45,13 @@ def mssim(result: Tensor, clean: Tensor, peak: float = 1.0) -> Tensor:
     from kornia.metrics import ssim
 
     if min(clean.shape[-2:]) < 11:
-        return torch.full_like(_mean(clean), torch.nan)
-    return _mean(ssim(result.flatten(1, -3), clean.flatten(1, -3), 11, peak, padding="valid"))
+        return torch.full_like(_mean(clean.real), torch.nan)
+    return _mean(ssim(_shown(result).flatten(1, -3), _shown(clean).flatten(1, -3), 11, peak, padding="valid"))
 
 
 def edge_map(x: Tensor, k: float = 0.0025, sigma: float = 0.5) -> Tensor:
     """1/(1 + k |∇G_σ ∗ x|²) with x counted from 0 to 255: 1 where flat, near 0 on edges."""
+    x = _shown(x)
     h = (1.0,) * (x.ndim - 2)
     for axis in axes(h):
         (x,) = blur.gaussian(blur.Options(axis, 1.0, sigma), x, x.new_full((1,), sigma))
@@ -58,4 +67,4 @@ def edge_psnr(result: Tensor, clean: Tensor) -> Tensor:
 
 def nsde(current: Tensor, previous: Tensor) -> Tensor:
     """The normalised step difference energy, ‖u_t − u_(t−1)‖² / ‖u_t‖²."""
-    return mse(current, previous) / _mean(current.square())
+    return mse(current, previous) / _mean(current.abs().square())

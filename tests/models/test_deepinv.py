@@ -61,3 +61,10 @@ def test_dpir_prefers_vexnet_to_tv():
         for d in (fitted("vexnet-small"), dinv.models.TVDenoiser(n_it_max=100))
     )
     assert vx.metrics.psnr(ours, clean) > vx.metrics.psnr(tv, clean) + 0.5
+
+
+def test_the_anscombe_wrapper():
+    clean = scene(32, 32)[None]
+    y = 0.02 * torch.poisson(clean / 0.02)
+    wrapped = dinv.models.AnscombeDenoiser(fitted("vexnet2"))
+    assert vx.metrics.isnr(wrapped(y, sigma=0.001, gain=0.02), clean, y) > 4

@@ -153,3 +153,30 @@ def test_torchvision_transform():
     np.testing.assert_array_equal(
         denoise(Image.fromarray(image.permute(1, 2, 0).numpy())), wanted.transpose(1, 2, 0)
     )
+
+
+def test_a_plain_onnx_export_loads():
+    """Four steps have more parameters than ONNX keeps the sizes of inside a graph."""
+    model, x = vx.VexNet(steps=4, filters=8, hidden=4, context=4).eval(), torch.rand(1, 1, 12, 12)
+    torch.onnx.export(model, (x, 0.1), "plain.onnx", input_names=["x"], verbose=False)
+    (found,) = onnxruntime.InferenceSession("plain.onnx").run(None, {"x": x.numpy()})
+    close(torch.from_numpy(found), model(x, 0.1))
+
+
+def test_a_tensors_subclass_keeps_what_it_carries():
+    class Placed(torch.Tensor):
+        """It hands its place on to what is computed from it, as MONAI's tensors do."""
+
+        @classmethod
+        def __torch_function__(cls, function, types, args=(), kwargs=None):
+            result = super().__torch_function__(function, types, args, kwargs or {})
+            places = [vars(one).get("place") for one in args if isinstance(one, cls)]
+            if isinstance(result, cls) and any(places):
+                result.place = next(filter(None, places))
+            return result
+
+    x = (0.1 * torch.randn(1, 16, 16)).as_subclass(Placed)
+    x.place = "left"
+    for result in (vx.denoise(x, 0.1, channel_axis=0), vx.Denoise("dmttv", 0.1)(x)):
+        assert (type(result), result.place) == (Placed, "left")
+        assert result.std() < x.std()

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchvex._arrays import is_lazy
+from torchvex._arrays import cast_to, is_lazy
 from torchvex.api import containers
+from torchvex.api.complex_parts import ComplexParts, is_complex
 from torchvex.api.result import Result, record_of, summary_of
 from torchvex.api.user_axes import UserAxes
 from torchvex.diagnostics.problems import Problem
@@ -57,9 +58,9 @@ def denoise(
     is checked as it is computed, so a warning may come then.
 
     Args:
-        image: A NumPy array, a masked array, an xarray, a tensor or a Dask array, of any real dtype.
+        image: A NumPy array, a masked array, an xarray, a tensor or a Dask array, of any numeric dtype.
         sigma: The noise's standard deviation in the image's units, or a map of the image's rank that
-            broadcasts to it. None estimates it.
+            broadcasts to it. None estimates it. Of a complex image, it is that of each part.
         model: A name, a saved file or a module. None picks the best shipped model. A module is called as
             ``model(x, sigma)``, or as ``model(x)``, in the image's own units, if it takes no more.
         channel_axis: The axis of colours or channels, as in scikit-image.
@@ -90,7 +91,7 @@ def denoise(
         >>> bool(vx.denoise(noisy).std() < 2)
         True
     """
-    array = containers.array_of(image)
+    array = containers.array_of(image, allows_complex=True)
     axes = UserAxes(tuple(array.shape), channel_axis, batch_axis, time_axis)
     dtype = containers.result_dtype(array, dtype)
     watcher = progress if callable(progress) else 0 if progress else None
@@ -100,11 +101,13 @@ def denoise(
     out = array.astype(dtype) if is_lazy(array) else containers.empty_like(array, dtype)
     if math.prod(array.shape) == 0 and not full_output:
         return containers.like(image, out)
-    fills_out = axes.is_view and not is_lazy(array)
-    request = containers.request(image, axes, sigma, mask, spacing, joint)
+    fills_out = axes.is_view and not (is_lazy(array) or is_complex(array))
+    request = containers.request(image, axes, sigma, mask, spacing, joint, allows_complex=True)
     request = replace(request, dtype=dtype, out=axes.forward(out) if fills_out else None)
-    outcome = run(planning.plan(request, settings))
-    denoised = containers.like(image, out if fills_out else axes.inverse(outcome.images()))
+    split = ComplexParts.of(request) if is_complex(array) else None
+    outcome = run(planning.plan(split.request(request) if split else request, settings))
+    results = cast_to(split.joined(outcome.images()), dtype) if split else outcome.images()
+    denoised = containers.like(image, out if fills_out else axes.inverse(results))
     problems = outcome.problems()
     if not full_output:
         for problem in problems:
@@ -157,9 +160,10 @@ def estimate_noise(
         >>> bool(vx.denoise(second, noise=estimate).std() < 1)
         True
     """
-    shape = tuple(containers.array_of(image).shape)
-    axes = UserAxes(shape, channel_axis, batch_axis, time_axis)
-    request = containers.request(image, axes, None, mask, spacing, joint)
+    array = containers.array_of(image, allows_complex=True)
+    axes = UserAxes(tuple(array.shape), channel_axis, batch_axis, time_axis)
+    request = containers.request(image, axes, None, mask, spacing, joint, allows_complex=True)
+    request = ComplexParts.of(request).request(request) if is_complex(array) else request
     settings = Settings.create(None, noise, containers.device_for(image, device))
     images = planning.images_to_estimate(request, settings, planning.axis_order(request, None))
     found = [planning.plan_image(one, settings).noise for one in images]
@@ -181,7 +185,7 @@ def estimate_sigma(image: Any, *, channel_axis: int | None = None, batch_axis: i
         >>> round(vx.estimate_sigma(np.random.default_rng(0).normal(0, 5, (256, 256))))
         5
     """
-    shape = tuple(containers.array_of(image).shape)
+    shape = tuple(containers.array_of(image, allows_complex=True).shape)
     if math.prod(shape) == 0:
         return 0.0 if batch_axis is None else np.zeros(shape[batch_axis])
     found = estimate_noise(image, channel_axis=channel_axis, batch_axis=batch_axis, joint=False)

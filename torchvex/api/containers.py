@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchvex._arrays import Array, is_labelled, is_lazy, torch_dtype
+from torchvex.api.complex_parts import is_complex
 from torchvex.api.user_axes import UserAxes
 from torchvex.noise import validity
 from torchvex.pipeline.job import Request
@@ -23,7 +24,7 @@ def _stacked(images: Sequence[object]) -> np.ndarray:
     raise TypeError("this list cannot be stacked into one array; call this once for each image instead")
 
 
-def array_of(image: Any) -> Any:
+def array_of(image: Any, allows_complex: bool = False) -> Any:
     """Return the image as a plain tensor on its own device, a Dask array, or a NumPy array."""
     if isinstance(image, str | bytes | os.PathLike):
         raise TypeError(
@@ -34,15 +35,18 @@ def array_of(image: Any) -> Any:
         image = _stacked(image)
     if isinstance(image, Tensor):
         image = image.detach().as_subclass(Tensor)
-        is_real = not image.is_complex()
+        image = image.resolve_conj()
+        kind = "c" if image.is_complex() else "f"
     else:
         image = image.data if is_labelled(image) else image
         image = image if is_lazy(image) else np.asarray(image)
-        is_real = image.dtype.kind in "biuf"
-    if not is_real:
+        kind = image.dtype.kind
+    if kind == "c" and not allows_complex:
         raise TypeError(
-            f"the image must hold real numbers, not {image.dtype}; pass real and imaginary parts as channels"
+            f"this must hold real numbers, not {image.dtype}; pass real and imaginary parts as channels"
         )
+    if kind not in "biufc":
+        raise TypeError(f"the image must hold real numbers or complex ones, not {image.dtype}")
     return image
 
 
@@ -50,10 +54,17 @@ def result_dtype(array: Any, dtype: Any) -> Any:
     """Return the result's dtype, as the array's own library spells it."""
     if dtype is None:
         return array.dtype
+    example: Any
     if isinstance(array, Tensor) or isinstance(dtype, torch.dtype):
         example = torch.empty(0, dtype=torch_dtype(dtype))
-        return array_of(example if isinstance(array, Tensor) else example.numpy()).dtype
-    return array_of(np.empty(0, dtype)).dtype
+        example = example if isinstance(array, Tensor) else example.numpy()
+    else:
+        example = np.empty(0, dtype)
+    if is_complex(array) and not is_complex(example):
+        raise TypeError(
+            f"a complex image has a complex result, not {example.dtype}; take its modulus afterwards"
+        )
+    return array_of(example, allows_complex=is_complex(array)).dtype
 
 
 def empty_like(array: Any, dtype: Any) -> Any:
@@ -107,6 +118,8 @@ def like(image: Any, values: Any) -> Any:
     if isinstance(image, np.ma.MaskedArray):
         fill = image.fill_value if values.dtype == image.dtype else None
         return np.ma.MaskedArray(values, np.ma.getmaskarray(image).copy(), fill_value=fill)
+    if isinstance(image, Tensor) and type(image) not in (Tensor, torch.nn.Parameter):
+        return image.detach().to(values.dtype, copy=True).copy_(values)  # so that it keeps what it carries
     return values
 
 
@@ -121,8 +134,9 @@ def request(
     mask: object,
     spacing: Sequence[float] | None,
     joint: bool | None = None,
+    allows_complex: bool = False,
 ) -> Request:
-    array = array_of(image)
+    array = array_of(image, allows_complex)
     if 0 in array.shape:
         raise ValueError(f"an image of shape {tuple(array.shape)} has no pixels")
     if joint is not None and not isinstance(joint, bool | np.bool_):

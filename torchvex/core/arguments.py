@@ -19,14 +19,16 @@ _WHITE = White()
 _BAD_SIGMA = "sigma must be finite and at least 0: pass the noise's standard deviation, in the units of x"
 
 
-def check_image(x: object) -> None:
+def check_image(x: object, allows_complex: bool = False) -> None:
     if isinstance(x, fx.Proxy):
         raise TypeError(
             "torch.fx cannot trace into torchvex's layers; use torch.export.export, or torch.compile"
         )
     if not isinstance(x, Tensor):
         raise TypeError(f"x must be a tensor, not {type(x).__name__}; for arrays use torchvex.denoise")
-    if not x.is_floating_point():
+    if x.is_complex() and not allows_complex:
+        raise TypeError("this takes real images; pass the real and imaginary parts as channels")
+    if not (x.is_floating_point() or x.is_complex()):
         raise TypeError(f"x must be floating point, not {x.dtype}; use x.float(), or torchvex.denoise")
     if x.ndim not in (4, 5):
         raise ValueError(
@@ -53,6 +55,18 @@ def noise_level(sigma: Sigma, x: Tensor, kind: Noise = _WHITE) -> Tensor:
     if sigma.ndim <= 1:
         sigma = sigma.reshape(sigma.numel(), *[1] * (x.ndim - 1))
     return matching(sigma, x, "sigma", others="a number, one value per image, or ")
+
+
+def per_image_noise_level(sigma: Sigma, x: Tensor) -> Tensor:
+    """Return the σ of measurements that an operator has made of the images `x`, one for each or for all."""
+    if sigma is None or (isinstance(sigma, str) and sigma == "auto"):
+        raise ValueError("an operator changes the noise, so give sigma; estimate_sigma(y) may find it")
+    if isinstance(sigma, Tensor) and sigma.shape[1:].numel() == 1:
+        sigma = sigma.flatten()  # it may have the rank of the measurements
+    level = noise_level(sigma, x)
+    if math.prod(level.shape[1:]) > 1:
+        raise ValueError("with an operator, sigma must be a number, or one per image")
+    return level
 
 
 def matching(value: object, x: Tensor, name: str, others: str = "") -> Tensor:

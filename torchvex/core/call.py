@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchvex.core import complex_images
 from torchvex.core.spec import ModelSpec
 from torchvex.core.state import State
 from torchvex.ops.grid import concrete, is_map, space_axes
@@ -43,13 +44,14 @@ class Call(NamedTuple):
     silent: Tensor | None  # where σ is 0, if it can be anywhere
     share: Tensor | None  # of its change that each pixel takes
     own_exponent: bool  # False if the caller gave one
+    phase: Tensor | None = None  # of complex images, whose parts are then a batch of twice the size
 
     def result(self, u: Tensor) -> Tensor:
         if self.share is not None:
             u = self.first.f.lerp(u, self.share)
         if self.silent is not None:
             u = torch.where(self.silent, self.first.f, u)
-        return u.to(self.dtype)
+        return (u if self.phase is None else complex_images.joined(u, self.phase, 0)).to(self.dtype)
 
 
 def full_precision(x: Tensor) -> AbstractContextManager:

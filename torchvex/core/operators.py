@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol, runtime_checkable
 from weakref import WeakSet
 
+import numpy as np
 import torch
-import torch.nn.functional as F
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from torchvex import _migrations
 from torchvex.ops.grid import concrete, mirror, mirror_adjoint
 
 _NO_OPERATOR = (
@@ -20,6 +21,7 @@ _NO_OPERATOR = (
 _RESIZES = "this operator changes the size, which no model's steps can; use torchvex.restore"
 _checked: WeakSet["Operator"] = WeakSet()
 _ADJOINT_ERROR = 1e-3  # relative
+_FFT_MULTIPLE = 16  # sizes with small factors transform fastest
 _TRIALS = 3
 _POWER_ITERATIONS = 20
 _NORM_SAFETY = 1.1  # those iterations approach the norm from below
@@ -67,7 +69,7 @@ class Operator:
 
 
 def _random_like(x: Tensor, generator: torch.Generator) -> Tensor:
-    return torch.randn(x.shape, generator=generator).to(x)
+    return torch.randn(x.shape, generator=generator, dtype=torch.complex64 if x.is_complex() else None).to(x)
 
 
 @torch.no_grad()
@@ -82,7 +84,7 @@ def adjoint_fault(operator: LinearMap, like: Tensor) -> str | None:
         if back.shape != u.shape:
             return f"the operator's adjoint gives the shape {tuple(back.shape)}, not {tuple(u.shape)}"
         ahead = (image.conj() * v).real
-        difference = float(ahead.sum() - (u * back).sum())
+        difference = float(ahead.sum() - (u.conj() * back).real.sum())
         if not abs(difference) <= _ADJOINT_ERROR * float(ahead.norm() + ahead.sum().abs()):
             return (
                 "the operator's adjoint does not match it: ⟨Tu, v⟩ must equal ⟨u, T*v⟩; correct it, "
@@ -136,7 +138,10 @@ class Downsample(nn.Module):
         if not all(isinstance(one, int) and one >= 1 for one in self._factors):
             raise ValueError(f"factor must be whole numbers of at least 1, not {factor}")
         self.blur = blur
-        self.norm = math.prod(self._factors) ** -0.5 * (1 if blur is None else float(blur.norm))
+
+    @property
+    def norm(self) -> Tensor | float:
+        return math.prod(self._factors) ** -0.5 * (1 if self.blur is None else self.blur.norm)
 
     def forward(self, u: Tensor) -> Tensor:
         u = u if self.blur is None else self.blur(u)
@@ -155,25 +160,44 @@ class Downsample(nn.Module):
 class Blur(nn.Module):
     """Convolution with a 2-D or 3-D kernel of odd sizes, with mirror borders, and its exact adjoint.
 
+    A kernel that is an `nn.Parameter` is learned.
+
     Example:
         >>> blur, x = vx.Blur.gaussian(1.5), torch.rand(1, 1, 32, 32)
         >>> sharp = vx.HybridDiffusion()(blur(x), 0.02, operator=blur)
     """
 
     kernel: Tensor
-    norm: Tensor
 
     def __init__(self, kernel: Tensor | ArrayLike) -> None:
         super().__init__()
         kernel = torch.as_tensor(kernel)
         if kernel.ndim not in (2, 3) or any(n % 2 == 0 for n in kernel.shape):
             raise ValueError(
-                f"a blur kernel needs 2 or 3 odd sizes, not {tuple(kernel.shape)}; pad it with zeros"
+                f"a blur kernel needs 2 or 3 odd sizes, not {tuple(kernel.shape)}; use Blur.measured"
             )
-        # Mirroring can count a corner pixel once per orthant, unless the kernel is symmetric too.
-        skew = sum(not torch.allclose(kernel, kernel.flip(axis)) for axis in range(kernel.ndim))
-        self.register_buffer("kernel", kernel)
-        self.register_buffer("norm", kernel.abs().sum() * 2 ** (skew / 2))
+        if isinstance(kernel, nn.Parameter):
+            self.kernel = kernel
+        else:
+            self.register_buffer("kernel", kernel)
+        self.register_load_state_dict_pre_hook(_migrations.drop_stored_norm)
+
+    @property
+    def norm(self) -> Tensor:
+        """An upper bound on ‖T‖. Mirroring can count a pixel twice along an axis without symmetry."""
+        kernel = self.kernel
+        is_skew = [~torch.isclose(kernel, kernel.flip(axis)).all() for axis in range(kernel.ndim)]
+        return kernel.abs().sum() * 2 ** (torch.stack(is_skew).sum() / 2)
+
+    @classmethod
+    def measured(cls, psf: Tensor | ArrayLike) -> "Blur":
+        """The blur of a point-spread function of any size, such as the picture of a bead.
+
+        A flat background is subtracted, the bright core is put in the middle, and the sum is made 1.
+        """
+        from torchvex.core.psf import kernel_of  # the models do not need SciPy otherwise
+
+        return cls(kernel_of(psf.numpy(force=True) if isinstance(psf, Tensor) else psf))
 
     @classmethod
     def gaussian(cls, sigma: float, dimensions: int = 2) -> "Blur":
@@ -186,26 +210,27 @@ class Blur(nn.Module):
         plane = line.outer(line)
         return cls(plane if dimensions == 2 else plane * line[:, None, None])
 
-    def _correlate(self, x: Tensor, kernel: Tensor, full: bool) -> Tensor:
-        """Through the FFT, which is far faster than a one-channel convolution of this size."""
-        axes = list(range(-kernel.ndim, 0))
+    def _convolve(self, x: Tensor, kernel: Tensor, is_full: bool) -> Tensor:
+        """Convolve through the FFT, which is far faster than a one-channel convolution of this size."""
         if x.ndim < kernel.ndim + 2:
             raise ValueError("a 3-D blur kernel needs volumes, (B, C, D, H, W); use a 2-D kernel")
-        if full:
-            x = F.pad(x, [n - 1 for n in kernel.shape[::-1] for _ in range(2)])
-        size = [-(-x.shape[axis] // 16) * 16 for axis in axes]
-        spectrum = torch.fft.rfftn(x, size, axes) * torch.fft.rfftn(kernel.to(x), size, axes).conj()
-        valid = [slice(x.shape[axis] - kernel.shape[axis] + 1) for axis in axes]
-        return torch.fft.irfftn(spectrum, size, axes)[(..., *valid)]
+        if x.is_complex():
+            return torch.complex(*(self._convolve(part, kernel, is_full) for part in (x.real, x.imag)))
+        axes = list(range(-kernel.ndim, 0))
+        reach = [length - 1 for length in kernel.shape]
+        stops = [x.shape[axis] + reach[axis] * is_full for axis in axes]
+        size = [-(-stop // _FFT_MULTIPLE) * _FFT_MULTIPLE for stop in stops]
+        spectrum = torch.fft.rfftn(x, size, axes) * torch.fft.rfftn(kernel.to(x), size, axes)
+        kept = [slice(0 if is_full else reach[axis], stops[axis]) for axis in axes]
+        return torch.fft.irfftn(spectrum, size, axes)[(..., *kept)]
 
     def forward(self, u: Tensor) -> Tensor:
-        axes = list(range(-self.kernel.ndim, 0))
-        for axis in axes:
+        for axis in range(-self.kernel.ndim, 0):
             u = mirror(u, axis, self.kernel.shape[axis] // 2, self.kernel.shape[axis] // 2)
-        return self._correlate(u, self.kernel.flip(axes), full=False)
+        return self._convolve(u, self.kernel, is_full=False)
 
     def adjoint(self, v: Tensor) -> Tensor:
-        v = self._correlate(v, self.kernel, full=True)
+        v = self._convolve(v, self.kernel.flip(list(range(self.kernel.ndim))), is_full=True)
         for axis in range(-self.kernel.ndim, 0):
             v = mirror_adjoint(v, axis, self.kernel.shape[axis] // 2, self.kernel.shape[axis] // 2)
         return v
@@ -229,11 +254,16 @@ def _norm_of(physics: _Physics, like: Tensor) -> float:
 
 
 def as_operator(given: Any, like: Tensor | None = None) -> Any:
-    """A bare kernel stands for its blur. A physics gets a norm only if there are images `like` its input."""
+    """Return a user's operator as a `LinearMap`. A tensor is a kernel, and an array a measured one.
+
+    A physics gets a norm only if there are images `like` its input.
+    """
     if given is None:
         return None
     if isinstance(given, Tensor):
         return Blur(given)
+    if isinstance(given, np.ndarray):
+        return Blur.measured(given)
     if isinstance(given, _Physics):
         return Operator(given.A, given.A_adjoint, math.nan if like is None else _norm_of(given, like))
     if not callable(given):

@@ -5,19 +5,26 @@ A plain `nn.Module` can stand in for any of them. The functions at the end give 
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from torchvex.core.parameters import Share, Value
+from torchvex.core.penalties import Gradient, Penalty, Regulariser, density_of
 from torchvex.core.spec import ModelSpec
 from torchvex.core.state import State
 from torchvex.ops import grid
 from torchvex.ops.stencil import evaluate
 
 _NO_ENERGY = "this model's flow descends no functional, so it has no energy; use one such as 'dmttv'"
+_NOT_CONVEX = (
+    "this model has no convex energy to minimise; use 'dmttv', 'kirchhoff', 'tv', 'hybrid' with b ≥ 0 or "
+    "'nonstandard' with form='convex', or give a Diffusivity of your own a `density`"
+)
 
 
 def _quadrature(count: int) -> list[tuple[float, float]]:
@@ -142,7 +149,13 @@ class Term(Part):
 
     def potential(self, state: State) -> Tensor:
         """At each pixel, the density of the functional that it descends, in the units of `state.gain`."""
+        if penalties := self._penalties(state):
+            return density_of(penalties, state.u, state.gain)
         raise ValueError(_NO_ENERGY)
+
+    def _penalties(self, state: State) -> list[Penalty]:
+        """Return the terms of that functional, if they have a closed form."""
+        return []
 
     def shown(self, state: State) -> dict[str, Tensor]:
         """Maps that only `Unrolled.states` computes."""
@@ -165,8 +178,19 @@ class Diffusivity(Term):
         """g(x) ≥ 0, which broadcasts to `state.u`."""
         raise NotImplementedError
 
+    def density(self, square: Tensor, state: State) -> Tensor:
+        """Return ∫ g(s) s ds from the `square` of gain·|∇u|. `Unrolled.minimize` needs it, and convex."""
+        raise NotImplementedError
+
+    def _penalties(self, state: State) -> list[Penalty]:
+        if type(self).density is Diffusivity.density:
+            return []
+        return [Penalty(Gradient(state.spacing), partial(self.density, state=state))]
+
     def potential(self, state: State) -> Tensor:
-        """∫ g(s) s ds, by quadrature: a smaller gain gives the g of a smaller slope s."""
+        """Return the `density`, or else a quadrature: a smaller gain gives the g of a smaller slope."""
+        if penalties := self._penalties(state):
+            return density_of(penalties, state.u, state.gain)
         mean = sum(weight * self(replace(state, gain=state.gain * share)) for share, weight in _NODES)
         return mean * evaluate(grid.energy, state.spacing, state.u, state.gain)
 
@@ -202,6 +226,14 @@ class Step(Part):
         """As `Term.potential`, with the fidelity term."""
         raise ValueError(_NO_ENERGY)
 
+    def _penalties(self, state: State) -> list[Penalty]:
+        """As `Term._penalties`, if the fidelity term is a square."""
+        return []
+
+    def _fidelity(self, state: State) -> Tensor | None:
+        """Return the weight of the fidelity term, if there is one."""
+        return None
+
 
 class FusedStep(Step):
     """A step whose kernel can take several layers in a row as one operation."""
@@ -228,6 +260,18 @@ def potential_of(module: nn.Module, state: State) -> Tensor:
     if not isinstance(module, Step | Term):
         raise ValueError(f"{type(module).__name__} is a part of your own, whose energy is not known")
     return module.potential(state)
+
+
+def penalties_of(module: nn.Module, state: State) -> list[Penalty]:
+    return module._penalties(state) if isinstance(module, Step | Term) else []
+
+
+def regulariser_of(step: nn.Module, state: State) -> Regulariser:
+    penalties = penalties_of(step, state)
+    is_convex = all(torch.as_tensor(one.is_convex).all() for one in penalties)
+    if not (isinstance(step, Step) and penalties and is_convex):
+        raise ValueError(_NOT_CONVEX)
+    return Regulariser(penalties, step._fidelity(state))
 
 
 @runtime_checkable

@@ -35,6 +35,7 @@ class State:
     guide: Tensor | None = None
     operator: LinearMap | None = None
     _carries: dict[str, object] = field(default_factory=dict, repr=False)  # by the kind of part
+    _other_guide: Tensor | None = field(default=None, repr=False)  # with other channels; `guide` is its mean
     _shown: dict[str, Tensor] = field(default_factory=dict, repr=False)  # maps that steer no later layer
     _values: Table | None = field(default=None, repr=False)  # the model's, for this call
     _watched: bool = field(default=False, repr=False)  # whether anyone will look at optional maps

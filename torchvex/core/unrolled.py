@@ -4,19 +4,38 @@ from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
-from typing import Any, NoReturn, Self, TypedDict, Unpack
+from typing import Any, Literal, NoReturn, Self, TypedDict, Unpack
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as recompute
 
 from torchvex import _migrations
-from torchvex.core import constrained, naming, parameter_cache, relative, stopping
+from torchvex.core import (
+    complex_images,
+    constrained,
+    guides,
+    naming,
+    parameter_cache,
+    relative,
+    stopping,
+    variational,
+)
 from torchvex.core.arguments import Sigma, check_image, grid_spacing, matching, noise_level
 from torchvex.core.call import Call, Level, check_against, full_precision
+from torchvex.core.deepinverse import DeepInverseDenoiser
 from torchvex.core.operators import for_steps
 from torchvex.core.parameters import Value, at_least_float32
-from torchvex.core.part import Exponent, FusedStep, keywords_of, narrowed, parts_in, potential_of
+from torchvex.core.part import (
+    Exponent,
+    FusedStep,
+    keywords_of,
+    narrowed,
+    parts_in,
+    potential_of,
+    regulariser_of,
+)
+from torchvex.core.penalties import Regulariser
 from torchvex.core.recipe import Recipe
 from torchvex.core.spec import ModelSpec
 from torchvex.core.state import SIGMA_REF, State
@@ -39,7 +58,7 @@ class Keywords(TypedDict, total=False):
     operator: object
 
 
-class Unrolled(nn.Module):
+class Unrolled(DeepInverseDenoiser):
     """A stack of time steps, and the exponent maps that steer them. Every model is one.
 
     Args:
@@ -139,12 +158,13 @@ class Unrolled(nn.Module):
         """Denoise `x`. The result has its shape, dtype and units, and is never clipped.
 
         Args:
-            x: ``(B, C, H, W)`` or ``(B, C, D, H, W)``, floating point.
+            x: ``(B, C, H, W)`` or ``(B, C, D, H, W)``, floating point or complex.
             sigma: The noise's standard deviation in the units of `x`: a number, one per image, or a tensor
                 that broadcasts to `x`. None or ``"auto"`` estimates it for each image and channel, on their
-                device.
+                device. For a complex image it is that of each part.
             spacing: The grid step along each spatial axis, in the pixels that the model was fitted on.
-            guide: The image that the maps are computed from, in the units of `x`.
+            guide: The image that the maps are computed from, in the units of `x`. With the channels of `x`,
+                each steers its own. With any others, an edge in one of them counts for all.
             exponent: A ready p(x), in place of the model's own.
             operator: A linear map with its adjoint, such as `Blur`, that `x` has gone through.
         """
@@ -158,7 +178,8 @@ class Unrolled(nn.Module):
         for index in range(self._depth()):
             state = self._layer(index, replace(state, _shown={}), call.own_exponent)
             maps = state.maps | state._shown
-            maps = {name: m.expand_as(x) if m.ndim == x.ndim else m for name, m in maps.items()}
+            maps = {name: m.expand_as(state.u) if m.ndim == x.ndim else m for name, m in maps.items()}
+            maps = {name: m[: len(x)] for name, m in maps.items()} if x.is_complex() else maps
             yield replace(state, u=call.result(state.u), maps=maps)
 
     @torch.no_grad()
@@ -214,26 +235,91 @@ class Unrolled(nn.Module):
             >>> (model.energy(model(x, 0.2), 0.2, guide=x) < model.energy(x, 0.2)).tolist()
             [True, True]
         """
-        depth = self._depth()
-        if not -depth <= step < depth:
-            raise ValueError(f"step must be one of this model's {depth}, counted from 0, but is {step}")
-        check_image(u)
-        index = step % depth
+        index = self._index_of(step)
+        check_image(u, allows_complex=True)
         fidelity_target = u if noisy is None else matching(noisy, u, "noisy").expand_as(u)
         if noisy is None and keywords.get("operator") is not None:
             raise ValueError("an operator acts only in the fidelity term; give `noisy` too")
         call = self._begin(fidelity_target, sigma, **keywords)
-        state = replace(call.first, u=at_least_float32(u).contiguous())
+        parts = u if call.phase is None else complex_images.split(u, call.phase, 0)
+        state = replace(call.first, u=at_least_float32(parts).contiguous())
         state = replace(state, guide=state.source.detach())
         with full_precision(u), parameter_cache.Active(state._values):
-            for exponent in self._exponents_until(index) if call.own_exponent else []:
-                state = _with_exponent(state, exponent(state))
-            return potential_of(self._step(index), state).flatten(1).mean(1)
+            state = self._with_maps_of(index, state) if call.own_exponent else state
+            means = potential_of(self._step(index), state).flatten(1).mean(1)
+        return means if call.phase is None else means.view(2, -1).sum(0)
 
-    def _exponents_until(self, index: int) -> list[nn.Module]:
-        """Those that decide the maps of this layer: the last, or all if each builds on the one before."""
+    def minimize(
+        self,
+        y: Tensor,
+        sigma: Sigma = None,
+        operator: object = None,
+        guide: Tensor | None = None,
+        *,
+        weight: float | Tensor | Literal["noise"] | None = None,
+        renewals: int = 2,
+        tolerance: float | None = None,
+        max_steps: int = 200,
+        step: int = -1,
+        spacing: Sequence[float] | None = None,
+        exponent: Tensor | None = None,
+    ) -> Tensor:
+        """Return the u with the least ½‖Tu − y‖² + weight·R(u), where R is the model's convex `energy`.
+
+        Maps such as p(x) are held fixed in each solve. Gradients are implicit, so they need no more memory
+        for more iterations. They reach the model's parameters, the operator's, and every tensor given here.
+
+        Args:
+            y: The measurements, a batch.
+            sigma: The noise's standard deviation in the units of `y`. Without an operator it is as in
+                `forward`, and else a number or one per image.
+            operator: T, as in `torchvex.restore`. None denoises.
+            guide: The image that the maps are computed from, as in `forward`. None takes a first result.
+            weight: A number, or one per image. ``"noise"`` is the weight at which Tu − y is as strong as the
+                noise: the discrepancy principle. None is that too, unless the model has a `fidelity`, whose
+                inverse is then the weight.
+            renewals: How often the maps are computed anew from the minimiser, if none are given.
+            tolerance: The share of the energy by which it may lie above the least, as Newton's method
+                predicts that. By default it is 1e-4, and 1e-14 in float64.
+            max_steps: Stop after so many Newton steps of one solve, with a warning.
+            step: Whose parameters to use, as in `energy`.
+            spacing: As in `forward`.
+            exponent: As in `forward`.
+
+        Example:
+            >>> blur, x = vx.Blur.gaussian(1.0), torch.ones(1, 1, 24, 24).tril()
+            >>> y = blur(x) + 0.02 * torch.randn_like(x)
+            >>> u = vx.create_model("dmttv", pretrained=True).minimize(y, 0.02, blur)
+            >>> round((blur(u) - y).std().item(), 2)
+            0.02
+        """
+        index = self._index_of(step)
+        with variational.autograd_available(y):
+            solver = variational.Solver.checked(y, sigma, operator, weight, tolerance, max_steps, renewals)
+            problem = solver.problem
+
+            def regulariser_for(u: Tensor) -> Regulariser:
+                given = problem.guide(guide), problem.map(exponent)
+                call = self._begin(u, SIGMA_REF / problem.gain, spacing, *given)
+                state = replace(call.first, gain=problem.gain)
+                with parameter_cache.Active(state._values):
+                    state = self._with_maps_of(index, state) if call.own_exponent else state
+                    return regulariser_of(self._step(index), state)
+
+            return solver.solve(regulariser_for, renews=guide is None and exponent is None)
+
+    def _index_of(self, step: int) -> int:
+        depth = self._depth()
+        if not -depth <= step < depth:
+            raise ValueError(f"step must be one of this model's {depth}, counted from 0, but is {step}")
+        return step % depth
+
+    def _with_maps_of(self, index: int, state: State) -> State:
+        """Return the state with this layer's maps: the last exponent's, or all if each builds on another."""
         found = [one for one in map(self._exponent_before, range(index + 1)) if one is not None]
-        return found if self._first_update else found[-1:]
+        for exponent in found if self._first_update else found[-1:]:
+            state = guides.with_maps(state, exponent)
+        return state
 
     def describe(self) -> dict[str, Tensor]:
         """The physical parameters at σ = 25/255, as differentiable tensors with one row per step.
@@ -342,7 +428,7 @@ class Unrolled(nn.Module):
         with full_precision(state.u), parameter_cache.Active(state._values):
             exponent = self._exponent_before(index) if own_exponent else None
             if exponent is not None:
-                state = _with_exponent(state, exponent(state))
+                state = guides.with_maps(state, exponent)
             if state._watched and isinstance(exponent, Exponent):
                 state = replace(state, maps=state.maps | exponent.shown(state))
             step = self._step(index)
@@ -363,7 +449,9 @@ class Unrolled(nn.Module):
         exponent: Tensor | None = None,
         operator: object = None,
     ) -> Call:
-        check_image(x)
+        check_image(x, allows_complex=True)
+        if x.is_complex():
+            return self._begin_complex(x, sigma, spacing, guide, exponent, operator)
         self._check_keywords(guide=guide, exponent=exponent, operator=operator)
         f = at_least_float32(x).contiguous()
         given = noise_level(sigma, f, self._spec.noise)
@@ -374,9 +462,9 @@ class Unrolled(nn.Module):
             gain=1 / self._scale(f, level.sigma).clamp(min=_LEAST_SCALE),
             spacing=grid_spacing(spacing, x.ndim - 2),
             maps={} if exponent is None else {"p": matching(exponent, f, "exponent")},
-            guide=None if guide is None else matching(guide, f, "guide").expand_as(f),
             operator=None if operator is None else for_steps(operator, f),
         )
+        state = state if guide is None else guides.with_guide(state, guide, self._spec.channels)
         check_against(self._spec, state)
         values = constrained.compute(
             [self.layers] if exponent is not None else [self.layers, self.exponents], f
@@ -388,6 +476,27 @@ class Unrolled(nn.Module):
         silent = None if known_positive or operator is not None else given == 0
         share = level.share if operator is None else None
         return Call(state, x.dtype, silent, share, own_exponent=exponent is None)
+
+    def _begin_complex(
+        self,
+        x: Tensor,
+        sigma: Sigma,
+        spacing: Sequence[float] | None,
+        guide: Tensor | None,
+        exponent: Tensor | None,
+        operator: object,
+    ) -> Call:
+        """Begin on the parts of complex images, as a batch of twice the size."""
+        if self._is_relative():
+            raise ValueError(
+                "multiplicative noise has no phase; pass the intensity x.abs() ** 2, or use 'dmttv'"
+            )
+        batch = complex_images.Batch.of(x)
+        for_parts = None if operator is None else batch.operator(for_steps(operator, x))
+        call = self._begin(
+            batch.parts, batch.sigma(sigma), spacing, batch.map(guide), batch.map(exponent), for_parts
+        )
+        return call._replace(dtype=x.dtype, phase=batch.phase)
 
     def _check_keywords(self, **keywords: object) -> None:
         for name, value in keywords.items():
@@ -417,13 +526,6 @@ class Unrolled(nn.Module):
         """Return the noise's σ at each pixel, in the units of the image."""
         sigma = self._sigma_ref() / state.gain
         return sigma * relative.level(state.u, state.f) if self._is_relative() else sigma
-
-
-def _with_exponent(state: State, found: Tensor | State) -> State:
-    if isinstance(found, State):
-        return found
-    p = matching(found, state.u, "the exponent map")
-    return replace(state, maps={**state.maps, "p": p})
 
 
 def _copies(part: Any, count: int) -> nn.ModuleList:

@@ -6,6 +6,8 @@ from torch import Tensor, nn
 
 from torchvex.core.arguments import Sigma, check_image, noise_level
 from torchvex.core.call import full_precision
+from torchvex.core.complex_images import by_parts
+from torchvex.core.deepinverse import DeepInverseDenoiser
 from torchvex.core.networks import asks_for_sigma
 from torchvex.core.parameters import Positive, at_least_float32
 from torchvex.models.inner import gate, inner_model
@@ -17,12 +19,14 @@ _LEAST_VARIANCE = 1e-20
 _LEAST_SIGMA = 1e-12
 
 
-def change_by(model: nn.Module, x: Tensor, sigma: Tensor) -> Tensor:
+def change_by(model: nn.Module, x: Tensor, sigma: Tensor, guide: Tensor | None = None) -> Tensor:
     """``model(x, σ) − x``. A σ that is no map divides `x` instead, so the kernels give its gradient."""
     if is_map(sigma):
-        return model(x, sigma) - x
-    scaled = (x - x.mean(space_axes(x), keepdim=True)) / sigma.clamp(min=_LEAST_SIGMA)
-    return (model(scaled, 1.0) - scaled) * sigma
+        return (model(x, sigma) if guide is None else model(x, sigma, guide=guide)) - x
+    unit = sigma.clamp(min=_LEAST_SIGMA)
+    scaled = (x - x.mean(space_axes(x), keepdim=True)) / unit
+    denoised = model(scaled, 1.0) if guide is None else model(scaled, 1.0, guide=guide / unit)
+    return (denoised - scaled) * sigma
 
 
 class DiffusionBlock(nn.Module):
@@ -58,6 +62,8 @@ class DiffusionBlock(nn.Module):
         self.strength.widen(channels)
 
     def forward(self, features: Tensor) -> Tensor:
+        if isinstance(features, Tensor) and features.is_complex():
+            return by_parts(lambda parts, _: self.forward(parts), features, 0.0)
         check_image(features)
         if features.shape[1] != self.channels:
             raise ValueError(
@@ -70,7 +76,7 @@ class DiffusionBlock(nn.Module):
             return (x + self.gate.like(x) * change).to(features.dtype)
 
 
-class Refine(nn.Module):
+class Refine(DeepInverseDenoiser):
     """A network, and then a model on the noise that it leaves. It is that network when new.
 
     With y the network's result, the result is y + gate·(model(y, left·σ) − y). `gate` and `left` are learned.
@@ -107,6 +113,8 @@ class Refine(nn.Module):
 
     def forward(self, x: Tensor, sigma: Sigma = None) -> Tensor:
         """`x` and `sigma` are as for any model."""
+        if isinstance(x, Tensor) and x.is_complex():
+            return by_parts(self.forward, x, sigma)
         if sigma is None or isinstance(sigma, str):  # of the input, which still has all its noise
             sigma = noise_level(sigma, at_least_float32(x))
         first = self.network(x, sigma) if self._passes_sigma else self.network(x)

@@ -11,6 +11,8 @@ from torch import Tensor, nn
 from torchvex.calculus import gaussian
 from torchvex.core.arguments import Sigma, check_image, noise_level
 from torchvex.core.call import full_precision
+from torchvex.core.complex_images import by_parts
+from torchvex.core.deepinverse import DeepInverseDenoiser
 from torchvex.core.networks import can_take_sigma
 from torchvex.core.parameters import at_least_float32
 from torchvex.core.spec import ModelSpec
@@ -36,7 +38,7 @@ def _gives_zero(network: nn.Module) -> bool:
     return False
 
 
-class Prefiltered(nn.Module):
+class Prefiltered(DeepInverseDenoiser):
     """A model, and then a network that sees its result and residual, and corrects them.
 
     With y the model's result, the result is y + gate·σ·network([y − mean, x − y]/σ), where the mean is a
@@ -73,6 +75,8 @@ class Prefiltered(nn.Module):
 
     def forward(self, x: Tensor, sigma: Sigma = None) -> Tensor:
         """`x` and `sigma` are as for any model."""
+        if isinstance(x, Tensor) and x.is_complex():
+            return by_parts(self.forward, x, sigma)
         check_image(x)
         with full_precision(x):
             f = at_least_float32(x)

@@ -77,6 +77,10 @@ class SteeredDiffusion(nn.Module):
             features: ``(B, channels, …)``, of the same spatial size.
             spacing: The grid step along each spatial axis.
         """
+        if isinstance(image, Tensor) and image.is_complex():  # the steps are linear in the image
+            return torch.complex(
+                *(self.forward(part, features, spacing=spacing) for part in (image.real, image.imag))
+            )
         check_image(image)
         conductances = self.conductances(features)
         self._check(image, features)

@@ -19,6 +19,8 @@ from torchvex import _boxes
 from torchvex._boxes import Box
 from torchvex.core.arguments import Sigma, check_image, noise_level
 from torchvex.core.call import full_precision
+from torchvex.core.complex_images import by_parts
+from torchvex.core.deepinverse import DeepInverseDenoiser
 from torchvex.core.networks import can_take_sigma
 from torchvex.core.parameters import at_least_float32
 from torchvex.models.inner import inner_model
@@ -230,7 +232,7 @@ def blended(
     return zeros
 
 
-class Subspace(nn.Module):
+class Subspace(DeepInverseDenoiser):
     """A model that denoises the channels of ``(B, C, *space)`` together, through their principal components.
 
     It keeps the components that stand out of the noise, and denoises their images with `model`. The noise
@@ -274,6 +276,8 @@ class Subspace(nn.Module):
 
     def forward(self, x: Tensor, sigma: Sigma = None) -> Tensor:
         """Denoise `x`. As for any model, `sigma` may differ between images, channels and pixels."""
+        if isinstance(x, Tensor) and x.is_complex():
+            return by_parts(self.forward, x, sigma)
         check_image(x)
         if not x.numel():
             return x.clone()

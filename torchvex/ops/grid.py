@@ -128,6 +128,12 @@ def divergence(h: Spacing, u: Tensor, g: Tensor) -> Tensor:
 
 
 @formula
+def outflow(h: Spacing, u: Tensor, g: Tensor) -> Tensor:
+    """−div(g ∇u), which is the gradient of ½ Σ g |∇u|²."""
+    return -divergence(h, u, g)
+
+
+@formula
 def gradient_product(h: Spacing, u: Tensor, v: Tensor) -> Tensor:
     """∇u·∇v, averaged over the links of each pixel: ``<v, divergence(u, g)> = −<g, this>``."""
     return total(

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchvex.core.parameters import Positive, Share, along_channels
 from torchvex.core.part import Diffusivity, Term
+from torchvex.core.penalties import Gradient, JointGradient, Penalty
 from torchvex.core.state import State
 from torchvex.ops import grid, tridiagonal
 from torchvex.ops.stencil import evaluate, flows
@@ -75,15 +76,15 @@ class PowerLaw(Diffusivity):
         square = evaluate(grid.energy, state.spacing, u, state.gain).mean(1, keepdim=True)
         return evaluate(flows.shared_power_law, state.spacing, square.expand_as(u), p, eps)
 
-    def potential(self, state: State) -> Tensor:
+    def _penalties(self, state: State) -> list[Penalty]:
         u = state.u
-        square = evaluate(grid.energy, state.spacing, u, state.gain)
+        derivative = JointGradient(state.spacing) if self.vector else Gradient(state.spacing)
         if self.eps is None:
-            return square / 2
+            return [Penalty(derivative, lambda square: square / 2)]
         p = state.p if self.p is None else u.new_full((), self.p)
-        unit = 1.0 if self.contrast is None else self.contrast.like(u)
-        square = square.mean(1, keepdim=True) if self.vector else square
-        return unit**2 * power_potential(square / unit**2, (self.eps.like(u) / unit) ** 2, p)
+        area = 1.0 if self.contrast is None else self.contrast.like(u) ** 2
+        floor = self.eps.like(u) ** 2 / area
+        return [Penalty(derivative, lambda square: area * power_potential(square / area, floor, p), p >= 1)]
 
 
 class GaussTV(Diffusivity):
@@ -111,6 +112,9 @@ class Weighted(Diffusivity):
 
     def potential(self, state: State) -> Tensor:
         return _alpha(state) * self.inner.potential(state)
+
+    def _penalties(self, state: State) -> list[Penalty]:
+        return [penalty.times(_alpha(state)) for penalty in self.inner._penalties(state)]
 
 
 class PeronaMalik(Diffusivity):
@@ -141,8 +145,7 @@ class Huber(Diffusivity):
     def forward(self, state: State) -> Tensor:
         return evaluate(flows.huber, state.spacing, state.u, state.gain, self.contrast.like(state.u))
 
-    def potential(self, state: State) -> Tensor:
-        square = evaluate(grid.energy, state.spacing, state.u, state.gain)
+    def density(self, square: Tensor, state: State) -> Tensor:
         return _huber_potential(square, self.contrast.like(state.u))
 
 
@@ -162,14 +165,17 @@ class AdaptiveHuber(Diffusivity):
     def forward(self, state: State) -> Tensor:
         return evaluate(flows.adaptive_huber, state.spacing, *self._slopes(state.u, state))
 
-    def potential(self, state: State) -> Tensor:
+    def _penalties(self, state: State) -> list[Penalty]:
         """K(x) is a map, and so comes from the guide."""
         contrast = self._slopes(state.source, state)[1] / 2
         floor = self.eps.like(state.u) ** 2
-        square = evaluate(grid.energy, state.spacing, state.u, state.gain)
-        return _huber_potential(square + floor, contrast) - _huber_potential(
-            floor.expand_as(square), contrast
-        )
+        where_flat = _huber_potential(floor.expand_as(contrast), contrast)
+        return [
+            Penalty(
+                Gradient(state.spacing),
+                lambda square: _huber_potential(square + floor, contrast) - where_flat,
+            )
+        ]
 
 
 class NonstandardGrowth(Term):
@@ -215,6 +221,22 @@ class Nonstandard(NonstandardGrowth, Diffusivity):
         formula = flows.nonstandard_convex if self.convex else flows.nonstandard
         gain = state.gain * GREY_LEVELS
         return evaluate(formula, state.spacing, u, gain, state.p, self.beta.like(u), self.threshold.like(u))
+
+    def _penalties(self, state: State) -> list[Penalty]:
+        """Return the convex form with the paper's sharp threshold, which a step only smooths."""
+        if not self.convex:
+            return []
+        p = state.p.clamp(1, 2)
+        floor = self.beta.like(state.u) ** 2
+        knee = (self.threshold.like(state.u) ** 2).maximum(floor)
+
+        def density(square: Tensor) -> Tensor:
+            in_grey_levels = square * GREY_LEVELS**2
+            below = power_potential(in_grey_levels.minimum(knee - floor), floor, p)
+            above = knee ** ((p - 1) / 2) * ((in_grey_levels + floor).maximum(knee).sqrt() - knee.sqrt())
+            return (below + above) / GREY_LEVELS**2
+
+        return [Penalty(Gradient(state.spacing), density)]
 
 
 class Hybrid(Diffusivity):
@@ -278,12 +300,16 @@ class Hybrid(Diffusivity):
         constants = self._constants(state.u, state)
         return evaluate(flows.hybrid, state.spacing, state.u, gain, _alpha(state), *constants)
 
-    def potential(self, state: State) -> Tensor:
-        """The paper's φ, which stays level from where its g would turn negative. M comes from the guide."""
+    def _penalties(self, state: State) -> list[Penalty]:
+        """Return the paper's φ, which stays level from where its g would turn negative. M is the guide's."""
         a, b, threshold = self._constants(state.source, state)
-        square = evaluate(grid.energy, state.spacing, state.u, state.gain * GREY_LEVELS)
         last = threshold * (a - b).abs() / (-b).clamp(min=_TINY * a.detach())
-        s = square.maximum(threshold**2).sqrt()
-        s = torch.where(b < 0, s.minimum(last), s)
-        beyond = b * (s**2 - threshold**2) + 2 * threshold * (a - b) * (s - threshold)
-        return _alpha(state) * (a * square.minimum(threshold**2) + beyond) / GREY_LEVELS**2
+
+        def density(square: Tensor) -> Tensor:
+            in_grey_levels = square * GREY_LEVELS**2
+            s = in_grey_levels.maximum(threshold**2).sqrt()
+            s = torch.where(b < 0, s.minimum(last), s)
+            beyond = b * (s**2 - threshold**2) + 2 * threshold * (a - b) * (s - threshold)
+            return (a * in_grey_levels.minimum(threshold**2) + beyond) / GREY_LEVELS**2
+
+        return [Penalty(Gradient(state.spacing), density, b >= 0).times(_alpha(state))]

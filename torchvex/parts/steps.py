@@ -7,7 +7,8 @@ from torch import Tensor, nn
 
 from torchvex.core.arguments import matching
 from torchvex.core.parameters import Bounded, Positive, Share, along_channels, optional
-from torchvex.core.part import Diffusivity, Step, Term, keywords_of, potential_of
+from torchvex.core.part import Diffusivity, Step, Term, keywords_of, penalties_of, potential_of
+from torchvex.core.penalties import Gradient, Laplacian, Penalty, density_of
 from torchvex.core.relative import brightness
 from torchvex.core.state import State
 from torchvex.noise import names
@@ -87,6 +88,12 @@ class AOS(Step):
             return density
         misfit = _gamma_misfit(state) if self.multiplicative else _misfit(state)
         return density + self.fidelity.like(state.u) * misfit
+
+    def _penalties(self, state: State) -> list[Penalty]:
+        return [] if self.multiplicative else penalties_of(self.diffusivity, state)
+
+    def _fidelity(self, state: State) -> Tensor | None:
+        return None if self.fidelity is None else self.fidelity.like(state.u)
 
 
 class Explicit(Step):
@@ -172,6 +179,12 @@ class Explicit(Step):
         density = self.term.potential(state)
         return density if self.fidelity is None else density + self.fidelity.like(state.u) * _misfit(state)
 
+    def _penalties(self, state: State) -> list[Penalty]:
+        return self.term._penalties(state)
+
+    def _fidelity(self, state: State) -> Tensor | None:
+        return None if self.fidelity is None else self.fidelity.like(state.u)
+
 
 def _constant_exponent(value: float | None, name: str) -> Bounded | None:
     """An exponent of 2 makes its term linear, and is not learned."""
@@ -244,12 +257,26 @@ class FixedPoint(Step):
         )
 
     def potential(self, state: State) -> Tensor:
-        u = state.u
+        return density_of(self._penalties(state), state.u, state.gain) + self._fidelity(state) * _misfit(
+            state
+        )
+
+    def _penalties(self, state: State) -> list[Penalty]:
         p, q = (exponent.clamp(1, 2) for exponent in self._exponents(state))
-        eps = self.eps.like(u)
-        unit_area = self._unit(u) ** 2
-        bend = (evaluate(grid.laplacian, state.spacing, u) * state.gain).square() / unit_area
-        square = evaluate(grid.energy, state.spacing, u, state.gain) / unit_area
-        fourth_order = self.gamma.like(u) * (power_potential(bend, eps, p) + eps**2 / p * bend)
-        second_order = power_potential(square, eps, q)
-        return unit_area * (fourth_order + second_order) + self.fidelity.like(u) * _misfit(state)
+        eps = self.eps.like(state.u)
+        gamma = self.gamma.like(state.u)
+        area = self._unit(state.u) ** 2
+
+        def fourth_order(bend: Tensor) -> Tensor:
+            return gamma * (area * power_potential(bend / area, eps, p) + eps**2 / p * bend)
+
+        def second_order(square: Tensor) -> Tensor:
+            return area * power_potential(square / area, eps, q)
+
+        return [
+            Penalty(Laplacian(state.spacing), fourth_order),
+            Penalty(Gradient(state.spacing), second_order),
+        ]
+
+    def _fidelity(self, state: State) -> Tensor:
+        return self.fidelity.like(state.u)

@@ -1,9 +1,12 @@
 """Right-hand sides that are not div(g ∇u) with a scalar g."""
 
+from functools import partial
+
 from torch import Tensor
 
 from torchvex.core.parameters import Positive, exponent_up_to, optional
 from torchvex.core.part import Term
+from torchvex.core.penalties import Difference, Penalty
 from torchvex.core.state import State
 from torchvex.ops import grid
 from torchvex.ops.stencil import evaluate, flows
@@ -90,11 +93,12 @@ class AxiswiseLaplacian(Term):
     def _exponents(self, state: State) -> list[Tensor]:
         return [self.p2.like(state.u)] * (len(state.spacing) - 1) + [self.p1.like(state.u)]
 
-    def potential(self, state: State) -> Tensor:
-        u = state.u
-        links = zip(grid.axes(state.spacing), self._exponents(state), strict=True)
-        slopes = [((grid.shift(u, axis, 1) - u) * state.gain / state.spacing[axis], p) for axis, p in links]
-        return grid.total(power_potential(slope**2, self.eps.like(u) ** 2, p) for slope, p in slopes)
+    def _penalties(self, state: State) -> list[Penalty]:
+        floor = self.eps.like(state.u) ** 2
+        return [
+            Penalty(Difference(state.spacing, axis), partial(power_potential, floor=floor, p=p))
+            for axis, p in zip(grid.axes(state.spacing), self._exponents(state), strict=True)
+        ]
 
     def forward(self, state: State) -> Tensor:
         u = state.u

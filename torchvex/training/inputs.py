@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset, get_worker_info
 
-from torchvex.core.arguments import check_image, noise_level
+from torchvex.core.arguments import check_image, noise_level, per_image_noise_level
 from torchvex.core.parameters import at_least_float32
 from torchvex.data import batch_sigma
 from torchvex.data.scene_recipe import LOSS_FLOOR
@@ -85,11 +85,26 @@ def _fields(given: object) -> Mapping[str, Any]:
     raise TypeError(f"{_FORMS}; got a {type(given).__name__} that is none of them")
 
 
-def read(given: object, made_for: Noise) -> Batch:
-    """Return a loader's batch. A missing σ is estimated, as for a model that is `made_for` that noise."""
+def _measured(fields: Mapping[str, Any]) -> Batch:
+    if fields.get("clean") is None or fields.get("sigma") is None or "floor" in fields:
+        raise ValueError("to fit through an operator, give a loader of (measurements, clean, sigma)")
+    clean = fields["clean"]
+    check_image(clean, allows_complex=True)
+    sigma = per_image_noise_level(fields["sigma"], at_least_float32(clean.real))
+    keywords = fields.get("keywords", {})
+    return Batch(fields["noisy"], clean, sigma, None, None, keywords, floor=0.0, clip=None, counts=None)
+
+
+def read(given: object, made_for: Noise, has_operator: bool = False) -> Batch:
+    """Return a loader's batch. A missing σ is estimated, as for a model that is `made_for` that noise.
+
+    If the model `has_operator`, the noisy images are measurements of any shape.
+    """
     fields = _fields(given)
     noisy = fields["noisy"]
     clean = fields.get("clean")
+    if has_operator:
+        return _measured(fields)
     check_image(noisy)
     if clean is not None and (not isinstance(clean, Tensor) or clean.shape != noisy.shape):
         found = tuple(clean.shape) if isinstance(clean, Tensor) else type(clean).__name__

@@ -25,6 +25,7 @@ from torchvex.core.unrolled import Unrolled
 from torchvex.data.source import noise_after_learning
 from torchvex.metrics import psnr
 from torchvex.models.intervals import Intervals, attach
+from torchvex.models.minimizer import Minimizer
 from torchvex.models.module_spec import declare, spec_of
 from torchvex.models.registry import build
 from torchvex.models.storage import FORMAT, FREE_OPTIONS, recipe_of, resolve
@@ -66,7 +67,8 @@ class Denoiser(LightningModule):
         options: Keywords of that model's class.
         weights: Start from these shipped weights or this saved file, instead of `name` at its defaults.
         network: Fit this module instead of a named model. It is called as ``network(x, sigma)``, or as
-            ``network(x)`` if it takes no more.
+            ``network(x)`` if it takes no more. A `Minimizer` is fitted through its minimiser; with an
+            operator, its batches are ``(measurements, clean, sigma)``.
         lr: The peak learning rate. It warms up, then falls linearly to 0 at the trainer's step or time limit.
             By default each physical parameter has 0.1, and any other 0.001. If you override
             `configure_optimizers`, your rate and scheduler hold instead.
@@ -167,10 +169,16 @@ class Denoiser(LightningModule):
             return data._independent_batches(interval_patches.MOST_IMAGES)
         return data.train_dataloader() if isinstance(data, LightningDataModule) else data
 
+    def _read(self, batch: object) -> Batch:
+        return inputs.read(batch, self._made_for, self._has_operator())
+
+    def _has_operator(self) -> bool:
+        return isinstance(self.model, Minimizer) and self.model.operator is not None
+
     def _with_probe(self, batch: object) -> Batch:
         """Read a batch onto the device. Without clean images it gets a probe, so that its loss is fixed."""
         on_device = move_data_to_device(self.on_before_batch_transfer(batch, 0), self.device)
-        given = inputs.read(on_device, self._made_for)
+        given = self._read(on_device)
         if given.clean is not None or given.probe is not None:
             return given
         return replace(given, probe=given.sigma * torch.randn_like(given.noisy))
@@ -225,7 +233,7 @@ class Denoiser(LightningModule):
             self._captured = graphs.Captured(self.model, self._mean_loss)
 
     def training_step(self, batch: object, index: int) -> Tensor:
-        given = inputs.read(batch, self._made_for)
+        given = self._read(batch)
         loss = (self._captured or self._mean_loss)(given)
         self.log("loss", loss, prog_bar=True)
         return loss
@@ -249,16 +257,16 @@ class Denoiser(LightningModule):
         return result
 
     def validation_step(self, batch: object, index: int, dataloader_idx: int = 0) -> None:
-        given = inputs.read(batch, self._made_for)
+        given = self._read(batch)
         result = self._score(given)
-        if index == dataloader_idx == 0 and self.trainer.is_global_zero:
+        if index == dataloader_idx == 0 and self.trainer.is_global_zero and not self._has_operator():
             tensorboard.log(self.loggers, self.model, given, result, self.global_step)
 
     def test_step(self, batch: object, index: int, dataloader_idx: int = 0) -> None:
-        self._score(inputs.read(batch, self._made_for))
+        self._score(self._read(batch))
 
     def predict_step(self, batch: object, index: int, dataloader_idx: int = 0) -> Tensor:
-        given = inputs.read(batch, self._made_for)
+        given = self._read(batch)
         return self(given.noisy, given.sigma, **given.keywords)
 
     def _log_scores(self, stage: str) -> None:
@@ -275,10 +283,9 @@ class Denoiser(LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         self._log_scores("val")
-        if isinstance(self.model, Unrolled):
-            self.log_dict(
-                {f"parameters/{name}": value.nanmean() for name, value in self.model.describe().items()}
-            )
+        model = self.model.model if isinstance(self.model, Minimizer) else self.model
+        if isinstance(model, Unrolled):
+            self.log_dict({f"parameters/{name}": value.nanmean() for name, value in model.describe().items()})
 
     def on_test_epoch_end(self) -> None:
         self._log_scores("test")

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,38 +10,18 @@ from torch import Tensor
 
 from torchvex.ops import backends, torch_private
 from torchvex.ops.conjugate_gradient import system
+from torchvex.ops.conjugate_gradient.iteration import iterate
 from torchvex.ops.conjugate_gradient.system import Options
-from torchvex.ops.grid import concrete, space_axes
+from torchvex.ops.grid import space_axes
 from torchvex.ops.stencil import evaluate
 
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(space_axes(a), keepdim=True)
-
-
 def _iterate(options: Options, b: Tensor, wp: Tensor, wq: Tensor, mass: Tensor) -> Tensor:
-    """Each image and channel is solved for itself, and stops changing once it has converged."""
+    """Solve each image and channel for itself."""
     h = options.spacing
-    size = b.abs().amax(space_axes(b), keepdim=True).clamp(min=system.LEAST_SIZE)
+    matrix = partial(system.apply, h, wp=wp, wq=wq, mass=mass)
     scaling = evaluate(system.inverse_diagonal, h, wp, wq, mass)
-    residual = b / size
-    x = torch.zeros_like(residual)
-    direction = scaling * residual
-    norm = _dot(residual, direction)
-    goal = norm * options.tolerance**2
-    for _ in range(options.iterations):
-        active = norm > goal
-        if concrete(b) and not active.any():
-            break
-        product = system.apply(h, direction, wp, wq, mass)
-        step = torch.where(active, norm / _dot(direction, product).clamp(min=system.TINY), 0)
-        x = x + step * direction
-        residual = residual - step * product
-        scaled = scaling * residual
-        previous_norm = norm
-        norm = _dot(residual, scaled)
-        direction = scaled + torch.where(active, norm / previous_norm.clamp(min=system.TINY), 0) * direction
-    return x * size
+    return iterate(matrix, b, space_axes(b), scaling, options.tolerance, options.iterations).x
 
 
 class _Solve(torch.autograd.Function):

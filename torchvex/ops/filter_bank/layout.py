@@ -169,8 +169,12 @@ class Steps(NamedTuple):
 
     def split(self, vector: Tensor) -> list[Parameters]:
         """Each step's parameters, as views of the vector that holds them all in order."""
-        shapes = [shape for step in range(self.length()) for shape in self.shapes(step)]
-        pieces = vector.split([math.prod(shape) for shape in shapes])
-        views = [piece.view(shape) for piece, shape in zip(pieces, shapes, strict=True)]
-        size = len(views) // self.length()
-        return [Parameters(*views[start : start + size]) for start in range(0, len(views), size)]
+        shapes = [self.shapes(step) for step in range(self.length())]
+        # Two short splits, since ONNX stores a long list of sizes where ONNX Runtime cannot read it.
+        by_step = vector.split([sum(map(math.prod, own)) for own in shapes])
+        return [_views(piece, own) for piece, own in zip(by_step, shapes, strict=True)]
+
+
+def _views(vector: Tensor, shapes: Parameters) -> Parameters:
+    pieces = vector.split([math.prod(shape) for shape in shapes])
+    return Parameters(*[piece.view(shape) for piece, shape in zip(pieces, shapes, strict=True)])

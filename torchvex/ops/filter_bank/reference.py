@@ -81,13 +81,12 @@ def _one_more(x: Tensor) -> Tensor:
 def dense(footprint: Footprint, filters: Tensor) -> Tensor:
     """Sparse filters ``(N, T)`` as convolution kernels ``(N, C, *block)``."""
     radius = footprint.radius()
-    columns = dict(zip(footprint.taps(), filters.unbind(1), strict=True))
-    zero = torch.zeros_like(filters[:, 0])
+    columns = {tap: column for column, tap in enumerate(footprint.taps())}
+    zero = len(columns)  # the column that is padded on
     everywhere = block(radius, footprint.dimensions)
     cells = [columns.get(Tap(c, offset), zero) for c in range(footprint.channels()) for offset in everywhere]
-    return torch.stack(cells, 1).unflatten(
-        1, (footprint.channels(), *[2 * radius + 1] * footprint.dimensions)
-    )
+    kernels = F.pad(filters, (0, 1)).index_select(1, torch.tensor(cells, device=filters.device))
+    return kernels.unflatten(1, (footprint.channels(), *[2 * radius + 1] * footprint.dimensions))
 
 
 def _filtered(footprint: Footprint, u: Tensor, filters: Tensor) -> Tensor:

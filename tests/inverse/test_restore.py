@@ -251,3 +251,23 @@ def test_weighted_curvature_is_curvature_times_its_weight():
     (state,) = one_step("weighted-curvature", {"tau": 0.1}).states(x)
     close(state.u - x, state.maps["alpha"] * (one_step("mean-curvature", {"tau": 0.1})(x) - x), 1e-7)
     assert state.maps["alpha"].std() > 0.02
+
+
+def test_a_blur_kernel_is_learned():
+    clean, wanted = scene(24, 24)[None], vx.Blur.gaussian(1.0)
+    blur = vx.Blur(torch.nn.Parameter(torch.full((9, 9), 1 / 81)))
+    optimizer = torch.optim.Adam(blur.parameters(), 1e-3)
+    losses = []
+    for _ in range(10):
+        optimizer.zero_grad()
+        losses.append(F.mse_loss(short("hybrid")(wanted(clean), 0.01, operator=blur), clean))
+        losses[-1].backward()
+        optimizer.step()
+    assert losses[-1] < losses[0]
+    assert blur.norm >= blur.kernel.abs().sum()
+
+
+def test_a_stored_blur_with_its_norm_still_loads():
+    blur = vx.Blur.gaussian(1.0)
+    blur.load_state_dict({"kernel": 2 * blur.kernel, "norm": torch.tensor(2.0)})
+    assert blur.norm.item() == pytest.approx(2)
