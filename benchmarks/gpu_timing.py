@@ -1,7 +1,4 @@
-"""Times on one device, printed as JSON: ``python gpu_timing.py DEVICE [small]``.
-
-It uses only the public interface, so that it can time an earlier commit too.
-"""
+"""Times on one device, printed as JSON: ``python gpu_timing.py DEVICE [small]``."""
 
 import importlib.util
 import json
@@ -98,12 +95,15 @@ def measure(clock):
     def fitted(name):
         return vx.create_model(name, pretrained=True).to(clock.device)
 
-    names = [name for name in MODELS if name in vx.list_models()]  # an earlier commit has fewer
-    found = {name: clock.inference(fitted(name), 3 if "color" in name else 1) for name in names}
+    found = {name: clock.inference(fitted(name), 3 if "color" in name else 1) for name in MODELS}
     with torch.no_grad():
         found["dmttv-3d"] = {
             "batch": clock.milliseconds(fitted("dmttv-3d"), clock.images(1, 1, 128, 256, 256), SIGMA)
         }
+        cube, batch = clock.images(1, 100, 512, 512), clock.images(32, 1, 128, 128)
+        found["Subspace"] = {"batch": clock.milliseconds(vx.Subspace(fitted("vexnet2"), rank=8), cube, SIGMA)}
+        deblurring = vx.Minimizer(fitted("dmttv"), vx.Blur.gaussian(1.5), weight=3.0).to(clock.device)
+        found["minimize"] = {"batch": clock.milliseconds(deblurring, batch, SIGMA)}
     for name in FITS:
         found[name]["step"] = clock.training_step(fitted(name))
         if importlib.util.find_spec("lightning"):

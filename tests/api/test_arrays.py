@@ -439,3 +439,18 @@ def test_arrays_that_pytorch_cannot_wrap():
         assert out.dtype == awkward.dtype
         np.testing.assert_allclose(out.astype(float), vx.denoise(x, model="tv"), atol=1e-5)
     assert vx.denoise(x > 0.5, 0.1).dtype == bool
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("setting", [{"sigma": 0}, {"strength": 0}])
+@pytest.mark.parametrize("full_output", [False, True])
+def test_doing_nothing_runs_no_model_and_gives_a_copy(setting, full_output):
+    class Broken(torch.nn.Module):
+        def forward(self, x, sigma):
+            raise AssertionError
+
+    image = np.random.default_rng(0).normal(100, 10, (32, 32)).astype(np.uint8)
+    result = vx.denoise(image, model=Broken(), full_output=full_output, **setting)
+    result = result.image if full_output else result
+    assert np.array_equal(result, image)
+    assert not np.shares_memory(result, image)

@@ -9,6 +9,7 @@ def test_every_operation_is_checked(cli):
     rows = {words[0]: words for line in out.splitlines() if (words := line.split())[0] in OPERATIONS}
     assert (status, set(rows), "torch " in out) == (0, set(OPERATIONS), True)
     assert all(words[1] == "numba" and float(words[4]) < 1e-3 for words in rows.values())
+    assert {"Subspace", "minimize"} <= set(out.split())
 
 
 @pytest.mark.parametrize(("fault", "said"), [(lambda o, x, s: [x], "disagrees"), (None, "not callable")])

@@ -372,7 +372,8 @@ def test_output_redirected_under_cp1252(cli):
     np.save("in.npy", noisy(24, 28))
     command = [sys.executable, "-m", "torchvex", "denoise", "in.npy", "-o", "out.npy", *QUICK]
     done = subprocess.run(command, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, capture_output=True)
-    assert (done.returncode, done.stderr) == (0, b"")
+    assert done.returncode == 0
+    assert all(b"compiling" in line for line in done.stderr.splitlines())
     assert b"out.npy" in done.stdout
 
 

@@ -357,3 +357,13 @@ def test_a_small_region_of_a_large_image_is_found(random, how):
     x[:, 3000:3064, 900:964] = random.normal(100, 5, (64, 64))
     plan = plan_of(x, mask=x != 0 if how == "mask" else None)
     assert plan.sigma.item() == pytest.approx(5, rel=0.1)
+
+
+def test_plainly_white_noise_needs_no_pilot(monkeypatch):
+    clean = np.kron(np.random.default_rng(0).uniform(50, 200, (4, 4)), np.ones((48, 48)))
+    noisy = np.random.default_rng(1).normal(clean, 8)
+    with monkeypatch.context() as patch:
+        patch.setattr("torchvex.noise.select.plainly_white.is_certain", lambda *_: False)
+        wanted = vx.estimate_noise(noisy)
+    monkeypatch.setattr("torchvex.noise.select.pilot.run", None)
+    assert vx.estimate_noise(noisy) == wanted

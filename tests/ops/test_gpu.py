@@ -325,6 +325,24 @@ def test_every_papers_model(name):
     )
 
 
+def test_the_shipped_dmttv():
+    papers_agree(
+        vx.create_model("dmttv", pretrained=True), image(1, 1, 6, 7), learned_sigma(1), on_triton("dmttv")
+    )
+
+
+def test_subspace():
+    model = vx.Subspace(vx.MTTV(steps=1, dynamic=True), rank=2)
+    papers_agree(model, image(1, 4, 6, 7), 0.1, on_triton("dmttv"))
+
+
+def test_minimize():
+    """Both solve only to a tolerance."""
+    layer = vx.Minimizer(vx.MTTV(steps=1, eps=0.1, contrast=0.1, fidelity=2.0), renewals=0, tolerance=1e-7)
+    kernels = both_ways("stencil.gpu", "coherence.gpu")
+    agree(layer, image(1, 1, 5, 6), 0.1, kernels, "triton", 5e-3, DEVICE)
+
+
 @pytest.mark.parametrize("name", ["dmttv", "nonstandard", "hybrid", "pq-laplace", "kirchhoff"])
 @pytest.mark.parametrize("shape", [(2, 2, 5, 7), (1, 2, 3, 4, 5), (1, 2, 1, 3)], ids=str)
 def test_spacing_noise_maps_and_per_channel_parameters(name, shape):

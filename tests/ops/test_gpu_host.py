@@ -164,7 +164,7 @@ import conftest, test_cuda, test_gpu
 from benchmarks import gpu, gpu_timing
 clock = gpu_timing.Clock("cpu", small=True)
 now = gpu_timing.measure(clock) | gpu.peers(clock)
-inference, training = gpu.tables(now, now)
+inference, training = gpu.tables(now)
 assert inference[0][4] == inference[3][5] == training[0][2] == "1.0×", (inference, training)
 assert training[-1][1] == gpu.ABSENT
 """

@@ -104,6 +104,9 @@ def denoise(
     fills_out = axes.is_view and not (is_lazy(array) or is_complex(array))
     request = containers.request(image, axes, sigma, mask, spacing, joint, allows_complex=True)
     request = replace(request, dtype=dtype, out=axes.forward(out) if fills_out else None)
+    does_nothing = strength == 0 or (request.sigma is not None and not request.sigma.any())
+    if does_nothing and dtype == array.dtype and not full_output:
+        return containers.like(image, array.clone() if isinstance(array, torch.Tensor) else array.copy())
     split = ComplexParts.of(request) if is_complex(array) else None
     outcome = run(planning.plan(split.request(request) if split else request, settings))
     results = cast_to(split.joined(outcome.images()), dtype) if split else outcome.images()

@@ -1,19 +1,20 @@
 """Band-pass filters that match spots of several sizes. They take one channel, ``(H, W)`` or ``(D, H, W)``."""
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchvex.noise.statistics import gaussian_in_planes
+from torchvex.noise.statistics import gaussian_in_planes, maximum_filter
 from torchvex.ops import blur
 
 _WIDTHS = (0.6, 1.2, 2.4)  # pixels; between two of them a spot loses under a tenth of its score
 _DEPTHS = (0.0, 1.0, 2.5)  # slices or frames
 _SURROUND = 3  # widths
 _GRAIN = 0.5  # the squared width that correlated noise adds to a filter's
+_CROWDED = 0.01  # of the pixels; with more, filtering them all is quicker than looking around each
 REACH = (16, 24, 24)  # along each axis, beyond which finding a spot and putting it back read next to nothing
 
 
@@ -29,9 +30,10 @@ def in_planes(x: Tensor, width: float) -> Tensor:
     return gaussian_in_planes(x[None, None], width)[0, 0]
 
 
-def _near_border(length: int, width: float, like: Tensor) -> Tensor:
+@lru_cache(maxsize=64)
+def _near_border(length: int, width: float, device: torch.device) -> Tensor:
     """Return the factor by which a mirrored border raises the deviation of smoothed noise."""
-    before = torch.arange(length, device=like.device) + 0.5
+    before = torch.arange(length, device=device) + 0.5
     distances = torch.stack([before, length - before, torch.full_like(before, length)])
     return (1 + (-distances.square() / (width**2 + _GRAIN)).exp().sum(0)).sqrt()
 
@@ -71,10 +73,10 @@ class Band(NamedTuple):
 
     def evened(self, values: Tensor) -> Tensor:
         """Return the band's `values`, scaled to have no more noise at the borders than inside."""
-        height, width = (_near_border(length, self.width, values) for length in values.shape[-2:])
+        height, width = (_near_border(length, self.width, values.device) for length in values.shape[-2:])
         in_plane = values / (height[:, None] * width)
         return (
-            in_plane / _near_border(len(values), self.depth, values).view(-1, 1, 1)
+            in_plane / _near_border(len(values), self.depth, values.device).view(-1, 1, 1)
             if self.depth
             else in_plane
         )
@@ -100,7 +102,12 @@ def for_dimensions(dimensions: int) -> list[Band]:
 
 def peaks(heights: Tensor, least: float, radius: int) -> Tensor:
     """Return the places ``(count, axes)`` that reach `least`, and are the highest within `radius` pixels."""
-    found = (heights >= least).nonzero()
+    is_high = heights >= least
+    if is_high.count_nonzero() > _CROWDED * heights.numel():  # as along the edges of an input
+        is_high &= heights >= maximum_filter(heights, 2 * radius + 1, padding=radius)
+    found = is_high.nonzero()
+    if not len(found):
+        return found
     last = found.new_tensor(heights.shape) - 1
     reaches = [1] * (heights.ndim - 2) + [radius] * 2
     offsets = torch.cartesian_prod(*(torch.arange(-one, one + 1, device=found.device) for one in reaches))

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -15,8 +16,13 @@ def quantile(values: Tensor, share: float) -> float:
     """Return the quantile as NumPy defines it. `torch.quantile` sorts, which is far slower."""
     rank = share * (values.numel() - 1)
     flat = values.flatten()
-    below = float(flat.kthvalue(math.floor(rank) + 1).values)
-    above = float(flat.kthvalue(math.ceil(rank) + 1).values)
+    ranks = math.floor(rank), math.ceil(rank)
+    if flat.device.type == "cpu":  # NumPy selects several times faster
+        ordered = np.partition(flat.numpy(force=True), ranks[0])
+        below = float(ordered[ranks[0]])
+        above = float(np.fmin.reduce(ordered[ranks[1] :]))
+    else:
+        below, above = (float(flat.kthvalue(one + 1).values) for one in ranks)
     return below + (above - below) * (rank - math.floor(rank))
 
 

@@ -43,6 +43,8 @@ def denoise_stabilised(
 
     A 2-D model gets a volume in `slab` samples at a time, as the planes across `axes`.
     """
+    if not noisy.sigma.any():
+        return noisy.x
     if goes_by_planes(plan):
         denoiser = partial(_mean_over_planes, plan, axes, slab)
     else:

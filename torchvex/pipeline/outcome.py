@@ -118,7 +118,8 @@ class Outcome:
 
     def problems(self) -> list[Problem]:
         """Return all that a user should hear about a result of ours. A lazy result stays uncomputed."""
-        if not self.job.settings.strength:
+        sigma = self.job.request.sigma
+        if not self.job.settings.strength or (sigma is not None and not np.any(sigma)):
             return []
         return [
             *self.planning_problems(),

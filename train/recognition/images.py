@@ -206,8 +206,8 @@ def _photograph(random: Generator, seed: int) -> Case:
 def _simulated_camera(random: Generator, seed: int) -> Case:
     scene = torch.tensor(_pixels(_one_of(random, _photographs()), "RGB")).float()
     shot = camera.shoot(scene, torch.Generator().manual_seed(seed))
-    box = _crop(random, shot["clean"].shape)
-    return Case(f"photograph simulated {seed}", shot["noisy"][box].numpy(), shot["clean"][box].numpy())
+    box = _crop(random, shot.clean.shape)
+    return Case(f"photograph simulated {seed}", shot.noisy[box].numpy(), shot.clean[box].numpy())
 
 
 def _real_camera(random: Generator, seed: int) -> Case:

@@ -10,7 +10,7 @@ Pixels stay on their device. Only seven numbers for each block come to the host.
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ from torchvex.noise.statistics import quantile
 
 SIDE = 8
 _WANTED_BLOCKS = 15_000  # blocks overlap as far as it takes to have this many
+_AT_ONCE = 512  # blocks, whose coefficients fit in the cache
 FEWEST_BLOCKS = 40  # that give a usable mean
 
 # Where the bands begin, as a share of the highest frequency.
@@ -95,11 +96,15 @@ class Blocks:
 
     def flattest(self) -> "Blocks":
         """Return the blocks whose lower bands noise alone could explain, or else the flattest few."""
-        ranked = self[np.argsort(self.structure(), kind="stable")]
-        noise_so_far = np.cumsum(ranked.high) / np.arange(1, len(self) + 1)
-        flat = int(np.count_nonzero(ranked.structure() < NOISE_ALONE * noise_so_far))
-        count = max(flat, len(self) // FLATTEST_SHARE, FEWEST_BLOCKS)
-        return ranked[np.arange(min(count, len(self)))]
+        return self._flattest
+
+    @cached_property
+    def _flattest(self) -> "Blocks":
+        structure = self.structure()
+        order = np.argsort(structure, kind="stable")
+        noise_so_far = np.cumsum(self.high[order]) / np.arange(1, len(self) + 1)
+        flat = int(np.count_nonzero(structure[order] < NOISE_ALONE * noise_so_far))
+        return self[order[: max(flat, len(self) // FLATTEST_SHARE, FEWEST_BLOCKS)]]
 
     def is_texture_free(self) -> bool:
         return bool(self.structure().mean() < TEXTURE_FREE * self.high.mean())
@@ -186,6 +191,16 @@ def _has_many_levels(cells: Tensor) -> bool:
     return any(len(some.unique()) > _FEW_LEVELS for some in (cells[::50], cells))
 
 
+def _constant_lines(cells: Tensor, axis: int) -> Tensor:
+    """Return how many of each block's lines along `axis` are constant. Few blocks need a full look."""
+    first, last = cells.select(axis, 0), cells.select(axis, -1)
+    may_have_some = (first == last).any(1)
+    some = cells[may_have_some]
+    counts = may_have_some.long()
+    counts[may_have_some] = (some == some.narrow(axis, 0, 1)).all(axis).sum(1)
+    return counts
+
+
 def _is_unspoiled(cells: Tensor) -> Tensor:
     """Return which blocks are neither clipped nor padded."""
     pixels = math.prod(cells.shape[1:])
@@ -195,8 +210,7 @@ def _is_unspoiled(cells: Tensor) -> Tensor:
     # Low photon counts touch their minimum often and rightly, so for them it is no sign of clipping.
     if _has_many_levels(cells[::7]):
         clipped |= cells == cells.min()
-    constant_columns = (cells == cells[:, :1]).all(1).sum(1)
-    constant_rows = (cells == cells[:, :, :1]).all(2).sum(1)
+    constant_columns, constant_rows = (_constant_lines(cells, axis) for axis in (1, 2))
     roughness = cells[:, :4, :4].diff(dim=1).diff(dim=2).abs().sum((1, 2))
     padded = (constant_columns > 1) | (constant_rows > 1) | (roughness < _FAINT * quantile(roughness, 0.9))
     spoiled = clipped.sum((1, 2)) + pixels * padded
@@ -229,11 +243,12 @@ def power_weights() -> np.ndarray:
 def _transform(cells: Tensor) -> Blocks:
     _, height, width = cells.shape
     basis = cells.new_tensor(np.kron(_cosine_basis(height), _cosine_basis(width)))
+    weights = cells.new_tensor(_band_weights(height, width))
     rows = cells.flatten(1)
     mean = rows.mean(1)
-    squares = ((rows - mean[:, None]) @ basis.T).square_()
-    bands = cells.new_tensor(_band_weights(height, width)) @ squares.T
-    return _from_bands(mean.numpy(force=True), bands.numpy(force=True))
+    in_cache = zip(rows.split(_AT_ONCE), mean.split(_AT_ONCE), strict=True)
+    bands = [weights @ ((some - own[:, None]) @ basis.T).square_().T for some, own in in_cache]
+    return _from_bands(mean.numpy(force=True), torch.cat(bands, 1).numpy(force=True))
 
 
 def mean_power(images: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchvex.noise import binning, kinds
 from torchvex.noise.estimate import NoiseEstimate
 from torchvex.noise.measure.whiteness import is_correlated
-from torchvex.noise.select import candidates, classifier, features, pilot
+from torchvex.noise.select import candidates, classifier, features, pilot, plainly_white
 from torchvex.noise.select.candidates import Candidate, ChannelData, NoiseType
 from torchvex.noise.select.features import Features
 from torchvex.noise.select.pilot import Pilot, PilotDenoiser
@@ -146,6 +146,9 @@ def _choose(data: ChannelData, kind: kinds.Noise | None, denoiser: PilotDenoiser
         return pilot.run(weakest, patches, denoiser).candidate
     if kind is not None and len(remaining) == 1:
         return weakest
+    if kind is None and plainly_white.is_certain(data, remaining):
+        none = candidates.no_noise(len(data.blocks)).with_estimate(sigma=weakest.estimate.sigma)
+        return replace(weakest, fallback=none)
 
     start = candidates.no_noise(len(data.blocks)) if kind is None else remaining.pop(0)
     accepted = [pilot.run(start, patches, denoiser)]

@@ -48,6 +48,15 @@ class Sweep(NamedTuple):
     margin: int
 
 
+@helper
+def _count(taps: Array) -> int:
+    """Return how many taps are not 0."""
+    count = 0
+    for k in range(len(taps)):
+        count += taps[k] != 0
+    return count
+
+
 @simd.inner
 def sweep(inputs: Any, plane: int, columns: int) -> Sweep:
     u, gain, h, down, along, values = inputs
@@ -64,12 +73,13 @@ def sweep(inputs: Any, plane: int, columns: int) -> Sweep:
     simd.clear(rows)
     counts = np.empty((2, SCALES), np.int64)
     horizontal = np.empty((2, rx), np.int64)
-    horizontal[0] = np.arange(rx)
-    horizontal[1] = -np.arange(rx)
+    for k in range(rx):  # NumPy's functions would take seconds to compile
+        horizontal[0, k] = k
+        horizontal[1, k] = -k
     own = c % len(values)
     for s in range(down.shape[1]):
-        counts[0, s] = np.count_nonzero(down[own, s])
-        counts[1, s] = np.count_nonzero(along[own, s])
+        counts[0, s] = _count(down[own, s])
+        counts[1, s] = _count(along[own, s])
     plane_inputs = u[b, c], gain[b % len(gain), c % gain.shape[1]], h, down[own], along[own], values[own]
     return Sweep(
         *plane_inputs, counts, scratch(width), ring, rows, np.empty((2, ry + 1), np.int64), horizontal, margin

@@ -4,6 +4,7 @@ Numba looks only at a kernel's own file, but a kernel holds formulas and helpers
 """
 
 import hashlib
+import logging
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -25,6 +26,12 @@ def _sources() -> str:
     return digest.hexdigest()
 
 
+@cache
+def _announce_compiling() -> None:
+    """Say it once in a process. With no logging set up, the line goes to stderr."""
+    logging.getLogger("torchvex").warning("torchvex is compiling its CPU kernels; later runs start sooner")
+
+
 class _Cache(FunctionCache):
     def __init__(self, function: Any, variant: str) -> None:
         super().__init__(function)
@@ -32,6 +39,12 @@ class _Cache(FunctionCache):
         self._cache_file = IndexDataCacheFile(self.cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        found = self._loaded(sig, target_context)
+        if found is None:
+            _announce_compiling()
+        return found
+
+    def _loaded(self, sig: Any, target_context: Any) -> Any:
         try:
             # Numba's own would first load all that its compiler needs, which takes most of a second.
             rtsys.initialize(target_context)

@@ -30,6 +30,7 @@ CHECKED = bool(_SETTINGS.BOUNDSCHECK)
 AVX512 = "+avx512f" in _FEATURES
 HALF = 16 if AVX512 else 8
 LANES = 2 * HALF  # a second, independent chain hides the latency of the first
+FLUSH = 0x8040  # the bits of x86's control register that make denormal results and operands 0
 FLAGS = ("contract", "nsz")
 F32 = ir.FloatType()
 I32 = ir.IntType(32)
@@ -295,6 +296,23 @@ def transpose(
             write(b, b.gep(q, [b.add(j, b.mul(dst_step, I64(k)))]), row)
 
     return emit(types.void, (src, at, pitch, dst, to, dst_pitch), body)
+
+
+@intrinsic
+def flush_denormals(_: TypingContext, mode: types.Integer) -> Lowered:
+    """Set this thread's mode, `FLUSH` or one that this has returned, and return the one before."""
+
+    def body(b: ir.IRBuilder, wanted: ir.Value) -> ir.Value:
+        if "+sse2" not in _FEATURES:  # other CPUs take denormal numbers at full speed
+            return wanted
+        register = cgutils.alloca_once(b, I32)
+        call(b, "llvm.x86.sse.stmxcsr", ir.VoidType(), register)
+        before = b.load(register)
+        b.store(b.or_(b.and_(before, I32(~FLUSH)), b.trunc(wanted, I32)), register)
+        call(b, "llvm.x86.sse.ldmxcsr", ir.VoidType(), register)
+        return b.zext(b.and_(before, I32(FLUSH)), I64)
+
+    return emit(types.int64, (mode,), body)
 
 
 def _define(function: Any, instruction: Callable[..., Any]) -> None:

@@ -213,6 +213,7 @@ def diffuse(start: int, stop: int, parity: int, p: Plan, w: Weights, synthesis: 
     logits = scratch(most)
     before = scratch(most)
     after = scratch(most)
+    mode = simd.flush_denormals(simd.FLUSH)  # a tiny σ gives many, which slow some CPUs tenfold
     for band in range(2 * start + parity, 2 * stop, 2):
         for top in range(0, len(p.sigma), p.plane_rows):
             for y in range(top + band * p.band, top + min((band + 1) * p.band, p.height)):
@@ -222,6 +223,7 @@ def diffuse(start: int, stop: int, parity: int, p: Plan, w: Weights, synthesis: 
                     sigma = simd.load_first(p.sigma, y * p.sigma.shape[1] + x, p.width - x)
                     _to_fluxes(z, e, logits, sigma)
                     spread(synthesis, p.zeros, z, 0, p.rows, logits, flow, corner(p, y, x), p.taps)
+    simd.flush_denormals(mode)
 
 
 def both_ways(weights: Sequence[Tensor]) -> tuple[Weights, Weights]:

@@ -17,6 +17,7 @@ from torchvex.ops.filter_bank.cpu_buffers import advance, fill, plan
 from torchvex.ops.filter_bank.layout import FlowOptions, Steps, Weights
 
 _HASHED_EVERY = 1021  # bytes
+_SMALL_IMAGE = 100 * 100  # samples; the images of a batch then share the launches of all steps
 
 
 @dataclass(frozen=True)
@@ -103,10 +104,12 @@ def forward(steps: Steps, u: Tensor, sigma: Tensor, vector: Tensor, *earlier: Te
         f, previous, hidden = images, images, np.zeros(len(u), np.float32)
     last, before_last = (held.previous, held.u) if steps.length() % 2 else (held.u, held.previous)
     results = [empty(shape) for shape in steps.result_shapes(u)]
+    prepared = _prepared(steps, values)
+    shared = list(_by_step(prepared, held)) if len(u) > 1 and held.u.size <= _SMALL_IMAGE else None
     for index, given in enumerate(zip(images, previous, f, hidden, levels, strict=True)):
         for own, source in zip(held, given, strict=True):
             own[:] = source
-        for launches in _by_step(_prepared(steps, values), held):
+        for launches in _by_step(prepared, held) if shared is None else map(list, shared):
             run_all(launches)
             launches.clear()  # frees its buffers before the next step's are made
         for result, found in zip(results, (last, held.hidden, before_last), strict=False):
