@@ -61,9 +61,11 @@ bench-gpu:
 
 # The rest read the data sets in $TORCHVEX_DATA, and write their tables into docs/.
 bench: .venv/.bench
-	$(BIN)/python -m benchmarks.speed
-	$(BIN)/python -m benchmarks.lead
 	$(BIN)/python -m benchmarks.peers
+	$(BIN)/python -m benchmarks.lead
+	$(BIN)/python -m benchmarks.series
+	$(BIN)/python -m benchmarks.inverse solver
+	$(BIN)/python -m benchmarks.speed
 
 quality: .venv/.bench
 	$(BIN)/python -m benchmarks.quality

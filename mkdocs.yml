@@ -1,34 +1,22 @@
 site_name: torchvex
 theme: readthedocs
+hooks: [notebooks/gallery.py]
 nav:
-  - Overview: index.md
-  - Choosing a model: choosing.md
-  - Real noise: noise.md
-  - Movies and cubes: series.md
-  - Can I trust the result?: trust.md
-  - Files and large data: files.md
-  - napari, Fiji and ilastik: napari.md
-  - Using the layers: layers.md
-  - Your own model: own-model.md
-  - Restoring: restoring.md
-  - Your own data: own-data.md
-  - Training: training.md
-  - Fitted parameters: parameters.md
-  - Back ends and GPUs: backends.md
-  - Models:
-      - MTTV: models/mttv.md
-      - Nonstandard growth: models/nonstandard.md
-      - Hybrid: models/hybrid.md
-      - (p, q)-Laplacian: models/pq-laplace.md
-      - Kirchhoff: models/kirchhoff.md
-      - Baselines: models/baselines.md
-      - VexNet: models/vexnet.md
-      - Distant patches: models/non-local.md
-  - Benchmarks: benchmarks.md
-  - Model cards: model-cards.md
-  - API: api.md
-  - Compatibility: compatibility.md
-  - Architecture: architecture.md
+  - Start: [index.md, napari.md]
+  - Examples:
+      - examples.md
+      - examples/1-quick-start.md
+      - examples/2-learning-parameters.md
+      - examples/3-inside-your-network.md
+      - examples/4-microscopy.md
+      - examples/5-plug-and-play.md
+      - examples/6-your-own-frames.md
+      - examples/7-cubes-and-movies.md
+      - examples/8-ct-and-depth.md
+  - Guide: [denoising.md, series.md, checking.md, training.md, layers.md, restoring.md, own-model.md]
+  - Reference: [models.md, formats.md, api.md, glossary.md, compatibility.md]
+  - Background: [papers.md, benchmarks.md]
+  - Contributing: [contributing.md, architecture.md]
 plugins:
   - search
   - mkdocstrings:

@@ -1,61 +1,27 @@
-"""The CPU's figures that users compare: the lead over the real DnCNN at its best, threads, and start-up."""
+"""What users wait for beyond the model, and how near `vexnet2` is to the machine's peak."""
 
+import contextlib
+import io
 import os
 import subprocess
 import sys
 import tempfile
-import warnings
-from copy import deepcopy
 from functools import partial
 from pathlib import Path
 
 import numba
 import numpy as np
-import onnxruntime
 import tifffile
 import torch
 
+import torchvex as vx
 from benchmarks.common import SIGMA, fitted, images, main, race
-from benchmarks.dncnn import DnCNN
 from benchmarks.speed import photograph
 from benchmarks.tables import publish
+from torchvex import cli
 from torchvex.ops.cpu import products, simd
-from torchvex.ops.filter_bank import cpu_steps
-from torchvex.ops.mttv import cpu as mttv
 
 TURNS = 20_000
-
-
-def _in_onnx_runtime(network, x):
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-        torch.onnx.export(network, (x,), f"{folder}/a.onnx", input_names=["x"], verbose=False)
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = 1
-        session = onnxruntime.InferenceSession(f"{folder}/a.onnx", options)
-    return partial(session.run, None, {"x": x.numpy()})
-
-
-@torch.no_grad()
-def dncnn():
-    x, ours, peer = photograph(), fitted("vexnet2"), DnCNN().eval()
-    plain = deepcopy(peer.model).to(memory_format=torch.contiguous_format)
-    forms = {
-        "PyTorch's default layout": partial(plain, x),
-        "channels-last": partial(peer, x),
-        "ONNX Runtime": _in_onnx_runtime(plain, x),
-    }
-    if torch.ops.mkldnn._is_mkldnn_bf16_supported():
-        forms["channels-last, bfloat16"] = partial(deepcopy(peer).bfloat16(), x.bfloat16())
-    own, *times = race(lambda: [ours(x, SIGMA) for _ in range(3)], *forms.values(), rounds=5)
-    rows = [
-        [f"DnCNN, {name}", f"{1e3 * t:,.0f}", f"{3 * t / own:.1f}×"]
-        for name, t in zip(forms, times, strict=True)
-    ]
-    publish(
-        "lead",
-        ["481×321, one thread", "ms", "over `vexnet2`"],
-        [["`vexnet2`", f"{1e3 * own / 3:,.0f}", "1"], *rows],
-    )
 
 
 @numba.njit
@@ -106,63 +72,63 @@ def _on_threads(count, model, x):
     torch.set_num_threads(1)
 
 
-def _without_launches(kernels, call):
-    real, kernels.run_all = kernels.run_all, len
-    call()
-    kernels.run_all = real
+def _over_the_model(noisy_images, rounds):
+    """The time of `denoise` with no settings over that of its model, for each image."""
+    model, ratios = fitted("vexnet2"), []
+    for noisy in noisy_images:
+        x = torch.tensor(noisy, dtype=torch.float32)[None, None]
+        whole, own = race(
+            partial(vx.denoise, noisy, full_output=True), partial(model, x, SIGMA), rounds=rounds
+        )
+        ratios.append(whole / own)
+    return f"{np.median(ratios):.2f}" + f" ({min(ratios):.1f} to {max(ratios):.1f})" * (len(ratios) > 1)
+
+
+def _folder(noisy_images):
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+        for index, noisy in enumerate(noisy_images):
+            tifffile.imwrite(Path(folder, f"{index}.tif"), noisy)
+        command = ["denoise", folder, "-o", f"{folder}/clean"]
+        x = torch.tensor(np.stack(noisy_images))[:, None]
+        whole, own = race(partial(cli.main, command), partial(fitted("vexnet2"), x, SIGMA), rounds=0)
+    return whole / own
+
+
+def _first_run(noisy):
+    """Python may keep its bytecode, as it does in an installed package."""
+    with tempfile.TemporaryDirectory() as folder:
+        tifffile.imwrite(Path(folder, "a.tif"), noisy)
+        environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "OMP_NUM_THREADS": "1"}
+        words = [sys.executable, "-m", "torchvex", "denoise", "a.tif", "-o", "b.tif", "--overwrite"]
+        command = partial(subprocess.run, words, env=environment, cwd=folder, check=True, capture_output=True)
+        command()
+        environment["NUMBA_CACHE_DIR"] = f"{folder}/empty"
+        return *race(command, rounds=0), *race(command, rounds=2)
 
 
 @torch.no_grad()
-def overheads():
-    tiny, rows = torch.rand(1, 1, 8, 8), []
-    for name, kernels in {"dmttv": mttv, "vexnet2": cpu_steps}.items():
-        model = fitted(name)
-        call = partial(model, tiny, SIGMA)
-        whole, python = race(call, partial(_without_launches, kernels, call), rounds=10_000)
-        gains = []
-        for side in (1024, 2048):
-            x = torch.rand(1, 1, side, side)
-            runs = (partial(_on_threads, count, model, x) for count in (1, 2))
-            one, two = race(*runs, rounds=3 if "vex" in name else 40)
-            gains.append(f"{one / two:.2f}×")
-        rows.append([f"`{name}`", 1e3 * whole, 1e3 * python, *gains])
-    header = ["model", "a call on 8×8 (ms)", "without its kernels (ms)", "two threads, 1024²", "2048²"]
-    publish("overheads", header, rows)
+def waiting():
+    random = np.random.default_rng(0)
+    small = [x[0].numpy() for x in images("Set12")[:7]]
+    large = np.block([[x[0].numpy() for x in images("Set12")[at : at + 2]] for at in (7, 9)])
 
+    def white(clean):
+        return random.normal(clean, SIGMA).astype(np.float32)
 
-def start_up():
-    """Python may keep its bytecode, as it does in an installed package."""
-    clean = images("Set12")[7][0].numpy()
-    noisy = np.uint8(np.random.default_rng(0).normal(255 * clean, 15).clip(0, 255))
-    model, x = fitted("vexnet2"), torch.rand(1, 1, *noisy.shape)
-    with tempfile.TemporaryDirectory() as folder, torch.no_grad():
-        tifffile.imwrite(Path(folder, "a.tif"), noisy)
-        environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
-
-        def python(*words):
-            subprocess.run(
-                [sys.executable, *words], env=environment, cwd=folder, check=True, capture_output=True
-            )
-
-        command = partial(python, "-m", "torchvex", "denoise", "a.tif", "-o", "b.tif", "--overwrite")
-        python("-m", "torchvex", "denoise", "a.tif", "-o", "b.tif")  # so that no timed run writes bytecode
-        environment |= {"OMP_NUM_THREADS": "1", "NUMBA_CACHE_DIR": f"{folder}/one"}
-        (first,) = race(command, rounds=0)
-        later, bare, own, helped = race(
-            command,
-            partial(python, "-c", "import torch"),
-            partial(model, x, SIGMA),
-            partial(python, "-m", "torchvex", "--help"),
-            rounds=4,
-        )
+    first, later = _first_run(white(images("Set12")[7][0].numpy()))
     rows = [
-        ["`import torch`, plus the model's own time", bare + own, "1"],
-        ["`torchvex denoise`", later, f"{later / (bare + own):.2f}×"],
-        ["its first run, which compiles", first, f"{first / (bare + own):.2f}×"],
-        ["`torchvex --help`", helped, "–"],
+        ["`denoise` over its model: 256², white noise", _over_the_model(map(white, small), 2)],
+        ["256², photon noise", _over_the_model([random.poisson(50 * x) for x in small], 2)],
+        ["1024², white noise", _over_the_model([white(large)], 1)],
+        ["a folder of 200 files of 256²", _folder([white(small[0]) for _ in range(200)])],
+        [f"the command's first run on 512², over a later one of {later:.1f} s", first / later],
     ]
-    publish("start-up", ["one 512² file, one thread", "seconds", "ratio"], rows)
+    x = torch.rand(1, 1, 1024, 1024)
+    for name, rounds in {"dmttv": 30, "vexnet2": 3}.items():
+        one, two = race(*(partial(_on_threads, count, fitted(name), x) for count in (1, 2)), rounds=rounds)
+        rows.append([f"one thread over two: `{name}`, 1024²", one / two])
+    publish("waiting", ["ratio of times", ""], rows)
 
 
 if __name__ == "__main__":
-    main(dncnn, peak, overheads, start_up)
+    main(waiting, peak)

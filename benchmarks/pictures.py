@@ -1,29 +1,24 @@
 """The pictures of the README and the manual. The photograph is in the public domain."""
 
 import numpy as np
+import tifffile
 import torch
 from matplotlib import cbook
 from matplotlib.figure import Figure
 from PIL import Image
 from scipy import ndimage
 from skimage import data as samples
-from skimage.restoration import denoise_tv_chambolle
 from torchvision.transforms.v2.functional import pil_to_tensor
 
 import torchvex as vx
-from benchmarks.common import PICTURES, SIGMA, array_psnr, fitted, main
+from benchmarks.common import DATA, PICTURES, SIGMA, array_psnr, fitted, main
+from benchmarks.movies import Movie
 from torchvex.evaluation.added_noise import corrupt
-from torchvex.ops.filter_bank.reference import dense
 
 
 def _noisy():
     photograph = Image.open(cbook.get_sample_data("grace_hopper.jpg")).convert("L")
     return corrupt([pil_to_tensor(photograph)[None, :, 70:330, 130:390] / 255], SIGMA)[0]
-
-
-def _kernels(layer):
-    """A grey layer's filters as small pictures."""
-    return dense(layer.layout.flow(0).footprint(), layer.weights(torch.float32).analysis)[:, 0]
 
 
 def _show(axes, image, title, **style):
@@ -48,37 +43,62 @@ def steps():
     figure.savefig(PICTURES / "dmttv.png")
 
 
-def correlated():
-    """scikit-image's cell, which is in the public domain (CC0), under noise like a widefield camera's."""
-    clean = samples.cell()[250:506, 290:546] / 255
-    random = np.random.default_rng(0)
-    blotches = ndimage.gaussian_filter(random.normal(size=clean.shape), 0.9)
-    noisy = clean + 0.12 * np.sqrt(clean) * (
-        blotches / blotches.std() + 0.3 * random.normal(size=clean.shape)
-    )
-    tuned = max(
-        (denoise_tv_chambolle(noisy, w) for w in np.geomspace(0.05, 1, 12)),
-        key=lambda u: array_psnr(u, clean),
-    )
-    results = {
-        "noisy": noisy,
-        "scikit-image's TV, tuned": tuned,
-        "vx.denoise, no settings": vx.denoise(noisy),
-    }
-    figure = Figure((12, 3.4), dpi=85, layout="constrained")
-    *panels, last = figure.subplots(1, 4)
-    for axes, (name, u) in zip(panels, results.items(), strict=True):
-        _show(axes, u, f"{name}: {array_psnr(u, clean):.1f} dB", vmax=0.9)
-    _show(last, clean, "without noise", vmax=0.9)
-    figure.savefig(PICTURES / "correlated.png")
+def confocal():
+    """Bert Nitzsche and Robert Haase's stack of a grid, CC BY. Its voxels are 0.125 × 0.022 × 0.022 µm."""
+    stack = tifffile.imread(DATA / "real/confocal-3d/grid.tif")
+    raw, result = stack[10], vx.denoise(stack, spacing=(0.125, 0.022, 0.022), dtype="float32")[10]
+    figure = Figure((12.5, 3.2), dpi=85, layout="constrained")
+    *panels, profile = figure.subplots(1, 4, width_ratios=(1, 1, 1, 1.4))
+    _show(panels[0], raw, "raw slice", vmax=7)
+    _show(panels[1], result, "denoised", vmax=7)
+    _show(panels[2], raw - result, "removed", vmin=-3.5, vmax=3.5)
+    panels[0].plot([100, 100 + 1 / 0.022], [142, 142], color="yellow", linewidth=4)
+    panels[0].text(123, 137, "1 µm", color="yellow", ha="center", size=12, weight="bold")
+    across = 0.022 * np.arange(raw.shape[1])
+    profile.plot(across, raw[75], color="0.7", label="one raw row")
+    profile.plot(across, result[75], color="C3", label="that row, denoised")
+    profile.plot(across, raw.mean(0), "k:", label="mean of all raw rows")
+    profile.set(xlabel="µm", ylabel="counts", ylim=(0, 10))
+    profile.legend(frameon=False, loc="upper left", fontsize=9)
+    figure.savefig(PICTURES / "confocal.png")
 
 
-def reports():
+def series():
+    """Indian Pines is by Baumgardner, Biehl and Landgrebe, CC BY 3.0. The movie is simulated."""
+    cube = np.load(DATA / "series/indian_pines.npy")[::2].astype(np.float32)
+    cube = (cube - cube.min((1, 2), keepdims=True)) / np.ptp(cube, axis=(1, 2), keepdims=True)
+    noisy = np.random.default_rng(0).normal(cube, 0.1)
+    movie = Movie(photons=2, seed=7)
+    rows = [
+        ("band", cube, noisy, vx.denoise(noisy, channel_axis=0), 30, (40, 40), 1),
+        (
+            "frame",
+            movie.clean,
+            movie.noisy,
+            vx.denoise(movie.noisy, time_axis=0),
+            movie.onsets[4, 0],
+            (32, 32),
+            5,
+        ),
+    ]
+    figure = Figure((11, 5.4), dpi=85, layout="constrained")
+    for (*panels, curve), row in zip(figure.subplots(2, 3, width_ratios=(1, 1, 2.4)), rows, strict=True):
+        member, clean, before, after, index, (y, x), brightest = row
+        for axes, name, values in zip(panels, ("noisy", "denoised"), (before, after), strict=True):
+            _show(axes, values[index], f"one {member}, {name}", vmax=brightest)
+            axes.plot(x, y, "r+")
+        curve.plot(before[:, y, x], color="0.75", label="noisy")
+        curve.plot(after[:, y, x], color="C3", label="denoised")
+        curve.plot(clean[:, y, x], "k:", label="without noise")
+        curve.set(xlabel=member, title="the marked pixel")
+    figure.legend(*curve.get_legend_handles_labels(), loc="outside lower right", ncols=3, frameon=False)
+    figure.savefig(PICTURES / "series.png")
+
+
+def report():
     """NASA's Hubble Deep Field, which is in the public domain, with white noise."""
-    clean = samples.hubble_deep_field()[300:500, 400:640].mean(2)
-    noisy = np.random.default_rng(0).normal(clean, 12)
-    for name, result in {"blur": ndimage.gaussian_filter(noisy, 2), "ours": vx.denoise(noisy)}.items():
-        vx.assess(noisy, result).plot().savefig(PICTURES / f"report-{name}.png", dpi=75)
+    noisy = np.random.default_rng(0).normal(samples.hubble_deep_field()[300:500, 400:640].mean(2), 12)
+    vx.assess(noisy, ndimage.gaussian_filter(noisy, 2)).plot().savefig(PICTURES / "report-blur.png", dpi=75)
 
 
 def preserve():
@@ -98,38 +118,6 @@ def preserve():
     for axes, (name, u) in zip(figure.subplots(1, 4), results.items(), strict=True):
         _show(axes, u, name, vmin=-20, vmax=90)
     figure.savefig(PICTURES / "preserve.png")
-
-
-@torch.no_grad()
-def vexnet():
-    model, figure = fitted("vexnet2"), Figure((11, 3.4), dpi=90, layout="constrained")
-    for step, row in zip((0, 4, 8), figure.subplots(3, 12), strict=True):
-        layer = model.layers[step]
-        w = layer.weights(torch.float32)
-        strongest = (w.analysis * w.synthesis).sum(1).argsort(descending=True)
-        row[0].set_ylabel(f"step {step + 1}")
-        for axes, kernel in zip(row, _kernels(layer)[strongest], strict=False):
-            axes.imshow(kernel, cmap="RdBu_r", vmin=-kernel.abs().max(), vmax=kernel.abs().max())
-            axes.set(xticks=[], yticks=[])
-    figure.suptitle("The twelve strongest filters of three steps")
-    figure.savefig(PICTURES / "filters.png")
-    layer, maps = model.layers[2], list(model.states(_noisy(), SIGMA))[2].maps["p_per_filter"][0, 0]
-    kernels, figure = (
-        _kernels(layer),
-        Figure((11, 3), dpi=85, layout="constrained"),
-    )
-    for axes, i in zip(
-        panels := figure.subplots(1, 4), maps.std((1, 2)).argsort(descending=True), strict=False
-    ):
-        shown, inset = (
-            axes.imshow(maps[i], vmin=0, vmax=2),
-            axes.inset_axes((0, 0.76, 0.24, 0.24), xticks=[], yticks=[]),
-        )
-        inset.imshow(kernels[i], cmap="RdBu_r", vmin=-kernels[i].abs().max(), vmax=kernels[i].abs().max())
-        axes.set(xticks=[], yticks=[])
-    figure.colorbar(shown, ax=panels, label="exponent p(x)", shrink=0.85)
-    figure.suptitle("Step 3: the exponent maps of four filters (inset)")
-    figure.savefig(PICTURES / "exponents.png")
 
 
 def _wall():
@@ -166,23 +154,5 @@ def repeated():
     figure.savefig(PICTURES / "repeated.png")
 
 
-def drawn_on():
-    """The derivative of one pixel of the result by each pixel of the input, as a mean over draws of noise."""
-    clean = _wall()
-    row, column = 84, 80
-    draws = [x.requires_grad_() for x in corrupt([clean] * 48, SIGMA)]
-    figure = Figure((11, 3.6), dpi=90, layout="constrained")
-    first, *panels = figure.subplots(1, 3)
-    _show(first, clean[0, 0], "the pixel", vmin=0.25, vmax=0.75)
-    first.plot(column, row, "o", color="red", fillstyle="none", markersize=10)
-    for axes, name in zip(panels, ("vexnet2", "vexnet3"), strict=True):
-        model = fitted(name)
-        slopes = torch.cat([torch.autograd.grad(model(x, SIGMA)[0, 0, row, column], x)[0] for x in draws])
-        title = f"what {name} drew on"
-        shown = _show(axes, slopes.mean((0, 1)), title, cmap="RdBu_r", vmin=-0.004, vmax=0.004)
-    figure.colorbar(shown, ax=panels, label="weight of each input pixel", extend="both", shrink=0.9)
-    figure.savefig(PICTURES / "drawn-on.png")
-
-
 if __name__ == "__main__":
-    main(steps, correlated, reports, preserve, vexnet, repeated, drawn_on)
+    main(confocal, series, steps, report, preserve, repeated)

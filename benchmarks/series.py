@@ -94,10 +94,10 @@ def movies():
     for photons, events in [(2, 3), (8, 3), (2, 1)]:
         movie = Movie(photons, events=events, seed=7)
         for name, method in methods.items():
-            result, seconds = _timed(method, movie.noisy)
-            rows.append([f"{photons}; {events}", name, *movie.measure(result), f"{seconds:.1f}"])
-    header = ["photons; jumps", "", "frame before", "first frame", "error of traces", "of pixels", "seconds"]
-    publish("movies", header, rows)
+            rows.append([f"{photons}; {events}", name, *movie.measure(method(movie.noisy))])
+    header = ["frame before", "first frame", "error of traces", "of pixels"]
+    publish("movies", ["2 photons", *header], [row[1:] for row in rows[: len(methods)]])
+    publish("all movies", ["photons; jumps", "", *header], rows)
 
 
 def _kept_spots(random, width):

@@ -1,21 +1,15 @@
 """The warnings, `assess` and `preserve`: what they find, and what they cost."""
 
-import os
-import subprocess
-import sys
-import tempfile
 import warnings
 
 import numpy as np
 from scipy import ndimage
 
 import torchvex as vx
-from benchmarks import releases
 from benchmarks.common import SIGMA, array_psnr, images, main
-from benchmarks.tables import ROOT, publish
+from benchmarks.tables import publish
 from torchvex.evaluation.added_noise import corrupt
 
-UNCHECKED_RELEASE = "2e84ddd"
 SPOT_WIDTHS = 0.6, 1.2, 2.5
 
 
@@ -91,38 +85,6 @@ def preserve():
     publish("preserve", ["", "spots of 5 standard errors", "of 7", "of 10", "BSD68, σ = 25 (dB)"], rows)
 
 
-_TIMER = """
-import sys, time, numpy, torch, torchvex
-torch.set_num_threads(1)
-x = numpy.load(sys.argv[1])
-torchvex.denoise(x)
-start = time.process_time()
-torchvex.denoise(x)
-print(time.process_time() - start)
-"""
-
-
-def _seconds(package, path):
-    """In the package's folder, since Python looks there first."""
-    command = [sys.executable, "-W", "ignore", "-c", _TIMER, path]
-    return float(subprocess.check_output(command, cwd=package, env=os.environ | {"PYTHONPATH": str(package)}))
-
-
-def overhead():
-    """The two take turns, and each keeps its best processor time."""
-    photographs = [x[:256, :256] for x in _noisy_bsd68()[:64]]
-    mosaic = np.block([photographs[start : start + 8] for start in range(0, 64, 8)])
-    rows = []
-    with tempfile.TemporaryDirectory() as folder:
-        releases.extract(UNCHECKED_RELEASE, folder)
-        for side in (256, 512, 2048):
-            path = f"{folder}/{side}.npy"
-            np.save(path, mosaic[:side, :side])
-            before, now = np.min([[_seconds(one, path) for one in (folder, ROOT)] for _ in range(3)], 0)
-            rows.append([f"{side}²", float(before), float(now), float(now / before)])
-    publish("overhead", ["image", f"unchecked, at {UNCHECKED_RELEASE} (s)", "now (s)", "ratio"], rows)
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    main(alarms, verdicts, preserve, overhead)
+    main(alarms, verdicts, preserve)

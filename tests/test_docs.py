@@ -17,9 +17,27 @@ MODULES = [p for p in sorted(ROOT.glob("torchvex/**/*.py")) if ">>> " in p.read_
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
-def test_page(page, tmp_path, monkeypatch):
+def test_a_page_prints_what_its_comments_say_and_leaves_no_files(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {"__name__": "example"})
+    source = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    printed = []
+    exec(source, {"__name__": "example", "print": lambda *values: printed.append(list(map(float, values)))})
+    claims = re.findall(r"^ *print\(.*?(?:  # (.*))?$", source, re.MULTILINE)
+    for values, claim in zip(printed, claims, strict=True):
+        last_digit = max(10.0 ** -len(word.partition(".")[2]) for word in claim.split())
+        is_count = all(word in "01" for word in claim.split())
+        assert values == pytest.approx(
+            list(map(float, claim.split())), abs=0 if is_count else 1.01 * last_digit, rel=0.015
+        )
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_manual_is_short_and_its_links_lead_somewhere():
+    pages = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *ROOT.glob("docs/*.md")]
+    assert sum(len(page.read_text().split()) for page in pages if page.name != "api.md") <= 14_000
+    for page in pages:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
 
 
 @pytest.mark.parametrize("path", MODULES, ids=lambda p: p.stem)

@@ -58,6 +58,7 @@ UPGRADES = {
 }
 # Each of these has an upgrade step in the changelog, or means what it meant.
 NEW_DEFAULTS = {
+    "restore": {"sigma"},  # it had none
     "MTTV.__init__": {"contrast"},
     "Kirchhoff.__init__": {"fidelity"},
     "Unrolled.__init__": {"steps"},

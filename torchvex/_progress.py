@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from torchvex.ops import filter_bank
 
@@ -44,6 +45,7 @@ def shown(total: int, after: Watcher) -> Iterator[Progress]:
     else:
         from torchvex._progress_bar import DelayedBar
 
-        options = {"unit": "px", "unit_scale": True, "desc": "denoising"}
+        options: dict[str, Any] = {"unit": "px", "unit_scale": True, "desc": "denoising"}
+        options["disable"] = None if after else False  # a bar that nobody asked for needs a terminal
         with DelayedBar(total=total, delay=after, leave=not after, **options) as bar:
             yield Progress(lambda done: bar.update(done - bar.n))

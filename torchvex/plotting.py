@@ -43,7 +43,10 @@ def draw(images: Mapping[str, Tensor], state: State | None = None, residual: boo
     maps = {} if state is None else state.maps
     for name in [n for n in _TITLES if n in maps and (n != "g" or "p" not in maps)]:
         style = {"cmap": _DIRECTION, "vmin": 1, "vmax": 2} if name == "direction" else {"cmap": "viridis"}
-        panels.append((f"{_TITLES[name]}, last step", np.atleast_3d(_plane(maps[name])).mean(2), style))
+        remark = "\n(not how much was smoothed)" if "p_per_filter" in maps else ""
+        panels.append(
+            (f"{_TITLES[name]}, last step{remark}", np.atleast_3d(_plane(maps[name])).mean(2), style)
+        )
     aspect = min(max(last.shape[0] / last.shape[1], 0.3), 2)
     figure = Figure((3.6 * len(panels), 3.5 * aspect + 1.0), dpi=110, layout="constrained")
     for i, (axes, (title, plane, style)) in enumerate(

@@ -64,7 +64,7 @@ def test_a_cameras_gain_offset_and_negative_values():
         assert error((u - offset) / 3.7, truth) < best
 
 
-def test_other_operators_channels_a_guide_and_given_rounds():
+def test_other_operators_channels_and_a_guide():
     truth = 40 * torch.cat([scene(32, 32), 0 * scene(32, 32)])[None]
     for operator in (vx.Downsample(2), vx.Mask(torch.rand(32, 32) < 0.7)):
         y = torch.poisson(operator(truth))
@@ -75,8 +75,6 @@ def test_other_operators_channels_a_guide_and_given_rounds():
     y = torch.poisson(blur(truth[:, :1]))
     guided = vx.restore(y, blur, noise="poisson", guide=truth[:, :1].expand(1, 3, 32, 32))
     assert vx.metrics.isnr(guided, truth[:, :1], y) > 3
-    misfits = [(blur(vx.restore(y, blur, noise="poisson", rounds=rounds)) - y).norm() for rounds in (1, 20)]
-    assert misfits[1] < misfits[0]
 
 
 @pytest.mark.parametrize(

@@ -76,7 +76,7 @@ def test_a_missing_back_end_raises(monkeypatch):
 
 def test_the_manual_lists_each_operations_kernels():
     assert vx.VexNet and vx.Kirchhoff and vx.MTTV  # they import the operations
-    lines = (ROOT / "docs/backends.md").read_text().splitlines()
+    lines = (ROOT / "docs/architecture.md").read_text().splitlines()
     for name, operation in OPERATIONS.items():
         (row,) = (line.split("|") for line in lines if line.startswith(f"| `{name}` |"))
         documented = [

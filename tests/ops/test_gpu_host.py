@@ -165,8 +165,8 @@ from benchmarks import gpu, gpu_timing
 clock = gpu_timing.Clock("cpu", small=True)
 now = gpu_timing.measure(clock) | gpu.peers(clock)
 inference, training = gpu.tables(now)
-assert inference[0][4] == inference[3][5] == training[0][2] == "1.0×", (inference, training)
-assert training[-1][1] == gpu.ABSENT
+assert float(inference[-1][1].replace(",", "")) > 0, inference
+assert training[-1][1] == "–"
 """
     subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT)
 

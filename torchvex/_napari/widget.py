@@ -19,7 +19,7 @@ _FROM_FILE = "a file of my own…"
 _EXTRAS = {
     "residual": "What was removed. It should look like noise.",
     "lost signal": "Where more was removed than chance can explain.",
-    "p(x)": "Of the region in view: low where edges were kept, and 2 where the image was smoothed.",
+    "p(x)": "For dmttv: 1 at edges, 2 where it smooths. For VexNet it does not show how much is smoothed.",
 }
 _SETTLING_MS = 250  # a preview waits until the slider or the view has rested for this long
 _POLLING_MS = 100

@@ -64,10 +64,14 @@ def exponent_map(
     time_axis: int | None = None,
     joint: bool | None = None,
 ) -> np.ndarray:
-    """Return p(x) of the last step that `denoise` takes with these arguments: 2 where it smooths.
+    """Return p(x) of the last step that `denoise` takes with these arguments.
 
-    It is a NumPy array of the image's shape. For VexNet it is the mean over the filters. Each image may have
-    two million samples, so crop a larger one. It shows the frames or bands of a series each alone.
+    For the papers' models, such as ``"dmttv"``, it is 2 where they smooth and 1 where they keep an edge. For
+    the default, VexNet, it is a mean over filters, from 0 to 2, which marks structure but **does not show how
+    much is smoothed**; `assess` shows what was removed.
+
+    It is a NumPy array of the image's shape. Each image may have two million samples, so crop a larger one.
+    It shows the frames or bands of a series each alone.
 
     Example:
         >>> step = np.repeat([[0.0, 100.0]], 32, 1).repeat(64, 0)

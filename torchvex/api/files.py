@@ -284,7 +284,7 @@ def _lazy_progress(results: Array, progress: object) -> AbstractContextManager:
 
     from torchvex._progress_bar import DelayedBar
 
-    return TqdmCallback(tqdm_class=DelayedBar, desc="denoising", delay=_BAR_AFTER, leave=False)
+    return TqdmCallback(tqdm_class=DelayedBar, desc="denoising", delay=_BAR_AFTER, leave=False, disable=None)
 
 
 def _result(

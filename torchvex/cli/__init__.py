@@ -72,12 +72,12 @@ def _parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary)
 
-    demo = command("demo", "fit a model on generated scenes and denoise a photograph")
-    demo.add_argument("--data", type=Path, help="fit on this folder of clean images instead")
+    demo = command("demo", "train a model on generated scenes and denoise a photograph")
+    demo.add_argument("--data", type=Path, help="train on this folder of clean images instead")
     demo.add_argument("--out", type=Path, default=Path("demo"), help="folder for the figure and the model")
     demo.add_argument("--steps", type=_count, default=400, help="training steps (default: 400)")
 
-    command("fit", "learn a model's parameters; see `torchvex fit --help`")
+    command("fit", "train or fine-tune a model; see `torchvex fit --help`")
 
     evaluate = command(
         "evaluate", "score models on clean images with added noise, on real pairs, or on repeats"
@@ -88,14 +88,22 @@ def _parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--data", type=Path, help="a folder of clean images, to add noise to")
     evaluate.add_argument("--noisy", type=Path, help="a folder of real noisy images, instead")
     evaluate.add_argument("--clean", type=Path, help="the folder of their clean partners")
-    evaluate.add_argument("--repeats", type=Path, help="a folder of repeated noisy shots, with no clean ones")
+    evaluate.add_argument(
+        "--repeats", type=Path, help="a folder of repeated noisy exposures, with no clean ones"
+    )
     evaluate.add_argument("--network", metavar="CLASS", help=_NETWORK_HELP)
-    evaluate.add_argument("--sigma", type=float, nargs="+", default=[25.0], help="noise levels, out of 255")
+    evaluate.add_argument(
+        "--sigma",
+        type=float,
+        nargs="+",
+        default=[25.0],
+        help="out of 255, not in the files' units: the levels of simulated noise",
+    )
     evaluate.add_argument(
         "--noise",
-        choices=_Noises(["gaussian", "gamma"]),
-        default="gaussian",
-        help="or any other kind that can be drawn; gamma multiplies, with standard deviation SIGMA/255",
+        choices=_Noises(["white", "gamma"]),
+        default="white",
+        help="or any other kind that can be simulated; gamma multiplies, with standard deviation SIGMA/255",
     )
     evaluate.add_argument("--json", action="store_true", help="print JSON instead of a table")
 
@@ -114,14 +122,18 @@ def _parser() -> argparse.ArgumentParser:
         "--preserve",
         action=argparse.BooleanOptionalAction,
         default=True,
-        help="put back the light of isolated peaks, such as faint spots (default: yes)",
+        help="keep the brightness of isolated peaks, such as faint spots (default: yes)",
     )
     denoise.add_argument("--format", metavar="EXT", help="of the results, such as tif (default: each file's)")
     denoise.add_argument("--dtype", help="of the result, such as float32 (default: the file's)")
     denoise.add_argument("--tile", type=_count, help="the size of a tile's core (default: automatic)")
-    denoise.add_argument("--compare", action="store_true", help="also draw before, after and p(x)")
     denoise.add_argument(
-        "--report", action="store_true", help="also draw what was removed, as RESULT.report.png"
+        "--compare",
+        action="store_true",
+        help="also plot before, after and p(x); VexNet's p(x) does not show how much is smoothed",
+    )
+    denoise.add_argument(
+        "--report", action="store_true", help="also plot what was removed, as RESULT.report.png"
     )
     existing = denoise.add_mutually_exclusive_group()
     existing.add_argument("--overwrite", action="store_true", help="replace files that exist")
@@ -132,13 +144,13 @@ def _parser() -> argparse.ArgumentParser:
     assess = command("assess", "check any denoiser's result for lost signal; exit 1 if there are problems")
     assess.add_argument("noisy", type=Path, metavar="NOISY", help="the denoiser's input")
     assess.add_argument("result", type=Path, metavar="RESULT", help="its output")
-    assess.add_argument("-o", "--output", type=Path, metavar="FIGURE", help="draw it, as .png, .pdf or .svg")
+    assess.add_argument("-o", "--output", type=Path, metavar="FIGURE", help="plot it, as .png, .pdf or .svg")
     _describe_data(assess)
     assess.add_argument("--device", help=_DEVICE_HELP)
     assess.add_argument("--overwrite", action="store_true", help="replace the figure if it exists")
 
     inspect = command(
-        "inspect", "print how a result was made; or a model's parameters, and draw what it does to an image"
+        "inspect", "print how a result was made; or a model's parameters, and plot what it does to an image"
     )
     inspect.add_argument("model", metavar="MODEL", help=f"{model_help}; or a result of denoise")
     inspect.add_argument("image", type=Path, nargs="?", metavar="IMAGE", help="a noisy image")

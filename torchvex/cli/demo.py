@@ -18,6 +18,12 @@ from torchvex.training.datamodule import Images
 from torchvex.training.fit import quick_fit
 from torchvex.training.module import Denoiser
 
+_NEXT = """
+Next, with the environment activated (source .venv/bin/activate), try:
+  torchvex denoise YOUR_IMAGE.tif -o clean.tif --report    denoise a file, and plot what was removed
+  torchvex fit --data.noisy YOUR_FOLDER/ --out mine/       fine-tune the default model on your images
+The manual starts at docs/index.md."""
+
 
 def run(arguments: Namespace) -> None:
     # A US Navy photograph of Grace Hopper, in the public domain.
@@ -27,9 +33,7 @@ def run(arguments: Namespace) -> None:
     model = create_model("dmttv")
     module = Denoiser(network=model, lr=0.08)
     before = deepcopy(model)
-    print(
-        f"Fitting D-MTTV on {arguments.data or 'generated scenes'}. The first run also compiles the kernels."
-    )
+    print(f"Training D-MTTV on {arguments.data or 'generated scenes'}.")
     quick_fit(
         module,
         Images(arguments.data, generated=40, recipe=SceneRecipe(drawings=0.1), crop=(64, 64)),
@@ -37,7 +41,7 @@ def run(arguments: Namespace) -> None:
     )
     with torch.no_grad():
         *_, state = model.cpu().states(noisy, SIGMA_REF)
-        images = {"noisy": noisy, "before fitting": before(noisy, SIGMA_REF), "after fitting": state.u}
+        images = {"noisy": noisy, "before training": before(noisy, SIGMA_REF), "after training": state.u}
     titles = {
         f"{name}: {float(psnr(x if x is noisy else x.clamp(0, 1), photograph)):.2f} dB": x
         for name, x in images.items()
@@ -46,3 +50,4 @@ def run(arguments: Namespace) -> None:
     plotting.write(plotting.draw(titles, state), arguments.out / "demo.png")
     save(model, arguments.out / "dmttv.safetensors")
     print(f"Wrote {arguments.out / 'demo.png'} and {arguments.out / 'dmttv.safetensors'}")
+    print(_NEXT)

@@ -15,7 +15,7 @@ def model_of(name: str | None, network: str | None) -> Model | None:
     if not network:
         return name or None
     if not name:
-        raise ValueError("--network needs the file that its fit saved; give that as the model")
+        raise ValueError("--network needs the file that `torchvex fit` saved; give that as the model")
     try:
         network_class = pkgutil.resolve_name(network)
     except (AttributeError, ImportError, ValueError) as error:

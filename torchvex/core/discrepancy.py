@@ -11,7 +11,7 @@ _ROUNDS = 30
 _LONGEST_CHANGE = 2.0  # of the weight's logarithm, in one round
 _ROUGH_TOLERANCE = 1e-3  # of a minimum while the weight is far from right
 _ROUGH_RESIDUAL = 0.05  # of the solve for the misfit's slope, which only steers the search
-_NO_MISFIT = 1e-6  # far below one sample's noise, in the units of `variational.Problem`
+_NO_MISFIT = 1e-6  # far below one sample's noise, in the units of `variational.ScaledProblem`
 _TINY = 1e-20
 
 

@@ -214,6 +214,10 @@ class Blur(nn.Module):
         """Convolve through the FFT, which is far faster than a one-channel convolution of this size."""
         if x.ndim < kernel.ndim + 2:
             raise ValueError("a 3-D blur kernel needs volumes, (B, C, D, H, W); use a 2-D kernel")
+        if 0 in x.shape[:2]:  # the FFT takes no empty batch
+            return self._convolve(x.new_zeros(1, 1, *x.shape[2:]), kernel, is_full).expand(
+                *x.shape[:2], *[-1] * (x.ndim - 2)
+            )
         if x.is_complex():
             return torch.complex(*(self._convolve(part, kernel, is_full) for part in (x.real, x.imag)))
         axes = list(range(-kernel.ndim, 0))

@@ -28,7 +28,7 @@ _IDENTITY = Operator(lambda u: u, lambda v: v, norm=1.0)
 
 
 @dataclass(frozen=True)
-class Problem:
+class ScaledProblem:
     """A user's problem for (u − offset)/unit, in which the noise has the level `SIGMA_REF`.
 
     Attributes:
@@ -65,7 +65,7 @@ class Problem:
         return values.clone() if self.measurements.phase is None else complex_images.twice(values, 1)
 
 
-def problem_of(y: Tensor, sigma: Sigma, operator: object) -> Problem:
+def problem_of(y: Tensor, sigma: Sigma, operator: object) -> ScaledProblem:
     is_direct = operator is None
     given = Measurements.checked(y, _IDENTITY if is_direct else as_operator(operator))
     if is_direct:
@@ -83,10 +83,10 @@ def problem_of(y: Tensor, sigma: Sigma, operator: object) -> Problem:
     unit = typical.where(typical > 0, _LEAST_NOISE * centred.largest()) / SIGMA_REF
     scaled = given.in_units(offset, unit, operator_gain)
     if level.shape[1:].numel() == 1:
-        return Problem(scaled, offset, unit, one, noisy, level == 0)
+        return ScaledProblem(scaled, offset, unit, one, noisy, level == 0)
     gain = SIGMA_REF * unit / level.maximum(_LEAST_NOISE * SIGMA_REF * unit)
     weighted = replace(scaled, y=gain * scaled.y, forward=gain.mul, adjoint=gain.mul)
-    return Problem(weighted, offset, unit, gain, noisy, level == 0)
+    return ScaledProblem(weighted, offset, unit, gain, noisy, level == 0)
 
 
 def _level_of_parts(sigma: Sigma, y: Tensor, parts: Tensor) -> Tensor:
@@ -109,7 +109,7 @@ def autograd_available(like: Tensor) -> Iterator[None]:
 class Solver:
     """The arguments of `Unrolled.minimize` that say how a problem is solved."""
 
-    problem: Problem
+    problem: ScaledProblem
     weight: Tensor | str | None
     tolerance: float | None
     max_steps: int

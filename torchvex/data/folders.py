@@ -107,7 +107,7 @@ class Folder(NamedTuple):
                 f"by about {gain:.3g}·x{offset:+.3g}. --data.match_exposure=false leaves them."
             )
         if self.unread:
-            found.append("Memory: the folder is large, so it is read piece by piece as the fit goes on.")
+            found.append("Memory: the folder is large, so it is read piece by piece during training.")
         return found
 
 

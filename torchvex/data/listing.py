@@ -14,7 +14,7 @@ from torchvex.io.sources import with_series
 _NUMBER = re.compile(r"[-_. ]*\d+$")
 _HALF = re.compile(rf"(^|[-_. /]+)({pairs.HALF})(?=$|[-_. /])", re.IGNORECASE)
 HOW_TO_REPEAT = (
-    "put each scene's shots into one stack, or into files whose names differ only in a last number, "
+    "put each scene's repeats into one stack, or into files whose names differ only in a last number, "
     "or in 'even' and 'odd'"
 )
 

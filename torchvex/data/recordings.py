@@ -152,7 +152,7 @@ class Recording:
 
     def check_repeats(self) -> None:
         if not exposure_matching.show_one_scene(self._pairs()):
-            raise ValueError(f"the shots of {self.first.path} do not show one scene; {HOW_TO_REPEAT}")
+            raise ValueError(f"the repeats of {self.first.path} do not show one scene; {HOW_TO_REPEAT}")
 
 
 def _check_shapes(files: Files, opened: list[list[Stack]]) -> None:

@@ -188,7 +188,7 @@ def open_file(path: Path, channels: int, dimensions: int, slices: Sequence[Path]
     if dimensions == 3 and "Z" not in picture.letters:
         raise ValueError(f"{path} is not a volume, but the crop is 3-D; use volumes, or a 2-D model")
     if channels == 3 and count not in (1, 3):
-        raise ValueError(f"{path} has {count} channels, not 3; set --data.channels 1 to fit on each alone")
+        raise ValueError(f"{path} has {count} channels, not 3; set --data.channels 1 to train on each alone")
     if channels == 3:
         return [Stack(path, picture, dimensions, (0, 1, 2) if count == 3 else (0, 0, 0))]
     if count == 3 and "S" in picture.letters:

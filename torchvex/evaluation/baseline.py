@@ -94,7 +94,7 @@ class Verdict:
         outcome = "beat" if self.is_better() else "did not beat"
         images = "1 held-out image" if self.images == 1 else f"{self.images} held-out images"
         return (
-            f"The fitted model {outcome} the default, which is `denoise` with no settings: "
+            f"The trained model {outcome} the default, which is `denoise` with no settings: "
             f"{self.gain:+.2f} ± {self.error:.2f} dB on {images}, {self.method}."
         )
 

@@ -4,14 +4,14 @@ from torchvex.core.spec import ModelSpec
 from torchvex.noise import kinds
 
 SHIPPED_TERMS = """\
-The code of torchvex is under the MIT licence. These weights were fitted on data of which some is for
+The code of torchvex is under the MIT licence. These weights were trained on data of which some is for
 non-commercial research and education only: BSDS500 (Arbeláez, Maire, Fowlkes and Malik), and for cameras
 PolyU's noisy images (Xu, Li, Liang, Zhang and Zhang). For other uses, check those terms. The model cards in
 torchvex's manual list each model's data.
 """
 OWN_TERMS = """\
-The code of torchvex is under the MIT licence. The terms of these weights are those of whoever fitted them,
-and of their data. If the fit began from weights that torchvex ships, their terms apply too: some of their
+The code of torchvex is under the MIT licence. The terms of these weights are those of whoever trained them,
+and of their data. If training began from weights that torchvex ships, their terms apply too: some of their
 data is for non-commercial research and education only.
 """
 
@@ -20,7 +20,7 @@ def noise_in_words(spec: ModelSpec) -> str:
     if isinstance(spec.noise, kinds.Gamma):
         return "speckle that multiplies the image"
     if spec.noise._grows():
-        return "noise that grows with brightness, as it did in the fit"
+        return "noise that grows with brightness, as it did in training"
     if spec.noise.is_white and not isinstance(spec.noise, kinds.Auto):
         return "white noise of one level"
     return "white or correlated noise of one level"
@@ -31,7 +31,7 @@ def documentation(name: str, spec: ModelSpec, takes_sigma: bool, halo: int, term
         f"It measures the noise of each image and channel itself, and covers {noise_in_words(spec)}. "
         "In tiles, each tile has its own measure, so make them large."
         if takes_sigma
-        else "It knows only the noise that it was fitted on."
+        else "It knows only the noise that it was trained on."
     )
     units = (
         f"Its values should lie in {list(spec.value_range)}." if spec.value_range else "Do not normalise it."

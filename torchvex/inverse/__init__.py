@@ -18,7 +18,6 @@ from torchvex.models.loading import Model, loaded, with_cpu_as_default
 from torchvex.models.module_spec import spec_of
 from torchvex.noise.kinds import Gamma
 
-_ROUNDS = 20
 _GUIDE_CONTRAST = 0.3  # of the image's, for a denoiser; a stronger guide leaves wide bands unsmoothed
 _MOST_COLOURS = 4
 
@@ -33,7 +32,7 @@ def restore(
     noise: str = "gaussian",
     guide: Any = None,
     init: Any = None,
-    rounds: int | None = None,
+    rounds: int = 20,
 ) -> Any:
     """Solve y = Tu + noise for u, with a denoiser as the prior. Units do not matter.
 
@@ -53,7 +52,7 @@ def restore(
         noise: ``"gaussian"``, or ``"poisson"`` for any multiple of photon counts.
         guide: An image of the size of u, in any units and with any number of channels, whose edges u shares.
         init: The u to start from. None starts from the smoothest image that fits the data.
-        rounds: How many to take. None is 20 for Gaussian noise.
+        rounds: The number of times that the model runs, under Gaussian noise.
 
     Returns:
         u, as ``(B, C, H, W)`` or ``(B, C, D, H, W)``; or as a NumPy array with the axes of `y`.
@@ -64,7 +63,7 @@ def restore(
         torch.Size([1, 1, 32, 32])
     """
     is_counted = one_of(noise, ("gaussian", "poisson"), "noise") == "poisson"
-    if operator is None or (sigma is None and not is_counted) or (rounds is not None and rounds < 1):
+    if operator is None or (sigma is None and not is_counted) or rounds < 1:
         raise ValueError("restore needs an operator, a sigma and at least 1 round; to denoise, call a model")
     transform = (
         Blur.measured(operator) if is_counted and isinstance(operator, Tensor) else as_operator(operator)
@@ -85,16 +84,14 @@ def restore(
             start = _checked_init(init, given)
             if is_counted:
                 prior = None if guide is None else _prior(model, given, guide)
-                u = richardson_lucy.restored(given, start, model, prior, rounds)
+                u = richardson_lucy.restored(given, start, model, prior)
             elif guide is not None and model is None:
                 return guided.restored(
                     y, per_image_noise_level(sigma, u), transform, guided.standardised(guide, u)
                 )
             else:
                 level = per_image_noise_level(sigma, u)
-                u = plug_and_play.restored(
-                    given, level, start, _prior(model, given, guide), rounds or _ROUNDS
-                )
+                u = plug_and_play.restored(given, level, start, _prior(model, given, guide), rounds)
     u = given.from_parts(u)
     return u if u.is_complex() or y.is_complex() else u.to(y.dtype)
 

@@ -1,27 +1,23 @@
 """Restoring an image whose edges are those of a guide, such as a depth map with its photograph."""
 
+from typing import Any
+
 from torch import Tensor
 
 from torchvex.core.state import SIGMA_REF
-from torchvex.models.mttv import MTTV
+from torchvex.core.unrolled import Unrolled
+from torchvex.models.storage import create_model
 from torchvex.ops.grid import image_axes, space_axes
 
-_FINEST_SCALE = 0.3  # pixels; a guide has little noise, and a wider band of p = 1 lets an edge wander
-
-
-def _model() -> MTTV:
-    """Return the energy. Its values were chosen on generated depth maps and on one stereo pair."""
-    scale = _FINEST_SCALE
-    return MTTV(
-        steps=1,
-        k=1.0,
-        beta=3.0,
-        contrast=0.003,
-        scale_min=scale,
-        scale_max=scale,
-        scales=1,
-        multichannel=True,
-    )
+# Chosen on generated depth maps and on one stereo pair. At a wider scale, an edge could wander.
+_OPTIONS: dict[str, Any] = {
+    "k": 1.0,
+    "beta": 3.0,
+    "contrast": 0.003,
+    "scale_min": 0.3,
+    "scale_max": 0.3,
+    "scales": 1,
+}
 
 
 def standardised(guide: object, like: Tensor) -> Tensor:
@@ -38,6 +34,7 @@ def standardised(guide: object, like: Tensor) -> Tensor:
 
 def restored(y: Tensor, sigma: Tensor, operator: object, guide: Tensor) -> Tensor:
     """Return the minimiser of MTTV's energy with the p(x) of a `standardised` guide."""
-    model = _model().requires_grad_(False).to(y.device)
+    model = create_model("mmttv", steps=1, **_OPTIONS).requires_grad_(False).to(y.device)
+    assert isinstance(model, Unrolled)
     p = next(model.states(guide, SIGMA_REF)).p[:, :1]
     return model.minimize(y, sigma, operator, exponent=p)

@@ -153,7 +153,6 @@ def restored(
     start: Tensor | None,
     model: Model | None,
     guided: Prior | None,
-    rounds: int | None,
 ) -> Tensor:
     """Return u. The counts are denoised by `model` as in `denoise`, or else by the `guided` prior."""
     _check(measurements, guided)
@@ -170,8 +169,6 @@ def restored(
 
     denoiser = by_default if guided is None else _guided(guided, sigma)
     denoised = _with_total(denoiser(y) * is_measured, y)
-    if rounds is not None:
-        return next(islice(_iterates(measurements, denoised, start), rounds - 1, None))
     probe = sigma * white_noise(y).sign() * is_measured
     probed = y + _PROBE_SIZE * probe
     smooth = _stopped(

@@ -25,8 +25,8 @@ def _by_name(name: str, options: Options) -> nn.Module:
         return create_model(name, pretrained=True, **free)
     model = create_model(name, **options)
     warnings.warn(
-        f"no weights of {name!r} were fitted with this {' and '.join(sorted(shaping))}, so it starts from "
-        "unfitted values; pass pretrained=False if that is what you want",
+        f"no weights of {name!r} were trained with this {' and '.join(sorted(shaping))}, so it starts from "
+        "untrained values; pass pretrained=False if that is what you want",
         stacklevel=4,
     )
     return model

@@ -33,7 +33,7 @@ def _fault_of_weights(tensors: dict[str, Tensor]) -> str | None:
     for key, tensor in tensors.items():
         is_constrained = key.endswith(".raw")  # its infinities are the ends of its range
         if tensor.isnan().any() or (tensor.isinf().any() and not is_constrained):
-            return f"its weight {key} is not finite, as after a fit that diverged"
+            return f"its weight {key} is not finite, as after training that diverged"
         if key.endswith("._extra_state") and not (tensor.numel() == 1 and 0 < float(tensor) <= 2 * _WIDEST):
             return f"its bound {key} is out of range"
     return None

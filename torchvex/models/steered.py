@@ -27,7 +27,8 @@ class SteeredDiffusion(nn.Module):
     """Diffuses an image by implicit steps, at conductances g(x) that a network's features choose.
 
     Whatever the weights and the features, each pixel of the result is a weighted mean of the image's pixels,
-    and each channel keeps its sum. So the network can neither draw into the image nor lose light.
+    and each channel keeps its sum. So the result stays within the input's range. A network can still move
+    brightness so as to draw a structure.
 
     A step goes along one axis after the other, with a g for each. So it can smooth along an edge.
 

@@ -79,7 +79,7 @@ def _weights(name: str, pretrained: bool | str) -> registry.Weights:
     if (weights := registry.weights_called(name)) is not None:
         return weights
     if registry.is_model(name):
-        raise ValueError(f"{name!r} has no fitted weights; use pretrained=False, or load a file from a fit")
+        raise ValueError(f"{name!r} has no trained weights; use pretrained=False, or load a trained file")
     raise ValueError(f"unknown model {name!r}; {registry.hint(name)}")
 
 
@@ -96,7 +96,7 @@ def resolve(model: str | os.PathLike[str], **options: Any) -> nn.Module:
     if next(built.parameters(), None) is not None:
         warnings.warn(
             f"{name!r} has no weights registered, so it has its starting values; "
-            "to use a fit, give its .safetensors file",
+            "to use trained ones, give its .safetensors file",
             stacklevel=2,
         )
     return built
@@ -192,7 +192,7 @@ def _read(path: Path) -> _Stored:
         remedy = _plugins.remedy(metadata.get("package"))
         raise ValueError(f"{path} holds the unknown model {stored.name!r}; {remedy}")
     if fault := limits.fault(stored.options, tensors, registry.is_ours(stored.name)):
-        raise ValueError(f"{path} cannot be used: {fault}; fit or save the model again")
+        raise ValueError(f"{path} cannot be used: {fault}; train or save the model again")
     if version < _migrations.COMPLETE_FROM:
         stored = stored._replace(options=_migrations.with_earlier_defaults(stored.name, stored.options))
     return stored._replace(facts=network_files.facts_in(metadata, path))
@@ -228,7 +228,7 @@ def _check_fitted_with(stored: _Stored, options: Options) -> None:
     asked = _structure(_build_quietly(stored.name, stored.options | options))
     if asked != _structure(_build_quietly(stored.name, stored.options)):
         raise ValueError(
-            f"the weights of {stored.name!r} were not fitted with {options}; "
+            f"the weights of {stored.name!r} were not trained with {options}; "
             "drop that, or use pretrained=False"
         )
 

@@ -32,7 +32,7 @@ class Auto(Noise):
     name = "auto"
 
     def draw(self, clean: Tensor, sigma: float | Tensor, generator: Generator = None) -> Tensor:
-        raise ValueError("'auto' noise cannot be drawn; name a kind, such as 'white' or 'correlated'")
+        raise ValueError("'auto' noise cannot be simulated; name a kind, such as 'white' or 'correlated'")
 
 
 class White(Noise):
@@ -162,7 +162,9 @@ class Camera(Noise):
         return super()._estimate(blocks, is_color)
 
     def draw(self, clean: Tensor, sigma: float | Tensor, generator: Generator = None) -> Tensor:
-        raise ValueError("a camera's noise is not set by one level, so it cannot be drawn; use 'correlated'")
+        raise ValueError(
+            "a camera's noise is not set by one level, so it cannot be simulated; use 'correlated'"
+        )
 
 
 class LoudCamera(Camera):

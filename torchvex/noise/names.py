@@ -54,7 +54,7 @@ def from_label(label: str, entries: Mapping[str, str]) -> Noise:
         return _IN_FILES[label]
     if not is_known(label):
         remedy = _plugins.remedy(entries.get("noise_package"))
-        raise ValueError(f"it was fitted to the unknown noise {label!r}; {remedy}")
+        raise ValueError(f"it was trained on the unknown noise {label!r}; {remedy}")
     return TABLE[ALIASES.get(label, label)](**json.loads(entries.get("noise_kwargs", "{}")))
 
 

@@ -20,7 +20,7 @@ def denoise(plans: Sequence[Plan], images: Sequence[Tensor], slab: int = CPU_SLA
     The images have one shape, and their plans have one `batch_key`.
     """
     batch = _joined([plan.stabilise(image) for plan, image in zip(plans, images, strict=True)])
-    results = denoise_stabilised(plans[0], batch, slab)
+    results = denoise_stabilised(plans[0], batch, slab) if batch.sigma.any() else batch.x
     del batch  # it may be most of the memory in use
     return [plan.stabilisation.inverse(y, x) for plan, y, x in zip(plans, results, images, strict=True)]
 
@@ -43,8 +43,6 @@ def denoise_stabilised(
 
     A 2-D model gets a volume in `slab` samples at a time, as the planes across `axes`.
     """
-    if not noisy.sigma.any():
-        return noisy.x
     if goes_by_planes(plan):
         denoiser = partial(_mean_over_planes, plan, axes, slab)
     else:

@@ -24,6 +24,12 @@ from torchvex.pipeline.job import Job
 from torchvex.pipeline.transforms import ChannelLayout
 
 _LITTLE = 0.25  # of the noise's level
+_REMEDIES = {
+    problems.TOO_MUCH_REMOVED: "lower the strength, or give sigma",
+    problems.PATTERN_REMOVED: "if it belongs to the specimen, lower the strength, or give sigma",
+    problems.BRIGHTNESS_CHANGED: "measure on the original, or set noise to 'correlated'",
+    problems.NOT_FINITE: "use another model",
+}
 _MOST_CHECKED = 8  # images of a job, for whether the settings miss their noise
 
 
@@ -131,8 +137,9 @@ class Outcome:
         remedy = (
             "lower the strength" if self.job.settings.preserve else "drop --no-preserve, or preserve=False"
         )
+        remedies = _REMEDIES | {SIGNAL_MISSING: f"to keep it, {remedy}"}
         return [
-            Problem(one.code, f"{one}; to keep it, {remedy}") if one.code == SIGNAL_MISSING else one
+            Problem(one.code, f"{one}; {remedies[one.code]}") if one.code in remedies else one
             for one in found
         ]
 

@@ -125,7 +125,7 @@ class Images(LightningDataModule):
         super().__init__()
         kind = None if noise is None else names.resolve(noise)
         if isinstance(kind, Auto):
-            raise ValueError("'auto' noise cannot be drawn; name a kind, such as 'white' or 'correlated'")
+            raise ValueError("'auto' noise cannot be simulated; name a kind, such as 'white' or 'correlated'")
         if len(crop) not in (2, 3) or min(*crop, batch_size, steps_per_epoch) < 1:
             raise ValueError(
                 "crop needs 2 or 3 sizes, and they, batch_size and steps_per_epoch must be positive"

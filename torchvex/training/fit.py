@@ -60,7 +60,7 @@ class _Cli(LightningCLI):
         parser.add_argument(
             "--resume", action="store_true", help="Go on from the last checkpoint in that folder."
         )
-        parser.add_argument("--overwrite", action="store_true", help="Replace an earlier fit in that folder.")
+        parser.add_argument("--overwrite", action="store_true", help="Replace an earlier run in that folder.")
         parser.add_argument("--tensorboard", action="store_true", help="Log there too, with pictures.")
         parser.add_argument("--verdict", type=bool, default=True, help="Compare the result with the default.")
         parser.add_argument("--intervals", type=bool, default=True, help="Measure the parameters' intervals.")
@@ -96,12 +96,14 @@ class _Cli(LightningCLI):
             and (self.checkpoint.exists() or (self.out / _MODEL).exists())
         ):
             raise FileExistsError(
-                f"{self.out} holds an earlier fit; pass --resume, --overwrite or another --out"
+                f"{self.out} holds an earlier run; pass --resume, --overwrite or another --out"
             )
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings = self.config_init.trainer
-        callbacks: list[Callback] = [TQDMProgressBar(10)] if settings.enable_progress_bar is not False else []
+        if settings.enable_progress_bar is None:
+            settings.enable_progress_bar = _has_terminal()
+        callbacks: list[Callback] = [TQDMProgressBar(10)] if settings.enable_progress_bar else []
         if settings.enable_checkpointing is not False:
             callbacks.append(
                 ModelCheckpoint(
@@ -187,8 +189,8 @@ def _go_back_to_the_best(cli: _Cli, last: dict[str, float]) -> bool:
         print(f"Kept the weights of step {cli.best.step}, which validated better than the last.")
     else:
         warnings.warn(
-            "the model ended worse than before the fit, so it is taken as it began; "
-            "lower --model.lr, or fit for longer",
+            "the model ended worse than before training, so it is taken as it began; "
+            "lower --model.lr, or train for longer",
             stacklevel=1,
         )
     return True
@@ -196,7 +198,7 @@ def _go_back_to_the_best(cli: _Cli, last: dict[str, float]) -> bool:
 
 def _check_finite(model: nn.Module) -> None:
     if not all(parameter.isfinite().all() for parameter in model.parameters()):
-        raise ValueError("the fit ended with NaN weights, so no model was saved; lower --model.lr")
+        raise ValueError("training ended with NaN weights, so no model was saved; lower --model.lr")
 
 
 def _save(cli: _Cli) -> Path:
@@ -261,7 +263,7 @@ def _fit(cli: _Cli) -> None:
     if is_on_trial and is_better:
         print(f"Saved {_save(cli)}")
     elif is_on_trial:
-        if cli.config.overwrite:  # an earlier fit's model would pass for this one's
+        if cli.config.overwrite:  # an earlier run's model would pass for this one's
             (cli.out / _MODEL).unlink(missing_ok=True)
         summary.print_no_model(cli.trainer.global_step, cli.checkpoint)
 
@@ -270,6 +272,10 @@ def _settle(model: nn.Module) -> None:
     """Let each part tidy its values, which does not change the result noticeably."""
     for part in parts_in(model):
         part.settle()
+
+
+def _has_terminal() -> bool:
+    return sys.stdout.isatty()
 
 
 def quick_fit(module: Denoiser, data: Images, steps: int) -> None:
@@ -281,7 +287,8 @@ def quick_fit(module: Denoiser, data: Images, steps: int) -> None:
         logger=False,
         enable_checkpointing=False,
         limit_val_batches=0,
-        callbacks=[TQDMProgressBar(10)],
+        enable_progress_bar=_has_terminal(),
+        callbacks=[TQDMProgressBar(10)] if _has_terminal() else [],
         **_TRAINER,
     )
     trainer.fit(module, data)

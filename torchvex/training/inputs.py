@@ -87,7 +87,7 @@ def _fields(given: object) -> Mapping[str, Any]:
 
 def _measured(fields: Mapping[str, Any]) -> Batch:
     if fields.get("clean") is None or fields.get("sigma") is None or "floor" in fields:
-        raise ValueError("to fit through an operator, give a loader of (measurements, clean, sigma)")
+        raise ValueError("to train through an operator, give a loader of (measurements, clean, sigma)")
     clean = fields["clean"]
     check_image(clean, allows_complex=True)
     sigma = per_image_noise_level(fields["sigma"], at_least_float32(clean.real))

@@ -164,7 +164,7 @@ class Denoiser(LightningModule):
         if data is None and self._trainer is not None:
             data = vars(self._trainer).get("datamodule") or self._trainer.train_dataloader
         if data is None:
-            raise ValueError("this Denoiser has not been fitted here, so pass a loader to `intervals`")
+            raise ValueError("this Denoiser has not been trained here, so pass a loader to `intervals`")
         if isinstance(data, interval_patches.CountedImages):
             return data._independent_batches(interval_patches.MOST_IMAGES)
         return data.train_dataloader() if isinstance(data, LightningDataModule) else data
@@ -294,7 +294,7 @@ class Denoiser(LightningModule):
         """Return the optimiser's groups of parameters. Each has a `pace` that multiplies the rate."""
         learned = [p for p in self.parameters() if p.requires_grad]
         if not learned:
-            raise ValueError("every parameter is frozen, so there is nothing to fit; shorten `frozen`")
+            raise ValueError("every parameter is frozen, so there is nothing to train; shorten `frozen`")
         faster = set(_physical(self.model)) if self._has_two_rates else set()
         paces = [_PHYSICAL_RATE / _FILTER_RATE if p in faster else 1.0 for p in learned]
         return [
@@ -337,7 +337,7 @@ class Denoiser(LightningModule):
         steps = self.global_step - self._first_step
         if ran_out_of_time(self.trainer) and steps < _FEW_STEPS:
             warnings.warn(
-                f"max_time ran out after {steps} steps, so little was learned; a first fit spends its first "
+                f"max_time ran out after {steps} steps, so little was learned; a first run spends its first "
                 "minute compiling, so run it again, or allow more time",
                 stacklevel=1,
             )

@@ -55,5 +55,5 @@ def prepare(path: Path, module: Denoiser) -> None:
     if changed:
         was = ", ".join(f"{key} {stored[key]}" for key in changed if key != "shapes") or "another model"
         raise ValueError(
-            f"the checkpoint {path} was fitted with {was}; repeat those settings, or use another --out"
+            f"the checkpoint {path} was trained with {was}; repeat those settings, or use another --out"
         )

@@ -23,10 +23,10 @@ _MOST_PIXELS = 1_200_000  # that the verdict is reached on, beyond the first ima
 
 def print_scores(before: dict[str, float], after: dict[str, float]) -> None:
     for name, value in after.items():
-        print(f"{name}: {value:.3f} (before the fit: {before[name]:.3f})")
+        print(f"{name}: {value:.3f} (before training: {before[name]:.3f})")
     if after and not after["val_loss"] <= before["val_loss"] + _ROUNDING:
         warnings.warn(
-            "the model is worse than before the fit; lower --model.lr, or fit for longer", stacklevel=1
+            "the model is worse than before training; lower --model.lr, or train for longer", stacklevel=1
         )
 
 
@@ -75,20 +75,20 @@ def print_verdict(model: nn.Module, data: Images) -> bool:
     """Print the verdict, and return whether the model has been shown to beat the default."""
     keywords = data._in_every_batch["keywords"]
     if "operator" in keywords:
-        print("No verdict: the default does not undo a blur, so compare with `torchvex.restore` yourself.")
+        print("No comparison: the default does not undo a blur, so compare with `torchvex.restore` yourself.")
         return False
     found = baseline.compare(model, _held_out(data, model), keywords.get("spacing"))
     if found is None:
         warnings.warn(
-            "no verdict: the default finds no noise in the held-out images, so look at the result",
+            "no comparison: the default finds no noise in the held-out images, so look at the result",
             stacklevel=1,
         )
         return False
     print(found)
     if not found.is_better():
         warnings.warn(
-            "the fitted model did not beat the default, so for quality use `torchvex denoise` with no "
-            "--model; or fit for longer, on more images, or with no model named",
+            "the trained model did not beat the default, so for quality use `torchvex denoise` with no "
+            "--model; or train for longer, on more images, or with no model named",
             stacklevel=1,
         )
     elif found.is_estimated():
@@ -102,7 +102,7 @@ def print_verdict(model: nn.Module, data: Images) -> bool:
 
 def print_no_model(steps: int, checkpoint: Path) -> None:
     print(
-        f"No model was saved: after {steps:,} steps, the fit has not been shown to beat `torchvex denoise` "
+        f"No model was saved: after {steps:,} steps, the model has not been shown to beat `torchvex denoise` "
         f"with no settings, so use that. To go on from {checkpoint}, add --resume and a higher "
         "--trainer.max_steps or --trainer.max_time."
     )
