@@ -12,14 +12,16 @@ from helpers import ROOT
 import torchvex as vx
 
 pytestmark = pytest.mark.slow
-PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))] if "```python" in p.read_text()]
-MODULES = [p for p in sorted(ROOT.glob("torchvex/**/*.py")) if ">>> " in p.read_text()]
+PAGES = [
+    p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))] if "```python" in p.read_text("utf-8")
+]
+MODULES = [p for p in sorted(ROOT.glob("torchvex/**/*.py")) if ">>> " in p.read_text("utf-8")]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_a_page_prints_what_its_comments_say_and_leaves_no_files(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    source = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    source = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
     printed = []
     exec(source, {"__name__": "example", "print": lambda *values: printed.append(list(map(float, values)))})
     claims = re.findall(r"^ *print\(.*?(?:  # (.*))?$", source, re.MULTILINE)
@@ -34,9 +36,9 @@ def test_a_page_prints_what_its_comments_say_and_leaves_no_files(page, tmp_path,
 
 def test_the_manual_is_short_and_its_links_lead_somewhere():
     pages = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *ROOT.glob("docs/*.md")]
-    assert sum(len(page.read_text().split()) for page in pages if page.name != "api.md") <= 14_000
+    assert sum(len(page.read_text("utf-8").split()) for page in pages if page.name != "api.md") <= 14_000
     for page in pages:
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), (page.name, target)
 
 
@@ -49,7 +51,7 @@ def test_docstrings(path, tmp_path, monkeypatch):
 
 
 def test_every_public_name_exists_and_is_documented():
-    reference = (ROOT / "docs/api.md").read_text()
+    reference = (ROOT / "docs/api.md").read_text("utf-8")
     for module in (vx, vx.parts, vx.calculus, vx.noise):
         for name in module.__all__:
             assert getattr(module, name).__doc__

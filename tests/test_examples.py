@@ -6,7 +6,7 @@ from helpers import ROOT
 
 import torchvex as vx
 
-SOURCE = (ROOT / "examples/torchvex-inertial/torchvex_inertial/__init__.py").read_text()
+SOURCE = (ROOT / "examples/torchvex-inertial/torchvex_inertial/__init__.py").read_text("utf-8")
 
 
 def test_it_uses_only_public_names():
@@ -21,6 +21,6 @@ def test_it_uses_only_public_names():
 
 
 def test_the_manual_shows_all_of_its_code():
-    page = (ROOT / "docs/own-model.md").read_text()
+    page = (ROOT / "docs/own-model.md").read_text("utf-8")
     _, *pieces = SOURCE.strip().split("\n\n")
     assert [piece for piece in pieces if piece.strip("\n") not in page] == []

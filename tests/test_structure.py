@@ -25,7 +25,7 @@ def files_with(pattern):
     return {
         path.relative_to(PACKAGE).as_posix()
         for path in PACKAGE.rglob("*.py")
-        if re.search(pattern, path.read_text())
+        if re.search(pattern, path.read_text("utf-8"))
     }
 
 

@@ -192,7 +192,7 @@ def fitted(name):
     words = [*FITS[name].split(), "--trainer.max_steps=5", "--trainer.log_every_n_steps=1", "--out", str(out)]
     with contextlib.redirect_stdout(io.StringIO()) as printed, contextlib.redirect_stderr(io.StringIO()):
         assert main(["fit", *words, "--verdict", "false", "--intervals", "false"]) == 0
-    losses = [line.split()[1::4] for line in printed.getvalue().splitlines() if line.startswith("val_loss")]
+    losses = [line.split()[1::3] for line in printed.getvalue().splitlines() if line.startswith("val_loss")]
     with safetensors.safe_open(out / "model.safetensors", "np") as file:
         facts = [file.metadata().get(key, "") for key in ("model", "noise", "value_range")]
     logged = np.genfromtxt(out / "logs/version_0/metrics.csv", delimiter=",", names=True)["loss"]

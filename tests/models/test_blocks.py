@@ -121,7 +121,7 @@ def test_refine_learns_the_noise_that_a_frozen_network_leaves():
 def test_unfitted_values_come_with_a_warning(name, options, recwarn):
     vx.Refine(nn.Identity(), name, pretrained=False, **options)
     assert not recwarn
-    with pytest.warns(UserWarning, match="unfitted values"):
+    with pytest.warns(UserWarning, match="untrained values"):
         vx.Refine(nn.Identity(), name, **options)
 
 

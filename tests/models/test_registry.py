@@ -119,7 +119,7 @@ def test_weights_are_listed_and_loaded_by_tag(mine, tmp_path):
     models = {"": shaken(mine()), "dark": shaken(mine(steps=2))}
     for tag, model in models.items():
         vx.save(model, tmp_path / f"w{tag}.safetensors")
-    with pytest.raises(ValueError, match="no fitted weights"):
+    with pytest.raises(ValueError, match="no trained weights"):
         vx.create_model("mine", pretrained=True)
     assert "mine" not in vx.list_pretrained()
 

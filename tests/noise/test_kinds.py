@@ -177,7 +177,7 @@ def test_mistakes_are_named():
         vx.denoise(CLEAN, noise=noise.White)
     with pytest.raises(TypeError):
         noise.White(0.1)
-    with pytest.raises(ValueError, match="cannot be drawn"):
+    with pytest.raises(ValueError, match="cannot be simulated"):
         Images(noise="auto")
     for name in ("white", "gaussian"):
         with pytest.raises(ValueError, match="another name"):

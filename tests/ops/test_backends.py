@@ -76,7 +76,7 @@ def test_a_missing_back_end_raises(monkeypatch):
 
 def test_the_manual_lists_each_operations_kernels():
     assert vx.VexNet and vx.Kirchhoff and vx.MTTV  # they import the operations
-    lines = (ROOT / "docs/architecture.md").read_text().splitlines()
+    lines = (ROOT / "docs/architecture.md").read_text("utf-8").splitlines()
     for name, operation in OPERATIONS.items():
         (row,) = (line.split("|") for line in lines if line.startswith(f"| `{name}` |"))
         documented = [
@@ -144,7 +144,7 @@ class TestDiskCache:
     def test_an_upgraded_formula_is_compiled_again(self, install):
         assert [self.run(install), self.run(install)] == [["0.16", "0"], ["0.16", "1"]]
         flows = install / "torchvex/ops/stencil/flows.py"
-        flows.write_text(flows.read_text().replace("LIMIT = 4.0", "LIMIT = 5.0"))
+        flows.write_text(flows.read_text("utf-8").replace("LIMIT = 4.0", "LIMIT = 5.0"))
         assert self.run(install) == ["0.25", "0"]
 
     def test_emptied_files_are_replaced(self, install):

@@ -229,10 +229,10 @@ def test_sigterm_leaves_a_checkpoint(cli, monkeypatch):
 
 def test_a_checkpoint_that_cannot_be_resumed_is_named(cli):
     status, out, _ = cli(*QUICK, "--trainer.max_steps", 2, "--tensorboard")
-    assert (status, "before the fit" in out, Path("runs/tv/tensorboard").is_dir()) == (0, True, True)
+    assert (status, "before training" in out, Path("runs/tv/tensorboard").is_dir()) == (0, True, True)
     for change in (("--model.options.steps", 3), ("--model.options.eps", 0.5), ("--model.optimizer", "adam")):
         status, _, error = cli(*QUICK, "--resume", *change)
-        assert (status, error.count("\n"), "last.ckpt was fitted with" in error) == (1, 1, True)
+        assert (status, error.count("\n"), "last.ckpt was trained with" in error) == (1, 1, True)
     path = Path("runs/tv/last.ckpt")
     path.write_bytes(path.read_bytes()[:500])
     assert "last.ckpt is truncated" in cli(*QUICK, "--resume")[2]

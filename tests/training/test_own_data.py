@@ -68,7 +68,7 @@ def test_one_command_adapts_the_model_that_denoise_would_choose(cli, random, noi
     assert status == 0, error
     assert all(words in out for words in ("Scaling: ", "the default", "Stein", "assess"))
     assert Path(f"runs/{start}/last.ckpt").exists()
-    assert Path(f"runs/{start}/model.safetensors").exists() == ("The fitted model beat" in out)
+    assert Path(f"runs/{start}/model.safetensors").exists() == ("The trained model beat" in out)
 
 
 def test_pairs_and_repeats_adapt_the_default_too(cli, random):
@@ -101,7 +101,7 @@ def test_a_fit_that_beats_the_default_saves_a_better_model(cli, random):
     folder("long", CLEAN), folder("short", list(map(striped, CLEAN)), np.float32)
     words = "--data.noisy", "short", "--data.clean", "long", "--out", "run", *SMALL
     status, out, error = cli("fit", *words, "--trainer.max_steps", 150)
-    assert (status, "The fitted model beat" in out) == (0, True), out + error
+    assert (status, "The trained model beat" in out) == (0, True), out + error
     x = striped(CLEAN[0])
     assert rms(vx.denoise(x, model="run/model.safetensors"), CLEAN[0]) < rms(vx.denoise(x), CLEAN[0])
 

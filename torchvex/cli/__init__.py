@@ -101,9 +101,10 @@ def _parser() -> argparse.ArgumentParser:
     )
     evaluate.add_argument(
         "--noise",
-        choices=_Noises(["white", "gamma"]),
-        default="white",
-        help="or any other kind that can be simulated; gamma multiplies, with standard deviation SIGMA/255",
+        choices=_Noises(["gaussian", "gamma"]),
+        default="gaussian",
+        metavar="KIND",
+        help="to simulate: white (default), poisson, correlated, …; gamma multiplies, with SIGMA/255",
     )
     evaluate.add_argument("--json", action="store_true", help="print JSON instead of a table")
 
