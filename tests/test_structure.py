@@ -77,3 +77,9 @@ def test_a_footprint_in_three_dimensions():
     offsets = Footprint(dimensions=3, color=False, ring=4).offsets(0)
     assert offsets[:27] == [tuple(np.subtract(cell, 1)) for cell in np.ndindex(3, 3, 3)]
     assert offsets[27:] == [(-4, 0, 0), (0, -4, 0), (0, 0, -4), (0, 0, 4), (0, 4, 0), (4, 0, 0)]
+
+
+def test_only_the_commands_print():
+    sources = {path: path.read_text("utf-8") for path in PACKAGE.rglob("*.py")}
+    printing = {path.parent.name for path, text in sources.items() if re.search(r"^ *print\(", text, re.M)}
+    assert printing == {"cli", "training"}

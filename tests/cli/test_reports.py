@@ -106,6 +106,6 @@ def test_only_the_first_run_says_that_it_compiles(tmp_path, image):
     main = "from torchvex.cli import main; main()"
     words = ["denoise", "in.npy", "-o", "out.npy", "--overwrite", "--model", "tv", "--sigma", "10"]
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "kernels"), "CUDA_VISIBLE_DEVICES": ""}
-    run = partial(subprocess.check_output, cwd=tmp_path, env=environment, text=True)
+    run = partial(subprocess.check_output, cwd=tmp_path, env=environment, text=True, stderr=subprocess.STDOUT)
     first, second = (run([sys.executable, "-c", main, *words]) for _ in range(2))
-    assert (first.count("Compiling"), second.count("Compiling")) == (1, 0)
+    assert (first.count("compiling"), second.count("compiling")) == (1, 0)

@@ -9,7 +9,6 @@ from torchvex import io
 from torchvex._files import check_free
 from torchvex.api import assessment, pictures
 from torchvex.cli import warn
-from torchvex.cli.shared import CompilingNotice
 from torchvex.diagnostics.problems import Problem
 from torchvex.io.picture import Picture
 from torchvex.io.sources import only_source
@@ -96,8 +95,7 @@ def run(arguments: Namespace) -> int:
                 f"the figure would replace {figure}, which is to be assessed; give it another name"
             )
         check_free(figure, arguments.overwrite)
-    with CompilingNotice().installed():
-        worst = max(_assess_all(arguments), key=lambda series: len(series.problems))
+    worst = max(_assess_all(arguments), key=lambda series: len(series.problems))
     if figure is not None:
         _draw(worst, figure, arguments.overwrite)
     return 1 if worst.problems else 0

@@ -13,7 +13,7 @@ from torchvex import io
 from torchvex._files import finish_killed
 from torchvex.api.files import FileWarning, check_done, denoise_file, figure_path, result_dtype
 from torchvex.cli import EXPECTED, complain, warn
-from torchvex.cli.shared import CompilingNotice, model_of
+from torchvex.cli.shared import model_of
 from torchvex.io import destinations
 from torchvex.pipeline.job import Settings
 
@@ -57,7 +57,6 @@ def run(arguments: Namespace) -> int:
     for folder in {target.resolve().parent for _, target in pairs}:
         finish_killed(folder)
     summary = _Summary()
-    notice = CompilingNotice()
     read_with: dict[Path, Path] = {}  # files that were read as a part of another
     warnings.simplefilter("ignore", FileWarning)  # they are printed below, after their file's line
     for source, target in tqdm(pairs, unit="file", disable=None if len(pairs) > 1 else True):
@@ -74,8 +73,7 @@ def run(arguments: Namespace) -> int:
                 # A figure without its result is left from a run that was cut short.
                 if arguments.skip_existing and options[kind] and not target.exists():
                     figure_path(target, kind).unlink(missing_ok=True)
-            with notice.installed():
-                result = denoise_file(source, target, **options)
+            result = denoise_file(source, target, **options)
         except EXPECTED as error:
             complain(error)
             summary.failed.append(source.path)

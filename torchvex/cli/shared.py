@@ -1,10 +1,6 @@
 """What the commands share."""
 
 import pkgutil
-from contextlib import AbstractContextManager
-
-from numba.core import event
-from tqdm import tqdm
 
 from torchvex.models.loading import Model
 from torchvex.models.storage import load
@@ -24,22 +20,3 @@ def model_of(name: str | None, network: str | None) -> Model | None:
             "package or put its folder on PYTHONPATH"
         ) from None
     return load(name, network_class)
-
-
-class CompilingNotice(event.Listener):
-    """It says once that kernels are being compiled. Numba's event is only for uncached code."""
-
-    has_begun = False
-
-    def on_start(self, event: event.Event) -> None:
-        if not self.has_begun:
-            tqdm.write(
-                "Compiling the kernels for this machine. That takes up to a minute, on the first run only."
-            )
-        self.has_begun = True
-
-    def installed(self) -> AbstractContextManager:
-        return event.install_listener("numba:compile", self)
-
-    def on_end(self, event: event.Event) -> None:
-        pass

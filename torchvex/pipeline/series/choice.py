@@ -57,7 +57,6 @@ def _differ_like_bands(denoised: Tensor) -> bool:
     """Return whether members differ much, and in their contrast too. The frames of a moving scene do not."""
     contrasts = denoised.flatten(1).std(1)
     changing_share = denoised.var(0).mean() / denoised.var()
-    print("cv", contrasts.std() / contrasts.mean(), end=" ")
     return bool(changing_share > _CHANGING_SHARE and contrasts.std() > _VARYING_CONTRAST * contrasts.mean())
 
 
