@@ -101,5 +101,8 @@ def test_mistakes():
         vx.restore(y, vx.Blur(torch.tensor([[-1.0, 3, -1]])), noise="poisson")
     with pytest.raises(ValueError, match="colours"):
         vx.restore(np.ones((16, 16, 3)), np.ones((3, 3)), noise="poisson")
+    with pytest.raises(ValueError, match="add axes"):
+        vx.restore(torch.ones(16, 16), np.ones((3, 3)), noise="poisson")
+    assert not vx.restore(0 * y, np.ones((3, 3)), noise="poisson").any()
     with pytest.raises(ValueError, match="'poisson'"):
         vx.restore(y, np.ones((3, 3)), noise="photons")

@@ -212,6 +212,10 @@ class Blur(nn.Module):
 
     def _convolve(self, x: Tensor, kernel: Tensor, is_full: bool) -> Tensor:
         """Convolve through the FFT, which is far faster than a one-channel convolution of this size."""
+        if x.ndim < 4:
+            raise ValueError(
+                f"a blur needs a batch (B, C, H, W), not {tuple(x.shape)}; add axes, as in y[None, None]"
+            )
         if x.ndim < kernel.ndim + 2:
             raise ValueError("a 3-D blur kernel needs volumes, (B, C, D, H, W); use a 2-D kernel")
         if 0 in x.shape[:2]:  # the FFT takes no empty batch

@@ -176,4 +176,7 @@ def restored(
     )
     raw = _stopped(measurements, _with_total(y, y), _with_total(probed, probed), probe, start)
     margin = torch.where(_is_a_few_points(raw.u), _DOUBT, 1.0)
-    return raw.u.where((raw.error < margin * smooth.error) & (raw.last_round >= _FEWEST_RAW), smooth.u)
+    has_light = measurements.mean() > 0
+    return has_light * raw.u.where(
+        (raw.error < margin * smooth.error) & (raw.last_round >= _FEWEST_RAW), smooth.u
+    )
