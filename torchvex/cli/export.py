@@ -16,7 +16,7 @@ def run(arguments: Namespace) -> None:
     given = model_of(arguments.model, arguments.network)
     model = given if isinstance(given, nn.Module) else resolve(arguments.model)
     options = arguments.output, arguments.channels, arguments.volume, arguments.overwrite
-    print("Exporting. That takes a minute or more.", flush=True)
+    print("Exporting. That can take a minute.", flush=True)
     if arguments.bioimageio:
         bioimageio.write(model, arguments.model, *options)
         print(f"Wrote {arguments.output}, which takes the image alone")
