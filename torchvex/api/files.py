@@ -113,7 +113,7 @@ def denoise_file(
     }
 
     # All that can refuse a file comes before any work on it.
-    for path in (*destinations.images_of(source, target), *figures.values()):
+    for path in (*io.files_of(target, source.slices), *figures.values()):
         check_free(path, overwrite)
     stored = _read(source, target, max_pixels, axes)
     series = [pictures.with_true_zero(one, settings, sigma) for one in stored]
@@ -168,7 +168,7 @@ def check_done(source: Source, target: Path, options: dict[str, Any]) -> list[Pa
     wanted = _origin(
         source, stored, provenance.options(settings, **described, dtype=result_dtype(options["dtype"]))
     )
-    for path in destinations.images_of(source, target):
+    for path in io.files_of(target, source.slices):
         reason = provenance.difference(_record_or_none(path), wanted) if path.exists() else "is missing"
         if reason:
             raise FileExistsError(

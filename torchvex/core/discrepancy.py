@@ -1,5 +1,7 @@
 """Morozov's discrepancy principle: the weight at which the misfit is as strong as the noise."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -40,7 +42,7 @@ def search(
     own_tolerance = torch.full_like(log_weight, max(tolerance, _ROUGH_TOLERANCE))
     u = start
     for _ in range(_ROUNDS):
-        energy = newton.with_weight(energy, log_weight)
+        energy = replace(energy, weight=log_weight.exp())
         found = newton.minimum(energy, u, own_tolerance, steps)
         excess = _excess(energy, found.u, target)
         is_met = excess.square() <= tolerance

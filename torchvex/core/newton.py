@@ -9,7 +9,7 @@ Images are ``(B, C, *space)``. A value for each image has that rank too.
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -187,7 +187,3 @@ def with_gradient(energy: Energy, u: Tensor, residual: float) -> Tensor:
     terms = energy.linearised(u)
     hessian = Hessian(energy.measurements, u, [term._replace(g=term.g.detach()) for term in terms])
     return u + _NewtonStep.apply(energy.gradient(u, terms), hessian, residual)
-
-
-def with_weight(energy: Energy, log_weight: Tensor) -> Energy:
-    return replace(energy, weight=log_weight.exp())

@@ -49,7 +49,8 @@ class Prior:
         def turned(image: Tensor) -> Tensor:
             return image.flip(axes).mT if turn & 4 else image.flip(axes)
 
-        images = turned(u).reshape(len(u) * self.parts, -1, *turned(u).shape[2:])
+        turned_u = turned(u)
+        images = turned_u.reshape(len(u) * self.parts, -1, *turned_u.shape[2:])
         guide = None if self.guide is None else turned(self.guide).repeat_interleave(self.parts, 0)
         change = change_by(self.model, images, sigma.repeat_interleave(self.parts, 0), guide)
         change = change.reshape(len(u), -1, *change.shape[2:])

@@ -208,9 +208,9 @@ def check(pictures: list[Picture], source: Format, path: Path, dtype: np.dtype |
         raise ValueError(f"{target.name} cannot hold {error}, so {path} was not written; {remedy}") from None
 
 
-def files_of(path: Path, pictures: list[Picture]) -> list[Path]:
+def files_of(path: Path, sources: Sequence[Path]) -> list[Path]:
     """Return the image files that `write` makes, of which `path` is the first. A DICOM series has more."""
-    return dicom.files_of(path, pictures[0].members) if format_of(path) is dicom.DICOM else [path]
+    return dicom.files_of(path, sources) if format_of(path) is dicom.DICOM else [path]
 
 
 def _record_path(result: Path) -> Path:
@@ -270,7 +270,7 @@ def write(
     """
     target = writable(path)
     arranged = [conversion.converted(picture, target, path) for picture in pictures]
-    images = files_of(path, arranged)
+    images = files_of(path, arranged[0].members)
     beside = dict(beside or {})
     # A lazy result's record can only grow by its few problems, so its place is known now.
     if record and (target.read_record is None or len(record()) > target.longest_record):

@@ -48,11 +48,6 @@ def _stem_before(name: Path, suffix: str) -> str:
     return stem[:-4] if suffix.lower().startswith(".ome.") and stem.lower().endswith(".ome") else stem
 
 
-def images_of(source: Source, target: Path) -> list[Path]:
-    """Return the image files of a source's result."""
-    return dicom.files_of(target, source.slices) if io.format_of(target) is dicom.DICOM else [target]
-
-
 def _key(path: Path) -> str:
     """Return what two paths to one file share. The usual disks of Windows and macOS ignore case."""
     real = os.path.realpath(path)
@@ -64,7 +59,8 @@ def _check_names(pairs: list[tuple[Source, Path]]) -> None:
     inputs = {_key(path): source for source, _ in pairs for path in source.slices or [source.path]}
     made_from: dict[str, Path] = {}
     for source, target in pairs:
-        origins = dict.fromkeys(images_of(source, target), source.path) | sidecars.find(source.path, target)
+        images = io.files_of(target, source.slices)
+        origins = dict.fromkeys(images, source.path) | sidecars.find(source.path, target)
         for path, origin in origins.items():
             if (other := made_from.setdefault(_key(path), origin)) != origin:
                 raise ValueError(

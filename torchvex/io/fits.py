@@ -151,9 +151,8 @@ def _first_json(text: str) -> str | None:
 
 def _add_record(header: Any, record: str | None) -> None:
     if record:
-        text = json.dumps(json.loads(record), separators=(",", ":")).replace(
-            " ", "\\u0020"
-        )  # cards lose spaces
+        compact = json.dumps(json.loads(record), separators=(",", ":"))
+        text = compact.replace(" ", "\\u0020")  # cards lose spaces
         cards = [text[start : start + _HISTORY_WIDTH] for start in range(0, len(text), _HISTORY_WIDTH)]
         header.extend([("HISTORY", card) for card in (_RECORD, *cards)], strip=False, end=True)
 

@@ -62,10 +62,10 @@ def _read(path: Path, limit: int) -> list[Picture]:
             _check_end(path, image)
         image.load()
         content = path.read_bytes()
-        if image.format == "PNG" and not _has_grey_palette(image):
-            data = imagecodecs.png_decode(content)  # Pillow would cut 16-bit colour to 8
-        elif _has_grey_palette(image):
+        if _has_grey_palette(image):
             data = np.asarray(image.convert("L"))
+        elif image.format == "PNG":
+            data = imagecodecs.png_decode(content)  # Pillow would cut 16-bit colour to 8
         else:
             plain = {"1": "L", "P": "RGBA" if image.has_transparency_data else "RGB"}.get(image.mode)
             data = np.asarray(image.convert(plain) if plain else image)

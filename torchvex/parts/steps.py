@@ -257,9 +257,8 @@ class FixedPoint(Step):
         )
 
     def potential(self, state: State) -> Tensor:
-        return density_of(self._penalties(state), state.u, state.gain) + self._fidelity(state) * _misfit(
-            state
-        )
+        density = density_of(self._penalties(state), state.u, state.gain)
+        return density + self._fidelity(state) * _misfit(state)
 
     def _penalties(self, state: State) -> list[Penalty]:
         p, q = (exponent.clamp(1, 2) for exponent in self._exponents(state))

@@ -14,27 +14,26 @@ _LONGEST_DESCRIPTION = 64
 _OF_A_SET = ("SeriesInstanceUID", "ConcatenationUID", "SOPInstanceUIDOfConcatenationSource")
 _ENHANCED_MR = "1.2.840.10008.5.1.4.1.1.4.1"
 _OF_ORIGINAL_MR = (
-    *(
-        "PulseSequenceName",
-        "MRAcquisitionType",
-        "EchoPulseSequence",
-        "MultipleSpinEcho",
-        "MultiPlanarExcitation",
-    ),
-    *(
-        "PhaseContrast",
-        "VelocityEncodingAcquisitionSequence",
-        "TimeOfFlightContrast",
-        "SteadyStatePulseSequence",
-    ),
-    *("EchoPlanarPulseSequence", "SaturationRecovery", "SpectrallySelectedSuppression", "OversamplingPhase"),
-    *("GeometryOfKSpaceTraversal", "RectilinearPhaseEncodeReordering", "SegmentedKSpaceTraversal"),
-    *(
-        "CoverageOfKSpace",
-        "NumberOfKSpaceTrajectories",
-        "BulkMotionCompensationTechnique",
-        "BulkMotionSignalSource",
-    ),
+    "PulseSequenceName",
+    "MRAcquisitionType",
+    "EchoPulseSequence",
+    "MultipleSpinEcho",
+    "MultiPlanarExcitation",
+    "PhaseContrast",
+    "VelocityEncodingAcquisitionSequence",
+    "TimeOfFlightContrast",
+    "SteadyStatePulseSequence",
+    "EchoPlanarPulseSequence",
+    "SaturationRecovery",
+    "SpectrallySelectedSuppression",
+    "OversamplingPhase",
+    "GeometryOfKSpaceTraversal",
+    "RectilinearPhaseEncodeReordering",
+    "SegmentedKSpaceTraversal",
+    "CoverageOfKSpace",
+    "NumberOfKSpaceTrajectories",
+    "BulkMotionCompensationTechnique",
+    "BulkMotionSignalSource",
 )
 _VOID = ("DigitalSignaturesSequence", "MACParametersSequence", "InstanceCreatorUID")
 

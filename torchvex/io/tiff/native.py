@@ -28,6 +28,7 @@ _LAYOUT = {*range(254, 260), 262, 266, 270, 273, 274, *range(277, 285), 288, 289
 _LAYOUT |= {*range(322, 326), 330, *range(338, 342), 347, *range(512, 522), *range(530, 533), 32997, 32998}
 _WRITTEN_ANEW = {305, 34675, NO_DATA, 50674, 50838, 50839, RECORD}  # software, profile, LERC's and ImageJ's
 DIRECTORIES = {400, 34665, 34853, 40965}  # they point to tags of their own, such as EXIF's
+_NOT_COPIED = _LAYOUT | _WRITTEN_ANEW | DIRECTORIES
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class Native:
 
 def own_tags(page: Any) -> list[tuple]:
     """Return a page's tags that a new file has to copy, as the writer's `extratags`."""
-    tags = [tag.astuple() for tag in page.tags if tag.code not in _LAYOUT | _WRITTEN_ANEW | DIRECTORIES]
+    tags = [tag.astuple() for tag in page.tags if tag.code not in _NOT_COPIED]
     return [
         (code, "s", 0, without_statistics(value).rstrip(b"\0"), once)
         if code == GDAL_NOTES

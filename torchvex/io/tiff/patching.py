@@ -87,8 +87,9 @@ def _renew_statistics(page: Any, values: np.ndarray) -> None:
             tag.overwrite((extreme(values).item(),) * tag.count)
     if tag := page.tags.get(GDAL_NOTES):
         notes = tag.astuple()[3].rstrip(b"\0")
-        if gdal.without_statistics(notes) != notes:
-            tag.overwrite(gdal.without_statistics(notes))
+        kept = gdal.without_statistics(notes)
+        if kept != notes:
+            tag.overwrite(kept)
 
 
 def _subsampled(values: np.ndarray, page: Any, smaller: Any) -> np.ndarray:

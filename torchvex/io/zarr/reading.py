@@ -14,11 +14,10 @@ import numpy as np
 from torchvex._files import require
 from torchvex.io import axes
 from torchvex.io.axes import Axis
-from torchvex.io.picture import Color, Picture, Scale
+from torchvex.io.picture import RECORD_KEY, Color, Picture, Scale
 from torchvex.noise import validity
 
 METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
-RECORD = "torchvex"  # its key among the attributes
 _SMALL = 20_000_000  # samples; fewer are read at once, so that small frames share passes
 
 
@@ -138,7 +137,7 @@ def _fill_values(array: Any) -> tuple[float, ...]:
 
 
 def read_record(path: Path) -> str | None:
-    found = open_node(path).attrs.get(RECORD)
+    found = open_node(path).attrs.get(RECORD_KEY)
     return None if found is None else json.dumps(found)
 
 

@@ -14,9 +14,9 @@ import numpy as np
 from torchvex._files import require
 from torchvex.io import axes
 from torchvex.io.format import CannotHold, check_axes
-from torchvex.io.picture import Picture, Scale
+from torchvex.io.picture import RECORD_KEY, Picture, Scale
 from torchvex.io.zarr import replacing
-from torchvex.io.zarr.reading import RECORD, Native, is_array, lazily, open_node
+from torchvex.io.zarr.reading import Native, is_array, lazily, open_node
 
 _SCALE_KEYS = ("scale_factor", "add_offset")
 _STATISTICS = ("actual_range",)  # as the CF conventions name it
@@ -186,5 +186,5 @@ def write(path: Path, pictures: list[Picture]) -> None:
 
 
 def add_record(path: Path, record: str) -> None:
-    open_node(path, "r+").attrs[RECORD] = json.loads(record)
+    open_node(path, "r+").attrs[RECORD_KEY] = json.loads(record)
     replacing.consolidate_like(path, path)
